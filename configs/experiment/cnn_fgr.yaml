@@ -1,0 +1,9 @@
+# @package _global_
+defaults:
+  - override /model: cnn_fgr
+
+fit:
+  batch_size: 16
+  learning_rate: 0.002
+trainer:
+  max_epochs: 20

@@ -1,0 +1,8 @@
+"""The same as `myofuse train`."""
+
+import sys
+
+from myofuse.cli import main
+
+if __name__ == "__main__":
+    sys.exit(main(["train", *sys.argv[1:]]))

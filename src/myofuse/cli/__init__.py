@@ -1,0 +1,64 @@
+"""The `myofuse` command. Each subcommand is a module with `main(arguments)`."""
+
+import logging
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from myofuse import __version__
+from myofuse.errors import MyofuseError, name_choices
+
+COMMANDS = {
+    "train": "fit a decoder and score it",
+    "transfer": "adapt a decoder to a new person",
+    "study": "compare methods over subjects and folds, with statistics",
+    "predict": "decode a file or a manifest folder",
+    "replay": "play a recording through a decoder at its real pace",
+    "export": "write a decoder as ONNX",
+    "report": "rebuild the report of a run, or compare several",
+    "inspect": "list and check the streams of a file",
+    "init": "draft a manifest for a folder of recordings",
+    "download": "fetch a public dataset",
+    "cache": "show or clear the feature cache",
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status."""
+    command, *rest = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    if command in ("-h", "--help"):
+        lines = [f"  {name:<10}{summary}" for name, summary in COMMANDS.items()]
+        print("usage: myofuse COMMAND [--help] ...", "", *lines, sep="\n")
+        return 0
+    if command == "--version":
+        print(f"myofuse {__version__}")
+        return 0
+    _log_to_stderr()
+    try:
+        if command not in COMMANDS:
+            raise MyofuseError(f"There is no command '{command}'. {name_choices(command, COMMANDS)}")
+        import_module(f"myofuse.cli.{command}").main(rest)
+    except MyofuseError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:
+        # The reader of our output has gone, as `head` does; the flush at exit must not fail again.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    return 0
+
+
+class _StderrHandler(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix = "warning: " if record.levelno >= logging.WARNING else ""
+        print(prefix + record.getMessage(), file=sys.stderr)
+
+
+def _log_to_stderr() -> None:
+    logger = logging.getLogger("myofuse")
+    logger.setLevel(logging.INFO)
+    if not logger.handlers:
+        logger.addHandler(_StderrHandler())

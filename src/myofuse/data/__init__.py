@@ -1,0 +1,1 @@
+"""Splits, the feature cache, augmentation and batching."""

@@ -1,0 +1,12 @@
+"""The catalogue of datasets.
+
+A loader is `load(root, subjects, **options)`. It yields one whole repetition or trial at a time, with a name that is
+unique in the dataset and with `split` set by the dataset's own protocol. `subjects=None` means everyone.
+"""
+
+from collections.abc import Iterator
+
+from myofuse.recording import Recording
+from myofuse.registry import Registry
+
+DATASETS: Registry[Iterator[Recording]] = Registry("dataset", "myofuse.datasets")

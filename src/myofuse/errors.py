@@ -1,0 +1,16 @@
+"""The error that stands for a user's mistake."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class MyofuseError(ValueError):
+    """Bad input. The message names the file or key, the cause and the remedy; commands print it with no traceback."""
+
+
+def name_choices(given: object, known: Iterable[object]) -> str:
+    """The remedy for an unknown name: the nearest match, if there is one, and the choices."""
+    names = [str(name) for name in known]
+    nearest = get_close_matches(str(given), names, n=1)
+    hint = f"Did you mean '{nearest[0]}'? " if nearest else ""
+    return f"{hint}Choose from: {', '.join(names)}."

@@ -1,0 +1,183 @@
+"""The one data model: named, time-stamped streams, and who recorded what."""
+
+import hashlib
+import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Literal, Protocol
+
+import numpy as np
+
+from myofuse.errors import MyofuseError
+
+Split = Literal["train", "val", "test"]
+
+# Two time stamps closer than this are the same instant; it absorbs the rounding of `index / rate`.
+TIME_TOLERANCE_S = 1e-6
+_CHUNK_VALUES = 1 << 23
+
+
+class LazySamples(Protocol):
+    """Samples that stay on disk until sliced, such as the frames of a video."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def dtype(self) -> np.dtype: ...
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, rows: slice, /) -> np.ndarray:
+        """Consecutive rows. Reading slice after slice from the start must be cheap."""
+
+    def content_hash(self) -> str:
+        """Changes whenever the samples would, and does not depend on the file's name."""
+
+
+@dataclass(frozen=True, eq=False)
+class Stream:
+    """One sensor's samples, time first. NaN marks a masked sample.
+
+    Shapes: `emg`, `targets` and `ultrasound` (per-frame measurements) are (time, channels); `amode` is
+    (time, transducers, depth); `bmode` is uint8 (time, height, width); `markers` is (time, markers, 3).
+    `channels` names the second axis. Sample i is at `start_s + i / rate`, unless `timestamps` says otherwise, as it
+    does where frames were dropped; `rate` is then the nominal rate.
+    """
+
+    samples: np.ndarray | LazySamples
+    rate: float
+    channels: Sequence[str] = ()
+    unit: str = ""
+    start_s: float = 0.0
+    timestamps: np.ndarray | None = None
+    is_envelope: bool = False  # already rectified and smoothed by the sensor, so never band-passed
+    depth_rate_hz: float | None = None  # the sampling rate within one A-mode echo
+
+    def __post_init__(self) -> None:
+        if isinstance(self.samples, list | tuple | np.ndarray):
+            object.__setattr__(self, "samples", _as_signal(np.asarray(self.samples)))
+        if not (math.isfinite(self.rate) and self.rate > 0):
+            raise MyofuseError(f"A stream's rate must be a positive number of Hz, not {self.rate}.")
+        object.__setattr__(self, "rate", float(self.rate))
+        count = self.samples.shape[1]
+        unnamed = [f"ch{index + 1}" for index in range(count)] if len(self.samples.shape) == 2 else []
+        object.__setattr__(self, "channels", [str(name) for name in self.channels] or unnamed)
+        if self.channels and len(self.channels) != count:
+            raise MyofuseError(
+                f"A stream of shape {self.samples.shape} cannot have {len(self.channels)} channel names. "
+                "Samples are time first."
+            )
+        if self.timestamps is not None:
+            stamps = np.asarray(self.timestamps, dtype=np.float64)
+            if stamps.shape != (len(self),) or not np.isfinite(stamps).all() or (np.diff(stamps) <= 0).any():
+                raise MyofuseError("A stream needs one time stamp a sample, each later than the one before.")
+            object.__setattr__(self, "timestamps", stamps)
+            object.__setattr__(self, "start_s", float(stamps[0]) if len(stamps) else self.start_s)
+
+    def __len__(self) -> int:
+        return len(self.samples)
+
+    @property
+    def times(self) -> np.ndarray:
+        return self.start_s + np.arange(len(self)) / self.rate if self.timestamps is None else self.timestamps
+
+    @property
+    def duration_s(self) -> float:
+        """From the first sample to one period after the last."""
+        if self.timestamps is None or not len(self):
+            return len(self) / self.rate
+        return float(self.timestamps[-1]) - self.start_s + 1 / self.rate
+
+    @cached_property
+    def content_hash(self) -> str:
+        """Identifies the sample values alone, whatever file they came from."""
+        if not isinstance(self.samples, np.ndarray):
+            return self.samples.content_hash()
+        digest = hashlib.sha256(repr(self.samples.shape).encode())
+        for chunk in self.chunks():
+            digest.update(np.ascontiguousarray(chunk, dtype=np.uint8 if chunk.dtype == np.uint8 else np.float32))
+        return digest.hexdigest()
+
+    def chunks(self) -> Iterator[np.ndarray]:
+        """The samples in consecutive pieces of bounded size."""
+        rows = max(1, _CHUNK_VALUES // max(1, math.prod(self.samples.shape[1:])))
+        for first in range(0, len(self), rows):
+            yield self.samples[first : first + rows]
+
+    def shifted(self, offset_s: float) -> "Stream":
+        """The same samples, `offset_s` later."""
+        stamps = None if self.timestamps is None else self.timestamps + offset_s
+        return replace(self, start_s=self.start_s + offset_s, timestamps=stamps)
+
+    def between(self, start_s: float, end_s: float) -> "Stream":
+        """The samples from `start_s` up to but not including `end_s`, with their times unchanged."""
+        first, stop = map(int, np.searchsorted(self.times, np.array([start_s, end_s]) - TIME_TOLERANCE_S))
+        stop = max(first, stop)
+        in_memory = isinstance(self.samples, np.ndarray)
+        return replace(
+            self,
+            samples=self.samples[first:stop] if in_memory else _LazyRows(self.samples, first, stop),
+            start_s=self.start_s + first / self.rate,
+            timestamps=None if self.timestamps is None else self.timestamps[first:stop],
+        )
+
+
+@dataclass(frozen=True)
+class Event:
+    start_s: float
+    duration_s: float
+    label: str
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    """Streams on one clock. `label` is the gesture held or the movement made throughout."""
+
+    streams: Mapping[str, Stream]
+    name: str = "recording"
+    subject: str = ""
+    session: str = ""
+    repetition: int | None = None
+    label: str | None = None
+    split: Split | None = None
+    events: Sequence[Event] = field(default_factory=tuple)
+    simulated: bool = False
+
+    def between(self, start_s: float, end_s: float) -> "Recording":
+        streams = {name: stream.between(start_s, end_s) for name, stream in self.streams.items()}
+        return replace(self, streams=streams, events=[e for e in self.events if start_s <= e.start_s < end_s])
+
+
+def natural_order(text: str) -> list[Any]:
+    """A sort key under which S2 comes before S10."""
+    return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"(\d+)", text))]
+
+
+def _as_signal(samples: np.ndarray) -> np.ndarray:
+    if samples.ndim == 0 or samples.dtype.kind not in "biuf":
+        raise MyofuseError(f"A stream's samples must be an array of real numbers, not {samples.dtype}.")
+    is_video = samples.dtype == np.uint8 and samples.ndim > 2
+    if samples.dtype.kind != "f" and not is_video:
+        # Integers would overflow when squared or rectified.
+        samples = samples.astype(np.float32 if samples.dtype.itemsize <= 2 else np.float64)
+    return samples[:, None] if samples.ndim == 1 else samples
+
+
+class _LazyRows:
+    def __init__(self, source: Any, first: int, stop: int) -> None:
+        self._source, self._first = source, first
+        self.shape: tuple[int, ...] = (stop - first, *source.shape[1:])
+        self.dtype: np.dtype = source.dtype
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, rows: slice, /) -> np.ndarray:
+        first, stop, _ = rows.indices(len(self))
+        return self._source[self._first + first : self._first + stop]
+
+    def content_hash(self) -> str:
+        return hashlib.sha256(f"{self._source.content_hash()}:{self._first}:{len(self)}".encode()).hexdigest()

@@ -1,0 +1,32 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+os.environ.update(WANDB_MODE="offline", WANDB_ERROR_REPORTING="false", WANDB_SILENT="true", MPLBACKEND="Agg")
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=30, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_folders(tmp_path_factory):
+    for variable in ("MYOFUSE_CACHE", "WANDB_CACHE_DIR", "WANDB_CONFIG_DIR", "WANDB_DATA_DIR"):
+        os.environ[variable] = str(tmp_path_factory.mktemp(variable.lower()))
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    """`real_data("3dc")` is that dataset's folder; the test is skipped without it."""
+
+    def folder(name):
+        root = os.environ.get("MYOFUSE_DATA")
+        if not root or not (Path(root) / name).is_dir():
+            pytest.skip(f"needs the real '{name}' recordings in $MYOFUSE_DATA/{name}")
+        return Path(root) / name
+
+    return folder
