@@ -1,0 +1,97 @@
+"""Loops that array operations cannot do quickly. Each is compiled on first use and then cached on disk."""
+
+from collections.abc import Callable
+from functools import cache, wraps
+
+import numpy as np
+
+Kernel = Callable[..., np.ndarray]
+
+
+def _compiled(loops: Kernel) -> Kernel:
+    """Importing numba takes longer than most commands should, so it waits for the first call."""
+
+    @cache
+    def machine_code() -> Kernel:
+        import numba
+
+        try:
+            return numba.njit(loops, cache=True, nogil=True)
+        except RuntimeError:  # neither the installation nor the home folder can be written to
+            return numba.njit(loops, nogil=True)
+
+    return wraps(loops)(lambda *arguments: machine_code()(*arguments))
+
+
+@_compiled
+def sliding_hudgins(samples: np.ndarray, ends: np.ndarray, length: int) -> np.ndarray:
+    """MAV, ZC, SSC and WL of each `samples[end - length : end]`: (time, channels) -> (windows, channels, 4).
+
+    All four are sums over time, so each sample is visited once. The running sums start afresh at a window that does
+    not overlap the one before, so that NaN between windows reaches none of them.
+    """
+    channels = samples.shape[1]
+    features = np.empty((len(ends), channels, 4), np.float32)
+    # A ring of the sums over the last `length` samples and the one before them.
+    ring = 1
+    while ring <= length:
+        ring *= 2
+    sums = np.zeros((ring, 4, channels))
+    last = ring - 1
+    origin = done = 0
+    for window in range(len(ends)):
+        end = ends[window]
+        start = end - length
+        if start < 0 or end > len(samples):
+            raise IndexError("A window lies outside the samples.")
+        if start >= done or end < done:
+            origin = done = start
+            sums[(start - 1) & last] = 0
+        for time in range(done, end):
+            now, before = time & last, (time - 1) & last
+            previous, earlier = max(time - 1, origin), max(time - 2, origin)
+            for channel in range(channels):
+                value, neighbour = samples[time, channel], samples[previous, channel]
+                step, step_before = value - neighbour, neighbour - samples[earlier, channel]
+                sums[now, 0, channel] = sums[before, 0, channel] + abs(value)
+                sums[now, 1, channel] = sums[before, 1, channel] + (value * neighbour < 0)
+                sums[now, 2, channel] = sums[before, 2, channel] + (step * step_before < 0)
+                sums[now, 3, channel] = sums[before, 3, channel] + abs(step)
+        done = end
+        final = (end - 1) & last
+        for channel in range(channels):
+            features[window, channel, 0] = (sums[final, 0, channel] - sums[(start - 1) & last, 0, channel]) / length
+            features[window, channel, 1] = sums[final, 1, channel] - sums[start & last, 1, channel]
+            features[window, channel, 2] = sums[final, 2, channel] - sums[(start + 1) & last, 2, channel]
+            features[window, channel, 3] = sums[final, 3, channel] - sums[start & last, 3, channel]
+        if not np.isfinite(sums[final, 0].sum()):
+            done = 0  # this window holds NaN; the next must not inherit it
+    return features
+
+
+@_compiled
+def sample_entropy(rows: np.ndarray) -> np.ndarray:
+    """Richman and Moorman's SampEn with templates of 2 samples and a tolerance of 0.2 SD: (rows, length) -> (rows,).
+
+    Where no templates match it is undefined, and is given the largest value that the length allows.
+    """
+    templates = rows.shape[1] - 2
+    entropies = np.empty(len(rows), np.float32)
+    close = np.empty(rows.shape[1], np.uint8)
+    for index in range(len(rows)):
+        row = rows[index]
+        tolerance = np.float32(0.2 * row.astype(np.float64).std())
+        pairs = triples = 0
+        for lag in range(1, templates):
+            later = row[lag:]
+            for time in range(len(later)):
+                close[time] = abs(row[time] - later[time]) <= tolerance
+            lag_pairs = lag_triples = np.int32(0)
+            for time in range(templates - lag):
+                pair = np.uint8(close[time] & close[time + 1])
+                lag_pairs = np.int32(lag_pairs + pair)
+                lag_triples = np.int32(lag_triples + np.uint8(pair & close[time + 2]))
+            pairs += int(lag_pairs)
+            triples += int(lag_triples)
+        entropies[index] = np.log(pairs / triples if triples else templates * (templates - 1) / 2)
+    return entropies

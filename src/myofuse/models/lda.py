@@ -1,0 +1,83 @@
+"""Linear discriminant analysis."""
+
+from collections.abc import Iterable, Mapping
+
+import torch
+from torch import Tensor, nn
+
+from myofuse.errors import MyofuseError
+from myofuse.models.base import NETWORKS, Examples, Inputs, Network, Problem
+from myofuse.models.frames import Frames, require_task
+
+# The logit of a class that training never showed. It is finite so that losses and averages stay so.
+UNSEEN_LOGIT = -1e30
+_SMALLEST_EIGENVALUE = 1e-8  # of the correlation matrix; under it, features are copies of one another
+_MOST_FEATURES = 8192
+
+
+def fit_discriminant(
+    stretches: Iterable[tuple[Tensor, Tensor]], features: int, classes: int, shrinkage: float
+) -> tuple[Tensor, Tensor]:
+    """Weights (classes, features) and biases whose softmax is the posterior, from one pass over float64 frames."""
+    if not 0 <= shrinkage <= 1:
+        raise MyofuseError(f"The network's shrinkage must lie between 0 and 1, not {shrinkage}.")
+    if features > _MOST_FEATURES:
+        raise MyofuseError(f"LDA cannot estimate the covariance of {features} features. Set model.network.pca.")
+    counts = torch.zeros(classes, dtype=torch.float64)
+    means = torch.zeros(classes, features, dtype=torch.float64)
+    scatter = torch.zeros(features, features, dtype=torch.float64)
+    for vectors, labels in stretches:
+        for label in labels.unique().tolist():
+            # Merging centred sums keeps its precision whatever the features' offsets.
+            members = vectors[labels == label].cpu()
+            mean = members[0] + (members - members[0]).mean(0)
+            shift, share = mean - means[label], len(members) / (counts[label] + len(members))
+            scatter.addmm_((members - mean).T, members - mean).addr_(shift * counts[label] * share, shift)
+            means[label] += shift * share
+            counts[label] += len(members)
+    if not counts.any():
+        raise MyofuseError("There are no valid training windows to fit on. Check the data and the split.")
+
+    priors = counts / counts.sum()
+    covariance = scatter / counts.sum()
+    covariance = (1 - shrinkage) * covariance + shrinkage * covariance.diagonal().mean() * torch.eye(features)
+    spread = covariance.diagonal().sqrt()
+    spread[spread == 0] = 1
+    units = spread.outer(spread)
+    precision = torch.linalg.pinv(covariance / units, atol=_SMALLEST_EIGENVALUE, hermitian=True) / units
+    centre = priors @ means
+    weight = (means - centre) @ precision * (counts > 0)[:, None]
+    bias = priors.log() - (weight * (means + centre)).sum(-1) / 2
+    return weight, bias.clamp(min=UNSEEN_LOGIT)
+
+
+@NETWORKS.register("lda")
+class LDA(Network):
+    """Gaussian classes with one covariance, which `shrinkage` pulls toward a multiple of the identity.
+
+    As used for myoelectric control by Englehart and Hudgins 2003, IEEE Trans Biomed Eng 50:848.
+    """
+
+    weight: Tensor
+    bias: Tensor
+
+    def __init__(
+        self, problem: Problem, *, shrinkage: float = 0.0, pca: Mapping[str, int | None] | None = None
+    ) -> None:
+        super().__init__()
+        require_task(problem, "classification", "lda")
+        self.shrinkage = shrinkage
+        self.frames = Frames(problem, pca)
+        self.register_buffer("weight", torch.zeros(len(problem.outputs), self.frames.size, dtype=torch.float64))
+        self.register_buffer("bias", torch.zeros(len(problem.outputs), dtype=torch.float64))
+
+    def encode(self, inputs: Inputs) -> Tensor:
+        return nn.functional.linear(self.frames(inputs).double(), self.weight, self.bias).float()
+
+    def fit(self, examples: Examples) -> None:
+        self.frames.fit(examples)
+        weight, bias = fit_discriminant(
+            self.frames.stretches(examples), self.frames.size, len(self.bias), self.shrinkage
+        )
+        self.weight.copy_(weight)
+        self.bias.copy_(bias)
