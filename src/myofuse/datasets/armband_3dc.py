@@ -1,0 +1,89 @@
+"""Eleven gestures from the 3DC armband (Côté-Allard et al. 2019, Sensors 19:2811)."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+
+from myofuse.datasets.base import DATASETS
+from myofuse.datasets.layout import choose_subjects, find_paths, reading
+from myofuse.errors import MyofuseError
+from myofuse.recording import Recording, Split, Stream
+
+log = logging.getLogger(__name__)
+
+RATE_HZ = 1000
+CHANNELS = 10
+CYCLES = 4
+SESSIONS: tuple[Split, ...] = ("train", "test")
+GESTURES = (
+    "neutral",
+    "radial_deviation",
+    "wrist_flexion",
+    "ulnar_deviation",
+    "wrist_extension",
+    "supination",
+    "pronation",
+    "power_grip",
+    "open_hand",
+    "chuck_grip",
+    "pinch_grip",
+)
+# All of participant 21's files repeat 19's, and 13 of participant 14's test files repeat 13's.
+COPIED_FROM = {"21": "19", "14": "13"}
+
+
+@DATASETS.register("3dc")
+def load(root: Path | None, subjects: Sequence[str] | None) -> Iterator[Recording]:
+    """One recording a gesture and cycle. A known copy is left out whenever its original is loaded too."""
+    layouts = ("Dataset/Participant*", "Source_code_plus_dataset/Dataset/Participant*", "Participant*")
+    folders = {path.name.removeprefix("Participant"): path for path in find_paths("3dc", root, *layouts)}
+    chosen = choose_subjects("3dc", subjects, folders)
+    for subject in chosen:
+        recordings = list(_read_participant(folders[subject], subject))
+        original = COPIED_FROM.get(subject)
+        if original in chosen:
+            seen = {each.streams["emg"].content_hash for each in _read_participant(folders[original], original)}
+            own = [each for each in recordings if each.streams["emg"].content_hash not in seen]
+            if copies := len(recordings) - len(own):
+                log.info("3dc: left out %d files of participant %s that repeat %s's.", copies, subject, original)
+            recordings = own
+        elif original:
+            log.warning("3dc: participant %s shares files with %s; do not count them apart.", subject, original)
+        yield from recordings
+
+
+def _read_participant(folder: Path, subject: str) -> Iterator[Recording]:
+    expected = list(product(SESSIONS, range(CYCLES), range(len(GESTURES))))
+    found = 0
+    for session, cycle, gesture in expected:
+        path = folder / session / "3dc" / "EMG" / f"3dc_EMG_gesture_{cycle}_{gesture}.txt"
+        if not path.exists():
+            continue
+        found += 1
+        yield Recording(
+            {"emg": _read_emg(path)},
+            name=f"{folder.name}/{session}/{path.stem}",
+            subject=subject,
+            session=session,
+            repetition=cycle + 1,
+            label=GESTURES[gesture],
+            split=session,
+        )
+    if not found:
+        raise MyofuseError(f"{folder}: holds no 3DC recordings. Run `myofuse download 3dc` for a fresh copy.")
+    if found < len(expected):
+        log.warning("%s: has only %d of its %d files, so the protocol is incomplete.", folder, found, len(expected))
+
+
+def _read_emg(path: Path) -> Stream:
+    with reading("3dc", path):
+        lines = path.read_text(encoding="ascii").strip().splitlines()
+        if not lines:
+            raise ValueError("it is empty")
+        samples = np.loadtxt(lines, delimiter=",", dtype=np.float32, ndmin=2)
+        if samples.shape[1] != CHANNELS:
+            raise ValueError(f"it has {samples.shape[1]} columns, not {CHANNELS}")
+    return Stream(samples, RATE_HZ)

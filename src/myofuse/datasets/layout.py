@@ -1,0 +1,54 @@
+"""Finding a named dataset's folder and people, and saying what is wrong when they cannot be read."""
+
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from myofuse.datasets.sources import how_to_get
+from myofuse.errors import MyofuseError
+from myofuse.recording import natural_order
+
+
+def find_paths(dataset: str, root: Path | None, *patterns: str) -> list[Path]:
+    """The matches, in natural order, of the first glob pattern that has any. Each pattern is one known layout."""
+    if root is None:
+        if not os.environ.get("MYOFUSE_DATA"):
+            raise MyofuseError(
+                f"The folder of '{dataset}' is not set. {how_to_get(dataset)} if you lack the data, then set "
+                "data.root, or set MYOFUSE_DATA to the folder above it."
+            )
+        root = Path(os.environ["MYOFUSE_DATA"]) / dataset
+    root = Path(root).expanduser()
+    remedy = f"{how_to_get(dataset)}, or set data.root to your copy."
+    if not root.is_dir():
+        raise MyofuseError(f"{root}: there is no such folder for the dataset '{dataset}'. {remedy}")
+    for pattern in patterns:
+        if paths := [path for path in root.glob(pattern) if not path.name.startswith(".")]:
+            return sorted(paths, key=lambda path: natural_order(str(path)))
+    raise MyofuseError(f"{root}: does not hold the dataset '{dataset}' (nothing matches {patterns[0]}). {remedy}")
+
+
+def choose_subjects(dataset: str, asked: Sequence[str] | None, present: Iterable[str]) -> list[str]:
+    """The subjects asked for, each once, or everyone present."""
+    known = sorted(set(present), key=natural_order)
+    chosen = known if asked is None else list(dict.fromkeys(map(str, asked)))
+    for subject in chosen:
+        if subject not in known:
+            raise MyofuseError(
+                f"data.subjects: this copy of '{dataset}' has no subject '{subject}'. It has: {', '.join(known)}."
+            )
+    return chosen
+
+
+@contextmanager
+def reading(dataset: str, path: Path) -> Iterator[None]:
+    """Turn whatever goes wrong while a file's content is taken apart into a message that names the file."""
+    try:
+        yield
+    except (OSError, ValueError, LookupError, TypeError) as error:
+        cause = f"it has no {error}" if isinstance(error, KeyError) else str(error).removeprefix(f"{path}: ")
+        cause = cause.split("; use `usecols`")[0].rstrip(".")  # NumPy's advice is for programmers
+        raise MyofuseError(
+            f"{path}: cannot be read as part of '{dataset}': {cause}. {how_to_get(dataset)} for a fresh copy."
+        ) from error

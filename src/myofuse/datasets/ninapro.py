@@ -1,0 +1,163 @@
+"""Hand movements with a data glove: the Ninapro databases (Atzori et al. 2014, Sci Data 1:140053)."""
+
+import logging
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from myofuse.datasets.base import DATASETS
+from myofuse.datasets.layout import choose_subjects, find_paths, reading
+from myofuse.errors import MyofuseError
+from myofuse.recording import Recording, Stream
+
+log = logging.getLogger(__name__)
+
+GLOVE_SENSORS = 22
+MCP_COLUMNS = {"index": 4, "middle": 7, "ring": 11, "little": 15}
+DB1_CHANNELS, DB1_RATE_HZ = 10, 100.0
+# Every database with twelve electrodes (2, 3, 4 and 7) has this rate; those with sixteen differ.
+RAW_CHANNELS, RAW_RATE_HZ = 12, 2000.0
+# Some published label vectors end a few samples before or after the signals.
+LENGTH_TOLERANCE = 0.001
+
+
+@dataclass(frozen=True)
+class _File:
+    path: Path
+    subject: str
+    exercise: int | None
+    session: str
+
+    @classmethod
+    def named(cls, path: Path) -> "_File":
+        """Names are like S1_A1_E1, S1_E1_A1 or, without exercises, S1_D1_T1."""
+        subject, *parts = path.stem.split("_")
+        exercise = next((part for part in parts if re.fullmatch(r"E\d+", part)), None)
+        session = "_".join(part for part in parts if part != exercise)
+        return cls(path, subject[1:], int(exercise[1:]) if exercise else None, session)
+
+
+@DATASETS.register("ninapro_db1")
+@DATASETS.register("ninapro")
+def load(
+    root: Path | None,
+    subjects: Sequence[str] | None,
+    *,
+    exercises: Sequence[int] | None = (1,),
+    test_repetitions: Sequence[int] = (2, 5, 7),
+    include_rest: bool = True,
+    rate_hz: float | None = None,
+    glove_columns: Mapping[str, int] | None = None,
+) -> Iterator[Recording]:
+    """One recording a repetition of a movement, with the rest that follows it unless `include_rest` is off.
+
+    `exercises=None` takes all. `glove_columns` maps target names to glove columns, counted from 0; the default is
+    the four fingers' MCP sensors of the 22-sensor glove.
+    """
+    files = [_File.named(path) for path in find_paths("ninapro_db1", root, "**/S[0-9]*_*.mat")]
+    for subject in choose_subjects("ninapro", subjects, (file.subject for file in files)):
+        for file in _choose_exercises([file for file in files if file.subject == subject], exercises):
+            streams, movements, repetitions = _read_file(file.path, rate_hz, glove_columns)
+            whole, rate = Recording(streams), streams["emg"].rate
+            for movement, repetition, first, stop in _trials(movements, repetitions, include_rest):
+                label = f"E{file.exercise}_M{movement:02}" if file.exercise else f"M{movement:02}"
+                yield Recording(
+                    whole.between(first / rate, stop / rate).streams,
+                    name=f"{file.path.stem}/M{movement:02}/{repetition}",
+                    subject=subject,
+                    session=file.session,
+                    repetition=repetition,
+                    label=label,
+                    split="test" if repetition in test_repetitions else "train",
+                )
+
+
+def _choose_exercises(files: list[_File], exercises: Sequence[int] | None) -> list[_File]:
+    by_name: dict[str, Path] = {}
+    for file in files:
+        if by_name.setdefault(file.path.name, file.path) != file.path:
+            raise MyofuseError(
+                f"{file.path} and {by_name[file.path.name]} have the same name. Set data.root to one database's folder."
+            )
+    present = sorted({file.exercise for file in files if file.exercise})
+    if exercises is None or not present:
+        return files
+    if not isinstance(exercises, Sequence) or not exercises or not set(exercises) <= set(present):
+        raise MyofuseError(
+            f"data.options.exercises is {exercises}, but subject {files[0].subject} has {present} in "
+            f"{files[0].path.parent}. Give a list of those, or null for all."
+        )
+    return [file for file in files if file.exercise in exercises]
+
+
+def _read_file(
+    path: Path, rate_hz: float | None, glove_columns: Mapping[str, int] | None
+) -> tuple[dict[str, Stream], np.ndarray, np.ndarray]:
+    """The streams, and each sample's movement and repetition."""
+    from myofuse.io.matlab import load_matlab
+
+    with reading("ninapro", path):
+        content = load_matlab(path)
+        emg = np.asarray(content["emg"], dtype=np.float32)
+        glove = np.asarray(content.get("glove", ()), dtype=np.float32)
+        movements, repetitions = (np.ravel(content[key]).astype(int) for key in ("restimulus", "rerepetition"))
+        lengths = [len(emg), len(movements), len(repetitions), *([len(glove)] if glove.size else [])]
+        length = min(lengths)
+        if emg.ndim != 2 or max(lengths) - length > max(1, LENGTH_TOLERANCE * length):
+            raise ValueError(f"its signals and labels differ in length ({', '.join(map(str, lengths))})")
+        if not movements.any():
+            raise ValueError("restimulus marks no movement")
+    is_envelope = not (emg < 0).any()
+    rate_hz = _rate_hz(path, content, emg.shape[1], is_envelope, rate_hz)
+    streams = {"emg": Stream(emg[:length], rate_hz, is_envelope=is_envelope)}
+    if glove.ndim == 2 and (columns := _glove_columns(path, glove.shape[1], glove_columns)):
+        streams["targets"] = Stream(glove[:length, list(columns.values())], rate_hz, list(columns))
+    return streams, movements[:length], repetitions[:length]
+
+
+def _rate_hz(path: Path, content: Mapping[str, Any], channels: int, is_envelope: bool, given: float | None) -> float:
+    if "frequency" in content:
+        stated = float(np.ravel(content["frequency"])[0])
+        if given not in (None, stated):
+            raise MyofuseError(f"{path}: states {stated:g} Hz, but data.options.rate_hz is {given}. Remove the option.")
+        return stated
+    if given is not None:
+        return given
+    if is_envelope and channels == DB1_CHANNELS:
+        return DB1_RATE_HZ
+    if not is_envelope and channels == RAW_CHANNELS:
+        log.warning(
+            "%s: states no rate. Taking %g Hz, as in every Ninapro database with %d electrodes; "
+            "data.options.rate_hz sets it.",
+            *(path.name, RAW_RATE_HZ, RAW_CHANNELS),
+        )
+        return RAW_RATE_HZ
+    raise MyofuseError(
+        f"{path}: states no sampling rate, and its {channels} channels do not tell which database it is from. "
+        "Use data=ninapro data.options.rate_hz=RATE, from the database's page."
+    )
+
+
+def _glove_columns(path: Path, sensors: int, given: Mapping[str, int] | None) -> Mapping[str, int]:
+    if given is None:
+        if sensors == GLOVE_SENSORS:
+            return MCP_COLUMNS
+        log.warning("%s: a glove of %d sensors gives no targets without data.options.glove_columns.", path, sensors)
+        return {}
+    if not isinstance(given, Mapping) or not all(column in range(sensors) for column in given.values()):
+        raise MyofuseError(f"{path}: data.options.glove_columns must map names to columns from 0 to {sensors - 1}.")
+    return given
+
+
+def _trials(movements: np.ndarray, repetitions: np.ndarray, include_rest: bool) -> Iterator[tuple[int, int, int, int]]:
+    """(movement, repetition, first sample, stop). A repetition that the relabelling broke in two stays one."""
+    moving = np.flatnonzero((movements > 0) & (repetitions > 0))
+    changes = (np.diff(movements[moving], prepend=0) != 0) | (np.diff(repetitions[moving], prepend=0) != 0)
+    onsets, ends = moving[changes], moving[np.roll(changes, -1)] + 1
+    firsts, stops = ([0, *onsets[1:]], [*onsets[1:], len(movements)]) if include_rest else (list(onsets), list(ends))
+    for onset, first, stop in zip(onsets, firsts, stops, strict=False):
+        yield int(movements[onset]), int(repetitions[onset]), int(first), int(stop)

@@ -1,0 +1,49 @@
+"""Where each public dataset is published, and under what terms."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class GitSource:
+    url: str
+    commit: str
+    patterns: tuple[str, ...]  # the files that the loader reads, in .gitignore syntax
+    licence: str
+    citation: str
+
+
+GIT_SOURCES = {
+    "3dc": GitSource(
+        url="https://github.com/UlysseCoteAllard/3DC-Armband",
+        commit="2a3f3bf025ea2e75c03457ea5a5d6964ecb19adb",
+        patterns=("3dc_EMG_gesture_*.txt",),
+        licence="AGPL-3.0",
+        citation="Côté-Allard et al. 2019, Sensors 19:2811",
+    ),
+    "myo": GitSource(
+        url="https://github.com/UlysseCoteAllard/MyoArmbandDataset",
+        commit="4de3efef85356fbf565d96a150f386d99165cfee",
+        patterns=("/EvaluationDataset/", "/PreTrainingDataset/"),
+        licence="GPL-3.0",
+        citation="Côté-Allard et al. 2019, IEEE TNSRE 27:760",
+    ),
+    "biopatrec": GitSource(
+        url="https://github.com/biopatrec/biopatrec",
+        commit="858ed17f446e423f7357b774314f462d45864dbf",
+        patterns=("10mov4chForearmUntargeted/",),
+        licence="LGPL-3.0 (stated on the repository's main branch)",
+        citation="Ortiz-Catalan et al. 2013, doi:10.1186/1751-0473-8-11",
+    ),
+}
+
+_OTHER_SOURCES = {
+    "ninapro_db1": "Get it from https://ninapro.hevs.ch",
+    "ninapro": "Get it from https://ninapro.hevs.ch",
+    "gastrocnemius": "Clone https://github.com/joshrbaxter/ultrasound_tracking",
+    "tibialis": "Clone https://github.com/PaulT95/Tecchio_et_al_2023",
+}
+
+
+def how_to_get(dataset: str) -> str:
+    """The start of a sentence that tells the user where the dataset comes from."""
+    return f"Run `myofuse download {dataset}`" if dataset in GIT_SOURCES else _OTHER_SOURCES[dataset]
