@@ -7,3 +7,4 @@ fit:
   learning_rate: 0.002
 trainer:
   max_epochs: 20
+  precision: fastest

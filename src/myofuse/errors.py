@@ -14,3 +14,11 @@ def name_choices(given: object, known: Iterable[object]) -> str:
     nearest = get_close_matches(str(given), names, n=1)
     hint = f"Did you mean '{nearest[0]}'? " if nearest else ""
     return f"{hint}Choose from: {', '.join(names)}."
+
+
+class Interrupted(SystemExit):
+    """A run saved its state and stopped because it was told to. It ends a study too, which an error would not."""
+
+    def __init__(self, message: str, status: int) -> None:
+        super().__init__(status)
+        self.message = message

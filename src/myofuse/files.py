@@ -18,6 +18,12 @@ PARTIAL_PREFIX = ".partial-"
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
+def packaged_folder(name: str) -> Path:
+    """`configs` or `checkpoints`: inside the package when installed from a wheel, beside `src` in a checkout."""
+    package = Path(__file__).parent
+    return package / name if (package / name).is_dir() else package.parents[1] / name
+
+
 @contextmanager
 def atomic_path(path: Path | str) -> Iterator[Path]:
     """Yield a scratch path with the same suffix, which replaces `path` once the block has written it."""

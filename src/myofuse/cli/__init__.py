@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from myofuse import __version__
-from myofuse.errors import MyofuseError, name_choices
+from myofuse.errors import Interrupted, MyofuseError, name_choices
 
 COMMANDS = {
     "train": "fit a decoder and score it",
@@ -42,6 +42,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except MyofuseError as error:
         print(f"error: {error}", file=sys.stderr)
         return 1
+    except Interrupted as stop:
+        print(stop.message, file=sys.stderr)
+        raise
     except KeyboardInterrupt:
         return 130
     except BrokenPipeError:

@@ -1,0 +1,14 @@
+# @package _global_
+defaults:
+  - override /model: cascade_compact
+
+fit:
+  batch_size: 16
+  sequence_s: 0.8
+  learning_rate: 0.004
+  patience: 15
+  augment:
+    emg:
+      - {name: gain, sd: 0.1, axis: 1, log: true}
+trainer:
+  max_epochs: 30

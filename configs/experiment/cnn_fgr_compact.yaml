@@ -1,0 +1,14 @@
+# @package _global_
+defaults:
+  - override /model: cnn_fgr_compact
+
+fit:
+  batch_size: 128
+  learning_rate: 0.004
+  label_smoothing: 0.1
+  augment:
+    emg:
+      - {name: gain, sd: 0.3, axis: 0, log: true}
+      - {name: gain, sd: 0.4, axis: null, log: true}
+trainer:
+  max_epochs: 24

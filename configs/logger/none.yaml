@@ -1,0 +1,2 @@
+name: none
+group: null

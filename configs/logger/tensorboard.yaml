@@ -1,0 +1,2 @@
+name: tensorboard
+group: null

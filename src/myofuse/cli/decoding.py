@@ -1,0 +1,42 @@
+"""What `predict` and `replay` share: a checkpoint, its input, and post-processing."""
+
+import argparse
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from myofuse.recording import Recording
+
+
+def decoding_parser(command: str, description: str) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(f"myofuse {command}", description=description)
+    parser.add_argument("checkpoint", help="a file, a run folder, or the name of a packaged checkpoint")
+    parser.add_argument("input", type=Path, help="a recording, or a folder with a recordings.csv")
+    parser.add_argument("--rate", type=float, metavar="HZ", help="the sampling rate, where the file has none")
+    parser.add_argument("--encoding", help="the code page of a text file, where it is ambiguous")
+    parser.add_argument("--decimal", choices=[".", ","], help="the decimal mark, where it is ambiguous")
+    parser.add_argument("--vote", type=int, default=1, metavar="N", help="the most frequent of the latest N gestures")
+    parser.add_argument("--reject-below", type=float, metavar="P", help="reject a gesture less probable than P")
+    parser.add_argument("--smooth", type=float, default=0.0, metavar="S", help="causal smoothing, in seconds")
+    return parser
+
+
+def postprocessing(options: argparse.Namespace) -> dict[str, Any]:
+    return {"vote": options.vote, "reject_below": options.reject_below, "smooth_s": options.smooth}
+
+
+def is_manifest(path: Path) -> bool:
+    return (path / "recordings.csv").is_file()
+
+
+def input_recordings(options: argparse.Namespace) -> Iterator["Recording"]:
+    if is_manifest(options.input):
+        from myofuse.datasets.base import DATASETS
+
+        rate = {} if options.rate is None else {"rate": options.rate}
+        yield from DATASETS.build({"name": "manifest", **rate}, options.input, None)
+    else:
+        from myofuse.io import read
+
+        yield read(options.input, options.rate, encoding=options.encoding, decimal=options.decimal)

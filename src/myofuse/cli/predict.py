@@ -1,0 +1,33 @@
+"""`myofuse predict`"""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from myofuse.cli.decoding import decoding_parser, input_recordings, is_manifest, postprocessing
+from myofuse.errors import MyofuseError
+from myofuse.files import write_csv
+
+
+def main(arguments: Sequence[str]) -> None:
+    parser = decoding_parser("predict", "Decode a recording, or every recording of a manifest.")
+    parser.add_argument("--out", type=Path, required=True, metavar="FILE.csv", help="gets a row for each window")
+    options = parser.parse_args(arguments)
+    inputs = (options.input, options.input / "recordings.csv", Path(options.checkpoint))
+    if options.out.resolve() in [path.resolve() for path in inputs]:
+        raise MyofuseError(f"{options.out}: --out would overwrite an input. Choose another name.")
+
+    import pandas as pd
+
+    from myofuse.decoder import Decoder
+
+    decoder, tables = Decoder.load(options.checkpoint), []
+    for recording in input_recordings(options):
+        table = decoder.predict(recording, **postprocessing(options))
+        if is_manifest(options.input):
+            table.insert(0, "subject", recording.subject)
+            table.insert(1, "recording", recording.name)
+        tables.append(table)
+    predictions = pd.concat(tables, ignore_index=True).round({"time": 6})
+    write_csv(options.out, predictions)
+    invalid = int((~predictions["valid"]).sum())
+    print(f"Wrote {len(predictions)} rows to {options.out}" + (f"; {invalid} are marked invalid." if invalid else ""))

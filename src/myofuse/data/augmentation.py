@@ -1,0 +1,49 @@
+"""Random changes to a batch of features, (batch, time, *shape), drawn once for each example."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from myofuse.registry import Registry
+
+Augmentation = Callable[[Tensor], Tensor]
+AUGMENTATIONS: Registry[Augmentation] = Registry("augmentation", "myofuse.data")
+
+
+def _per_example(features: Tensor, axis: int | None = None) -> list[int]:
+    """The shape of a draw for each example, and for each index along `axis` of a frame."""
+    shape = [len(features)] + [1] * (features.ndim - 1)
+    if axis is not None:
+        shape[axis + 2] = features.shape[axis + 2]
+    return shape
+
+
+@AUGMENTATIONS.register("gain")
+def gain(*, sd: float = 0.1, axis: int | None = 0, log: bool = False) -> Augmentation:
+    """A log-normal gain for each channel along `axis`, or one for all; added where the features are logarithms."""
+
+    def apply(features: Tensor) -> Tensor:
+        log_gain = sd * torch.randn(_per_example(features, axis), device=features.device)
+        return features + log_gain if log else features * log_gain.exp()
+
+    return apply
+
+
+@AUGMENTATIONS.register("shift")
+def shift(*, sd: float = 0.3, axis: int = 0, circular: bool = True) -> Augmentation:
+    """A shift along `axis` by a normal, fractional number of places: a turned armband, or a moved probe."""
+
+    def apply(features: Tensor) -> Tensor:
+        size = features.shape[axis + 2]
+        places = torch.arange(size, device=features.device)
+        sources = places + sd * torch.randn(len(features), 1, device=features.device)
+        if circular:
+            distance = ((sources[:, None] - places[:, None] + size / 2) % size - size / 2).abs()
+        else:
+            distance = (sources.clamp(0, size - 1)[:, None] - places[:, None]).abs()
+        moved = features.movedim(axis + 2, -1)
+        mixed = moved.reshape(len(features), -1, size) @ (1 - distance).clamp(min=0)
+        return mixed.view(moved.shape).movedim(-1, axis + 2)
+
+    return apply

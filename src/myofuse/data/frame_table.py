@@ -1,0 +1,154 @@
+"""The frames of a set of recordings, cached on disk and memory-mapped."""
+
+import hashlib
+import inspect
+import json
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cache, partial
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from myofuse.data.cache import Chunk, FeatureCache
+from myofuse.data.spool import Spool
+from myofuse.data.targets import label_of, target_stream, targets_at
+from myofuse.decoder import Decoder
+from myofuse.decoder.framing import conform_streams, frames_of, require_overlap, ticks_per_batch
+from myofuse.decoder.frontend import Frontend
+from myofuse.decoder.readout import FeatureBatch
+from myofuse.decoder.track import runs
+from myofuse.errors import MyofuseError
+from myofuse.features.base import FEATURES, STAGES
+from myofuse.recording import Recording, Stream
+
+UNKNOWN_CLASS = -1
+
+
+def stores_windows(frontend: Frontend) -> bool:
+    """Features far larger than their window, such as full wavelet maps, are built a batch at a time instead."""
+    return math.prod(frontend.feature_shape) > 4 * math.prod(frontend.staged_shape) * frontend.length
+
+
+def to_features(frontends: Mapping[str, Frontend], stored: Mapping[str, Tensor], lead_axes: int) -> dict[str, Tensor]:
+    """Features from what a table stores, both with `lead_axes` axes in front of a frame's own."""
+    features = dict(stored)
+    for name, frontend in frontends.items():
+        if stores_windows(frontend):
+            maps = frontend.features(stored[name].flatten(0, lead_axes - 1))
+            features[name] = maps.unflatten(0, stored[name].shape[:lead_axes])
+    return features
+
+
+class FrameTable:
+    """A row for each tick of each recording, in order.
+
+    `targets` holds class indices, or targets in their own units with NaN where masked. `stretches` lists, as
+    (first, stop), the unbroken runs of rows in which every modality is sound.
+    """
+
+    def __init__(
+        self, decoder: Decoder, recordings: Sequence[Recording], feature_cache: FeatureCache, labelled: bool = True
+    ) -> None:
+        self.decoder, self.recordings = decoder, list(recordings)
+        frontends = decoder.frontends
+        spools = {name: Spool(feature_cache.folder) for name in frontends}
+        times, targets, bounds = [], [], [0]
+        sound: dict[str, list[np.ndarray]] = {name: [] for name in frontends}
+        for recording in recordings:
+            streams = conform_streams(frontends, recording)
+            ticks = [np.zeros(0)]
+            for chunk in feature_cache.chunks(_key(decoder, streams), partial(_build, decoder, streams)):
+                ticks.append(chunk["times"])
+                for name in frontends:
+                    spools[name].append(chunk[name])
+                    sound[name].append(chunk[f"{name}.sound"])
+            times.append(np.concatenate(ticks))
+            if not len(times[-1]):
+                raise MyofuseError(
+                    f"{recording.name}: its streams overlap for less than one window. Check their offsets, or leave "
+                    "the recording out."
+                )
+            targets.append(self._targets(recording, streams, times[-1]) if labelled else np.zeros(len(times[-1])))
+            bounds.append(bounds[-1] + len(times[-1]))
+
+        self.times, self.targets, self.bounds = np.concatenate(times), np.concatenate(targets), bounds
+        self.sound = {name: np.concatenate(flags) for name, flags in sound.items()}
+        self.valid = np.logical_and.reduce(list(self.sound.values()))
+        self._stored = {
+            name: spools[name].mapped().view(np.float32).reshape(len(self.times), *_stored_shape(frontend))
+            for name, frontend in frontends.items()
+        }
+        self.stretches = [
+            (start + first, start + stop)
+            for start, end in pairwise(bounds)
+            for first, stop, is_valid in runs(self.valid[start:end])
+            if is_valid
+        ]
+        if not self.stretches:
+            raise MyofuseError(
+                f"{recordings[0].name}: every window of it and of its set holds a masked sample or a gap. "
+                "Find the empty channel with `myofuse inspect`, and leave it out."
+            )
+
+    def _targets(self, recording: Recording, streams: Mapping[str, Stream], times: np.ndarray) -> np.ndarray:
+        outputs = self.decoder.outputs
+        if self.decoder.task == "regression":
+            require_overlap({**streams, "targets": target_stream(recording)}, recording.name)
+            return targets_at(recording, outputs, times)
+        label = label_of(recording)
+        return np.full(len(times), outputs.index(label) if label in outputs else UNKNOWN_CLASS)
+
+    def stored(self, rows: np.ndarray) -> dict[str, Tensor]:
+        """What is stored for an array of row numbers; `to_features` completes it."""
+        return {name: torch.from_numpy(values.take(rows, axis=0)) for name, values in self._stored.items()}
+
+    def scaled(self, rows: np.ndarray) -> dict[str, Tensor]:
+        """The network's input for some rows, as {modality: (rows, *features)}."""
+        frontends = self.decoder.frontends
+        return {name: frontends[name](each) for name, each in to_features(frontends, self.stored(rows), 1).items()}
+
+    def batches(self, first: int, stop: int) -> Iterator[FeatureBatch]:
+        """The features of consecutive rows, in batches of bounded size."""
+        size = ticks_per_batch(self.decoder.frontends)
+        for start in range(first, stop, size):
+            rows = np.arange(start, min(start + size, stop))
+            features = to_features(self.decoder.frontends, self.stored(rows), lead_axes=1)
+            yield self.times[rows], features, {name: flags[rows] for name, flags in self.sound.items()}
+
+
+def _stored_shape(frontend: Frontend) -> tuple[int, ...]:
+    return (*frontend.staged_shape, frontend.length) if stores_windows(frontend) else frontend.feature_shape
+
+
+def _build(decoder: Decoder, streams: Mapping[str, Stream]) -> Iterator[Chunk]:
+    for frames in frames_of(decoder.frontends, decoder.step_s, streams):
+        chunk = {"times": frames.times}
+        for name, windows in frames.windows.items():
+            stored = windows.raw() if stores_windows(windows.frontend) else windows.features().numpy()
+            chunk |= {name: stored.astype(np.float32, copy=False), f"{name}.sound": windows.sound}
+        yield chunk
+
+
+def _key(decoder: Decoder, streams: Mapping[str, Stream]) -> str:
+    """A hash of everything that the frames depend on: samples, clocks, settings and the code itself."""
+    digest = hashlib.sha256(json.dumps([decoder.step_s, decoder.spec["inputs"]], sort_keys=True).encode())
+    for name, stream in streams.items():
+        spec = decoder.frontends[name].spec
+        blocks = [FEATURES.get(spec["features"]["name"]), *(STAGES.get(stage["name"]) for stage in spec["stages"])]
+        digest.update(_code_hash(tuple(blocks)))
+        digest.update(json.dumps([name, stream.content_hash, stream.rate, stream.start_s]).encode())
+        digest.update(b"" if stream.timestamps is None else stream.timestamps.tobytes())
+    return digest.hexdigest()
+
+
+@cache
+def _code_hash(blocks: tuple[object, ...]) -> bytes:
+    package = Path(__file__).parents[1]
+    files = {*(package / "features").rglob("*.py"), package / "decoder/framing.py", package / "decoder/track.py"}
+    # A user's own blocks live elsewhere; one from a notebook has no file.
+    files |= {Path(getattr(inspect.getmodule(block), "__file__", "")) for block in blocks}
+    return hashlib.sha256(b"".join(file.read_bytes() for file in sorted(files) if file.is_file())).digest()

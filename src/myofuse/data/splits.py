@@ -1,0 +1,191 @@
+"""Splits made of whole repetitions, sessions or people, before any windowing."""
+
+import logging
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+import numpy as np
+
+from myofuse.errors import MyofuseError, name_choices
+from myofuse.recording import Recording, natural_order
+
+log = logging.getLogger(__name__)
+
+Key = TypeVar("Key", bound=Hashable)
+_TEST_SHARE = 0.25
+_STRETCHES = 5
+_UNITS: dict[str, Callable[[Recording], str]] = {
+    "repetitions": lambda recording: str(recording.name if recording.repetition is None else recording.repetition),
+    "sessions": lambda recording: recording.session,
+    "subjects": lambda recording: recording.subject,
+}
+
+
+@dataclass(frozen=True)
+class Partition:
+    train: list[Recording]
+    val: list[Recording]
+    test: list[Recording]
+
+    def names(self) -> dict[str, list[str]]:
+        return {side: [recording.name for recording in recordings] for side, recordings in vars(self).items()}
+
+
+def group_by(recordings: Iterable[Recording], key: Callable[[Recording], Key]) -> dict[Key, list[Recording]]:
+    groups = defaultdict(list)
+    for recording in recordings:
+        groups[key(recording)].append(recording)
+    return dict(groups)
+
+
+def span_of(recording: Recording) -> tuple[float, float]:
+    """The time that all of a recording's streams cover."""
+    streams = recording.streams.values()
+    return max(each.start_s for each in streams), min(each.start_s + each.duration_s for each in streams)
+
+
+def stretch_of(recording: Recording, start_share: float, end_share: float) -> Recording:
+    start_s, end_s = span_of(recording)
+    first_s, last_s = (start_s + share * (end_s - start_s) for share in (start_share, end_share))
+    return replace(recording.between(first_s, last_s), name=f"{recording.name} [{first_s:.2f}-{last_s:.2f} s]")
+
+
+def split_recordings(
+    recordings: Sequence[Recording],
+    *,
+    by_label: bool,
+    scheme: str = "protocol",
+    fold: int = 0,
+    folds: int | None = None,
+    fold_seed: int | None = None,
+    train_repetitions: int | None = None,
+    validation_share: float = 0.2,
+) -> Partition:
+    """Choose the test set, then hold out the last training repetitions for validation.
+
+    With `by_label`, repetitions are counted for each label apart, so that every gesture stays on every side.
+    """
+    if scheme == "protocol":
+        test = [each for each in recordings if each.split == "test"]
+        val = [each for each in recordings if each.split == "val"]
+        train = [each for each in recordings if each.split in ("train", None)]
+        if train and not test:
+            train, test = _choose_test(train, by_label)
+    elif scheme in _UNITS:
+        train, test = _fold(recordings, scheme, fold, folds, fold_seed)
+        val = []
+    else:
+        raise MyofuseError(f"There is no data.split '{scheme}'. {name_choices(scheme, ['protocol', *_UNITS])}")
+    if not train:
+        raise MyofuseError("No recording is left for training. Mark some as `train`, or add subjects.")
+
+    if train_repetitions is not None:
+        most = max(len(units) for units in _repetitions(train, by_label))
+        if not 1 <= train_repetitions <= most:
+            raise MyofuseError(f"data.train_repetitions={train_repetitions} is out of range. Use 1 to {most}.")
+        train, _ = _take_last(train, by_label, lambda count: max(0, count - train_repetitions))
+    if not val and validation_share > 0:
+        train, val = _take_last(train, by_label, lambda count: _share_of(count, validation_share))
+    return Partition(train, val, test)
+
+
+def refuse_leaks(partition: Partition, modalities: Iterable[str]) -> None:
+    """Refuse a split that has the same samples on two sides, whatever the files are called."""
+    seen: dict[str, tuple[str, str]] = {}
+    leaks = {}
+    for modality in modalities:
+        for side, recordings in vars(partition).items():
+            for recording in (each for each in recordings if modality in each.streams):
+                first_side, first = seen.setdefault(recording.streams[modality].content_hash, (side, recording.name))
+                if first_side != side:
+                    leaks[f"  {first} ({first_side}) = {recording.name} ({side})"] = None
+    if leaks:
+        listed = [*leaks][:10] + ([f"  and {len(leaks) - 10} more"] if len(leaks) > 10 else [])
+        raise MyofuseError(
+            "\n".join(["Identical recordings are on both sides of the split, which would inflate the scores:", *listed])
+            + "\nLeave one of each pair out."
+        )
+
+
+def _repetitions(recordings: Sequence[Recording], by_label: bool) -> list[list[list[Recording]]]:
+    """For each person (and label), their repetitions in order, each a list of recordings."""
+    people = group_by(recordings, lambda each: (each.subject, each.label if by_label else None))
+    ordered = []
+    for own in people.values():
+        units = group_by(own, lambda each: (each.session, _UNITS["repetitions"](each)))
+        ordered.append([units[key] for key in sorted(units, key=lambda key: [*map(natural_order, key)])])
+    return ordered
+
+
+def _take_last(
+    recordings: Sequence[Recording], by_label: bool, how_many: Callable[[int], int]
+) -> tuple[list[Recording], list[Recording]]:
+    taken = {
+        recording
+        for units in _repetitions(recordings, by_label)
+        for unit in units[len(units) - how_many(len(units)) :]
+        for recording in unit
+    }
+    return _divide(recordings, taken.__contains__)
+
+
+def _divide(
+    recordings: Sequence[Recording], held_out: Callable[[Recording], bool]
+) -> tuple[list[Recording], list[Recording]]:
+    return [each for each in recordings if not held_out(each)], [each for each in recordings if held_out(each)]
+
+
+def _share_of(count: int, share: float) -> int:
+    return min(count - 1, max(1, round(share * count)))
+
+
+def _choose_test(recordings: Sequence[Recording], by_label: bool) -> tuple[list[Recording], list[Recording]]:
+    """The most independent test set that the data allow."""
+    people = group_by(recordings, lambda each: each.subject)
+    last = {person: max((each.session for each in own), key=natural_order) for person, own in people.items()}
+    train, test = _divide(recordings, lambda each: each.session == last[each.subject])
+    reason = "each person's last session"
+
+    def covers(train: list[Recording], test: list[Recording]) -> bool:
+        def needs(side: list[Recording]) -> set[tuple[str, str | None]]:
+            return {(each.subject, each.label if by_label else None) for each in side}
+
+        return bool(test) and needs(test) == needs(train)
+
+    if not covers(train, test):
+        train, test = _take_last(recordings, by_label, lambda count: _share_of(count, _TEST_SHARE))
+        reason = "each person's last repetitions"
+    if not test and len(people) > 1:
+        train, test = _divide(recordings, lambda each: each.subject == max(people, key=natural_order))
+        reason = "the last person, as nobody has a second repetition"
+    if not test:
+        stretches = [
+            replace(stretch_of(each, index / _STRETCHES, (index + 1) / _STRETCHES), repetition=index + 1)
+            for each in recordings
+            for index in range(_STRETCHES)
+        ]
+        train, test = _divide(stretches, lambda each: each.repetition == _STRETCHES)
+        reason = "the last fifth of each recording, as there is no second repetition; expect optimistic scores"
+    shown = ", ".join(each.name for each in test[:6]) + (", ..." if len(test) > 6 else "")
+    log.info("No test split was given, so the test set is %s: %s", reason, shown)
+    return train, test
+
+
+def _fold(
+    recordings: Sequence[Recording], scheme: str, fold: int, folds: int | None, seed: int | None
+) -> tuple[list[Recording], list[Recording]]:
+    unit_of = _UNITS[scheme]
+    units = sorted({unit_of(each) for each in recordings}, key=natural_order)
+    folds = folds or len(units)
+    if not 2 <= folds <= len(units):
+        raise MyofuseError(
+            f"data.split={scheme} cannot make {max(folds, 2)} folds of {len(units)} {scheme}. Add data, or lower "
+            "data.folds."
+        )
+    if not 0 <= fold < folds:
+        raise MyofuseError(f"data.fold={fold} is out of range. Use 0 to {folds - 1}.")
+    order = np.arange(len(units)) if seed is None else np.random.default_rng(seed).permutation(len(units))
+    held_out = {units[index] for index in np.array_split(order, folds)[fold]}
+    return _divide(recordings, lambda each: unit_of(each) in held_out)

@@ -1,0 +1,77 @@
+"""The checkpoint format: plain data and tensors only, so that opening one runs no code."""
+
+import io
+import json
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from myofuse import __version__
+from myofuse.errors import MyofuseError
+from myofuse.files import atomic_path, packaged_folder
+
+FORMAT_VERSION = 1
+
+
+def find_checkpoint(checkpoint: Path | str) -> Path:
+    """The file meant by a path, a run folder, or the name of a packaged checkpoint."""
+    path = Path(checkpoint).expanduser()
+    packaged = {each.stem: each for each in packaged_folder("checkpoints").glob("*.ckpt")}
+    by_name = packaged.get(str(checkpoint).removeprefix("checkpoints/").removesuffix(".ckpt"))
+    for candidate in (path, path / "model.ckpt", by_name):
+        if candidate and candidate.is_file():
+            return candidate
+    raise MyofuseError(
+        f"{checkpoint}: there is no such checkpoint. Give a run's model.ckpt, or a packaged one: "
+        f"{', '.join(sorted(packaged))}."
+    )
+
+
+def write_checkpoint(
+    path: Path, spec: Mapping[str, Any], state: Mapping[str, Tensor], provenance: Mapping[str, Any]
+) -> None:
+    # The round trip through JSON guarantees that nothing but plain data gets in.
+    plain = json.loads(json.dumps({"spec": spec, "provenance": provenance}))
+    tensors = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in state.items()}
+    save_tensors(path, {"format_version": FORMAT_VERSION, "myofuse": __version__, **plain, "state_dict": tensors})
+
+
+def read_checkpoint(path: Path) -> dict[str, Any]:
+    stored = load_tensors(path)
+    version = stored.get("format_version")
+    if not isinstance(version, int):
+        raise MyofuseError(f"{path}: this is not a myofuse decoder. Use the model.ckpt of a finished run.")
+    if version > FORMAT_VERSION:
+        raise MyofuseError(
+            f"{path}: it has checkpoint format version {version}, newer than the {FORMAT_VERSION} that myofuse "
+            f"{__version__} reads. Upgrade myofuse."
+        )
+    return stored
+
+
+def save_tensors(path: Path, content: Mapping[str, Any]) -> None:
+    # Through memory, because torch reports a full disk as an obscure RuntimeError.
+    serialised = io.BytesIO()
+    torch.save(content, serialised)
+    with atomic_path(path) as partial:
+        partial.write_bytes(serialised.getbuffer())
+
+
+def load_tensors(path: Path) -> dict[str, Any]:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            # torch does not verify the checksums that it writes.
+            if archive.testzip() is not None:
+                raise zipfile.BadZipFile
+        stored = torch.load(path, map_location="cpu", weights_only=True)
+    except PermissionError as error:
+        raise MyofuseError(f"{path}: it cannot be read ({error.strerror}). Check its permissions.") from error
+    except Exception as error:
+        raise MyofuseError(
+            f"{path}: the file is cut off, damaged, or not a myofuse checkpoint. Copy it again, or train anew."
+        ) from error
+    return stored if isinstance(stored, dict) else {}

@@ -1,0 +1,161 @@
+"""Cutting streams into aligned windows. Training, scoring and live decoding all go through here."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from myofuse.decoder.frontend import Frontend
+from myofuse.decoder.track import Track
+from myofuse.errors import MyofuseError
+from myofuse.recording import Recording, Stream
+
+_VALUES_PER_BATCH = 1 << 21
+
+
+def ticks_per_batch(frontends: Mapping[str, Frontend]) -> int:
+    """How many ticks to handle at once for memory to stay small."""
+    values = sum(
+        max(math.prod(each.feature_shape), math.prod(each.staged_shape) * each.length) for each in frontends.values()
+    )
+    return max(1, min(256, _VALUES_PER_BATCH // values))
+
+
+@dataclass(frozen=True)
+class Windows:
+    """One modality's windows for a batch of ticks: `samples[end - length : end]` where `sound`."""
+
+    frontend: Frontend
+    samples: np.ndarray
+    ends: np.ndarray
+    sound: np.ndarray
+
+    def take(self, ticks: np.ndarray) -> "Windows":
+        return Windows(self.frontend, self.samples, self.ends[ticks], self.sound[ticks])
+
+    def raw(self) -> np.ndarray:
+        """(ticks, *shape, length), NaN where unsound."""
+        rows = np.maximum(self.ends[:, None] + np.arange(-self.frontend.length, 0), 0)
+        windows = np.moveaxis(self.samples[rows], 1, -1).copy()
+        windows[~self.sound] = np.nan
+        return windows
+
+    def features(self) -> Tensor:
+        """(ticks, *feature shape), NaN where unsound."""
+        if self.sound.all():
+            return self._features(self.ends)
+        features = torch.full((len(self.ends), *self.frontend.feature_shape), torch.nan)
+        if self.sound.any():
+            features[torch.from_numpy(self.sound)] = self._features(self.ends[self.sound])
+        return features
+
+    def _features(self, ends: np.ndarray) -> Tensor:
+        length = self.frontend.length
+        first = ends[0] - length
+        return self.frontend.features.sliding(self.samples[first : ends[-1]], ends - first, length)
+
+
+@dataclass(frozen=True)
+class Frames:
+    times: np.ndarray
+    windows: dict[str, Windows]
+
+
+class Framer:
+    """Turns samples, pushed in any chunks, into frames.
+
+    The slowest modality is the clock: it ticks every `stride` samples. A frame holds each modality's window that
+    ends at or just before a tick, found by time stamp, and is complete once every modality has reached that time.
+    """
+
+    def __init__(self, frontends: Mapping[str, Frontend], step_s: float) -> None:
+        self._frontends = dict(frontends)
+        clock = min(frontends.values(), key=lambda frontend: frontend.rate_hz)
+        self.clock = clock.modality
+        self.stride = max(1, round(step_s * clock.rate_hz))
+        self.step_s = self.stride / clock.rate_hz
+        self.tracks = {name: Track(frontend, self.step_s) for name, frontend in frontends.items()}
+        self._until_tick = 0 if clock.spec["pad"] else clock.length - 1
+        self._pending_s = np.zeros(0)
+        self._batch = ticks_per_batch(frontends)
+
+    def push(self, modality: str, chunk: np.ndarray, times: np.ndarray, regular: bool) -> None:
+        self._count(modality, self.tracks[modality].extend(chunk, times, regular))
+
+    def give_up(self, modality: str, start_s: float, end_s: float) -> None:
+        """Stop waiting for a stalled sensor's samples up to `end_s`; `start_s` is used if it never sent any."""
+        self._count(modality, self.tracks[modality].give_up_until(start_s, end_s))
+
+    def _count(self, modality: str, times: np.ndarray) -> None:
+        if modality == self.clock:
+            ticks_s = times[self._until_tick :: self.stride]
+            self._pending_s = np.concatenate([self._pending_s, ticks_s])
+            self._until_tick += len(ticks_s) * self.stride - len(times)
+
+    def completed(self) -> Iterator[Frames]:
+        """The frames that have become complete, in batches of bounded size."""
+        horizon_s = min(track.complete_until_s for track in self.tracks.values())
+        count = int(self._pending_s.searchsorted(horizon_s, side="right"))
+        ready_s, self._pending_s = self._pending_s[:count], self._pending_s[count:]
+        for first in range(0, count, self._batch):
+            times = ready_s[first : first + self._batch]
+            located = {name: track.locate(times) for name, track in self.tracks.items()}
+            early = max(len(times) - np.count_nonzero(begun) for _, begun, _ in located.values())
+            if early < len(times):
+                windows = {
+                    name: Windows(self._frontends[name], self.tracks[name].samples, ends[early:], sound[early:])
+                    for name, (ends, _, sound) in located.items()
+                }
+                yield Frames(times[early:], windows)
+        next_tick_s = self._pending_s[0] if len(self._pending_s) else self.tracks[self.clock].last_s
+        for track in self.tracks.values():
+            track.forget_before(next_tick_s)
+
+
+def conform_streams(frontends: Mapping[str, Frontend], recording: Recording) -> dict[str, Stream]:
+    """The streams that the frontends need, checked against them and against each other."""
+    if missing := [name for name in frontends if name not in recording.streams]:
+        raise MyofuseError(
+            f"{recording.name}: the decoder needs the modality {' and '.join(missing)}, but the recording has "
+            f"{', '.join(recording.streams) or 'no stream'}. Add it, for example through a manifest."
+        )
+    streams = {name: frontend.conform(recording.streams[name], recording.name) for name, frontend in frontends.items()}
+    for name, stream in streams.items():
+        frontend = frontends[name]
+        if len(stream) < (1 if frontend.spec["pad"] else frontend.length):
+            raise MyofuseError(
+                f"{recording.name}: the {name} stream has {len(stream)} samples ({stream.duration_s:.3g} s), which is "
+                f"shorter than one window of {frontend.length} ({frontend.length / frontend.rate_hz:.3g} s). "
+                "Leave the recording out or use a shorter window."
+            )
+    require_overlap(streams, recording.name)
+    return streams
+
+
+def require_overlap(streams: Mapping[str, Stream], source: str) -> None:
+    spans = {name: (stream.start_s, stream.start_s + stream.duration_s) for name, stream in streams.items()}
+    if max(start for start, _ in spans.values()) >= min(end for _, end in spans.values()):
+        listed = ", ".join(f"{name} {start:.6g} to {end:.6g} s" for name, (start, end) in spans.items())
+        raise MyofuseError(f"{source}: the streams do not overlap in time ({listed}). Check their offsets and rates.")
+
+
+def frames_of(frontends: Mapping[str, Frontend], step_s: float, streams: Mapping[str, Stream]) -> Iterator[Frames]:
+    """The frames of whole, conformed streams, read a piece at a time."""
+    framer = Framer(frontends, step_s)
+    pieces = {name: _pieces(stream, whole=not frontends[name].causal) for name, stream in streams.items()}
+    while True:
+        behind = min(pieces, key=lambda name: framer.tracks[name].complete_until_s)
+        if (piece := next(pieces[behind], None)) is None:
+            return
+        framer.push(behind, *piece, regular=streams[behind].timestamps is None)
+        yield from framer.completed()
+
+
+def _pieces(stream: Stream, whole: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    times, first = stream.times, 0
+    for chunk in [stream.samples[:]] if whole else stream.chunks():
+        yield np.asarray(chunk), times[first : first + len(chunk)]
+        first += len(chunk)

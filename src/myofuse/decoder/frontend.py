@@ -1,0 +1,156 @@
+"""One modality's way from raw samples to scaled features."""
+
+import logging
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from myofuse.errors import MyofuseError, name_choices
+from myofuse.features.base import FEATURES, STAGES, Signal, Stage
+from myofuse.recording import Stream
+
+log = logging.getLogger(__name__)
+
+# Scanners' frame rates wander by about this much from clip to clip.
+RATE_TOLERANCE = 0.02
+_VOLTS = {"V": 1.0, "mV": 1e-3, "uV": 1e-6, "\N{MICRO SIGN}V": 1e-6, "\N{GREEK SMALL LETTER MU}V": 1e-6}
+_INPUT_DEFAULTS: dict[str, Any] = {
+    "stages": [],
+    "window_s": 0,
+    "pad": False,
+    "features": {"name": "latest"},
+    "scaling": "element",
+}
+
+
+def plan_frontend(stream: Stream, settings: Mapping[str, Any]) -> dict[str, Any]:
+    """The spec of a frontend: a model's settings for one input, made concrete by a stream of the data."""
+    for key in settings.keys() - _INPUT_DEFAULTS.keys():
+        raise MyofuseError(f"A model's input has no setting '{key}'. {name_choices(key, _INPUT_DEFAULTS)}")
+    settings = {**_INPUT_DEFAULTS, **settings}
+    return {
+        "rate_hz": stream.rate,
+        "shape": [int(size) for size in stream.samples.shape[1:]],
+        "dtype": "uint8" if stream.samples.dtype == np.uint8 else "float32",
+        "channels": list(stream.channels),
+        "unit": str(stream.unit),
+        "is_envelope": bool(stream.is_envelope),
+        "depth_rate_hz": stream.depth_rate_hz and float(stream.depth_rate_hz),
+        "stages": [STAGES.complete(stage) for stage in settings["stages"]],
+        "length": max(1, round(settings["window_s"] * stream.rate)),
+        "pad": bool(settings["pad"]),
+        "features": FEATURES.complete(settings["features"]),
+        "scaling": settings["scaling"],
+    }
+
+
+class Frontend(nn.Module):
+    """Stages, a window of `length` samples, its features, and their scaling."""
+
+    mean: Tensor
+    deviation: Tensor
+
+    def __init__(self, modality: str, spec: Mapping[str, Any]) -> None:
+        super().__init__()
+        self.modality, self.spec = modality, dict(spec)
+        self.rate_hz: float = spec["rate_hz"]
+        self.length: int = spec["length"]
+        self.shape = tuple(spec["shape"])
+        self._warned_of_names = False
+
+        self._signals = [Signal(self.rate_hz, self.shape, spec["is_envelope"], spec["depth_rate_hz"])]
+        self.causal = True
+        probe = np.zeros((2, *self.shape), dtype=spec["dtype"])
+        for stage_spec in spec["stages"]:
+            stage = STAGES.build(stage_spec, self._signals[-1])
+            probe = stage(probe)
+            self.causal &= stage.causal
+            self._signals.append(replace(self._signals[-1], shape=probe.shape[1:]))
+        self.staged_shape = self._signals[-1].shape
+        self.features = FEATURES.build(spec["features"], self._signals[-1], self.length)
+        with torch.no_grad():
+            self.feature_shape = tuple(self.features(torch.zeros(1, *self.staged_shape, self.length)).shape[1:])
+
+        own_axes = {"element": len(self.feature_shape), "channel": 1, "global": 0, "none": 0}
+        if spec["scaling"] not in own_axes:
+            raise MyofuseError(f"There is no scaling '{spec['scaling']}'. {name_choices(spec['scaling'], own_axes)}")
+        shape = [size if axis < own_axes[spec["scaling"]] else 1 for axis, size in enumerate(self.feature_shape)]
+        self.register_buffer("mean", torch.zeros(shape))
+        self.register_buffer("deviation", torch.ones(shape))
+
+    def new_stages(self) -> list[Stage]:
+        return [STAGES.build(spec, signal) for spec, signal in zip(self.spec["stages"], self._signals, strict=False)]
+
+    def forward(self, features: Tensor) -> Tensor:
+        """Scale (..., *feature_shape)."""
+        return (features - self.mean) / self.deviation
+
+    def fit_scaling(self, batches: Iterable[Tensor]) -> None:
+        """Set the mean and deviation from batches of (frames, *feature_shape)."""
+        if self.spec["scaling"] == "none":
+            return
+        count, total, squares = 0, torch.zeros(()).double(), torch.zeros(()).double()
+        for batch in batches:
+            grouped = batch.reshape(len(batch), self.mean.numel(), -1).double()
+            count += grouped.shape[0] * grouped.shape[2]
+            total, squares = total + grouped.sum((0, 2)), squares + grouped.square().sum((0, 2))
+        mean = total / count
+        deviation = (squares / count - mean.square()).clamp(min=0).sqrt()
+        # What varies by no more than its rounding is flat, and must not be blown up.
+        deviation = torch.where(deviation > 1e-5 * mean.abs(), deviation, 1.0)
+        self.mean.copy_(mean.view_as(self.mean))
+        self.deviation.copy_(deviation.view_as(self.deviation))
+
+    def conform(self, stream: Stream, source: str) -> Stream:
+        """The stream with its channels and unit as the decoder knows them; `source` names it in errors."""
+        subject = f"{source}: the {self.modality} stream"
+        if not math.isclose(stream.rate, self.rate_hz, rel_tol=RATE_TOLERANCE):
+            raise MyofuseError(
+                f"{subject} has a rate of {stream.rate:g} Hz, but the decoder needs {self.rate_hz:g} Hz. "
+                "Check the rate, resample, or train a decoder at this one."
+            )
+        stream = self._match_channels(stream, subject)
+        if (shape := tuple(stream.samples.shape[1:])) != self.shape:
+            raise MyofuseError(
+                f"{subject} has {describe_shape(shape)}, but the decoder needs {describe_shape(self.shape)}. "
+                "Use recordings from the same set-up, or train a decoder on this one."
+            )
+        unit = self.spec["unit"]
+        if stream.unit != unit and stream.unit in _VOLTS and unit in _VOLTS:
+            return replace(stream, samples=stream.samples[:] * (_VOLTS[stream.unit] / _VOLTS[unit]), unit=unit)
+        return stream
+
+    def _match_channels(self, stream: Stream, subject: str) -> Stream:
+        wanted, given = (
+            [name.strip().casefold() for name in each] for each in (self.spec["channels"], stream.channels)
+        )
+        if wanted == given or not wanted:
+            return stream
+        if _are_placeholders(wanted) or _are_placeholders(given):
+            if sorted(wanted) != sorted(given):
+                return stream
+        elif not set(wanted) & set(given):
+            if len(wanted) == len(given) and not self._warned_of_names:
+                log.warning("%s shares no channel name with the decoder; channels are taken in order.", subject)
+                self._warned_of_names = True
+            return stream
+        if missing := [name for name, key in zip(self.spec["channels"], wanted, strict=True) if key not in given]:
+            raise MyofuseError(
+                f"{subject} lacks the channels {', '.join(missing)}; it has {', '.join(stream.channels)}. "
+                "Rename them, or train a decoder on these."
+            )
+        order = [given.index(key) for key in wanted]
+        return replace(stream, samples=stream.samples[:][:, order], channels=self.spec["channels"])
+
+
+def describe_shape(shape: tuple[int, ...]) -> str:
+    return f"{shape[0]} channels" if len(shape) == 1 else f"frames of {' x '.join(map(str, shape))}"
+
+
+def _are_placeholders(names: list[str]) -> bool:
+    return names == [f"ch{index + 1}" for index in range(len(names))]

@@ -1,0 +1,118 @@
+"""Decoding samples as they arrive."""
+
+import math
+import time
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from myofuse.decoder.framing import Framer
+from myofuse.decoder.frontend import describe_shape
+from myofuse.decoder.readout import Postprocessing, Readout
+from myofuse.errors import MyofuseError, name_choices
+from myofuse.recording import Stream
+
+if TYPE_CHECKING:
+    from myofuse.decoder.decoder import Decoder
+
+
+class LiveDecoder:
+    """Made by `Decoder.stream`. Any way of cutting a recording into pushes gives the rows of `Decoder.predict`.
+
+    A sensor has stalled when it is `stall_s` behind another in signal time and has also been silent for that long.
+    Rows then go on, marked invalid, until it returns. A mere lead of one sensor over another is never a stall.
+    """
+
+    def __init__(self, decoder: "Decoder", postprocessing: Postprocessing, stall_s: float | None) -> None:
+        self.decoder, self._postprocessing, self._stall_s = decoder, postprocessing, stall_s
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget all samples; the clock starts at zero again."""
+        self._framer = Framer(self.decoder.frontends, self.decoder.step_s)
+        self._readout = Readout(self.decoder, self._postprocessing)
+        # Samples without time stamps are counted on from an origin, as (its time, samples since).
+        self._counters = dict.fromkeys(self.decoder.frontends, (0.0, 0))
+        self._silence_s = dict.fromkeys(self.decoder.frontends, 0.0)
+        self._stalled: set[str] = set()
+        self._start_s: float | None = None
+        self._idle_since_s = 0.0
+
+    def push(self, **chunks: ArrayLike | Stream | None) -> pd.DataFrame:
+        """Take new samples by modality, time first, and return the rows that they complete.
+
+        An array follows on from the samples before it. For samples with their own times, pass a `Stream`, or
+        `<modality>_times` in seconds beside the array.
+        """
+        # Only time outside this call counts as silence: a slow computer must not look like a stalled sensor.
+        waited_s = 0.0 if self._start_s is None else time.monotonic() - self._idle_since_s
+        arrivals = self._check(chunks)
+        for modality in self._silence_s:
+            self._silence_s[modality] += waited_s
+        for modality, arrival in arrivals.items():
+            self._take(modality, *arrival)
+        if self._stall_s is not None and len(self._silence_s) > 1:
+            self._give_up_on_stalled(self._stall_s)
+        rows = self._readout.table(self.decoder.features_of(self._framer.completed()))
+        self._idle_since_s = time.monotonic()
+        return rows
+
+    def _check(
+        self, chunks: dict[str, ArrayLike | Stream | None]
+    ) -> dict[str, tuple[np.ndarray, np.ndarray | None, bool]]:
+        frontends, arrivals = self.decoder.frontends, {}
+        for name, chunk in chunks.items():
+            if name.removesuffix("_times") not in frontends:
+                raise MyofuseError(f"The decoder has no modality '{name}'. {name_choices(name, frontends)}")
+            if chunk is None or name not in frontends:
+                continue
+            frontend = frontends[name]
+            if (stamps := chunks.get(f"{name}_times")) is not None and not isinstance(chunk, Stream):
+                chunk = Stream(np.asarray(chunk), frontend.rate_hz, timestamps=np.asarray(stamps))
+            if isinstance(chunk, Stream):
+                chunk = frontend.conform(chunk, "push")
+                samples, times, regular = np.asarray(chunk.samples[:]), chunk.times, chunk.timestamps is None
+            else:
+                samples, times, regular = np.asarray(chunk), None, True
+            if samples.size == 0:
+                continue
+            if samples.shape[1:] != frontend.shape or samples.dtype.kind not in "iuf":
+                raise MyofuseError(
+                    f"push: {name} is {samples.dtype} of shape {samples.shape}, but the decoder needs numbers, time "
+                    f"first, with {describe_shape(frontend.shape)}. For a single sample, pass sample[None]."
+                )
+            arrivals[name] = (samples.astype(frontend.spec["dtype"], copy=False), times, regular)
+        return arrivals
+
+    def _take(self, modality: str, samples: np.ndarray, times: np.ndarray | None, regular: bool) -> None:
+        track = self._framer.tracks[modality]
+        if times is None:
+            origin_s, count = self._counters[modality]
+            times = origin_s + np.arange(count, count + len(samples)) * track.period_s
+            self._counters[modality] = (origin_s, count + len(samples))
+        else:
+            if modality in self._stalled:
+                # Rows for the time that was given up on have gone out already.
+                late = int(times.searchsorted(track.last_s, side="right"))
+                samples, times = samples[late:], times[late:]
+                if not len(times):
+                    return
+            self._counters[modality] = (float(times[-1]), 1)
+        self._framer.push(modality, samples, times, regular)
+        self._silence_s[modality] = 0.0
+        self._stalled.discard(modality)
+        if self._start_s is None:
+            self._start_s = float(times[0])
+
+    def _give_up_on_stalled(self, stall_s: float) -> None:
+        if self._start_s is None:
+            return
+        now_s = max(track.last_s for track in self._framer.tracks.values())
+        for modality, track in self._framer.tracks.items():
+            behind_s = now_s - (track.last_s if math.isfinite(track.last_s) else self._start_s)
+            if modality in self._stalled or min(behind_s, self._silence_s[modality]) > stall_s:
+                self._stalled.add(modality)
+                self._framer.give_up(modality, self._start_s, now_s)
+                self._counters[modality] = (track.last_s, 1)

@@ -1,0 +1,128 @@
+"""From features to rows of predictions, a batch of consecutive frames at a time."""
+
+from collections import Counter, deque
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+import torch
+from pandas.api.internals import create_dataframe_from_blocks
+from torch import Tensor
+
+from myofuse.decoder.track import runs
+from myofuse.errors import MyofuseError
+
+if TYPE_CHECKING:
+    from myofuse.decoder.decoder import Decoder
+
+REJECTED = "rejected"
+
+# Consecutive frames: their times, their features by modality, and by modality which of them are sound.
+FeatureBatch = tuple[np.ndarray, Mapping[str, Tensor], Mapping[str, np.ndarray]]
+
+
+@dataclass(frozen=True)
+class Postprocessing:
+    """Causal ways to steady the output; all are off by default."""
+
+    vote: int = 1  # the most frequent of this many latest gestures
+    reject_below: float | None = None  # a gesture less probable than this becomes "rejected"
+    smooth_s: float = 0.0  # time constant of an exponential mean of the probabilities or targets
+
+    def __post_init__(self) -> None:
+        if self.vote < 1 or self.smooth_s < 0 or not 0 <= (self.reject_below or 0) <= 1:
+            raise MyofuseError(f"{self} is out of range. Use vote >= 1, reject_below from 0 to 1 and smooth_s >= 0.")
+
+
+class Readout:
+    """Keeps the network's context and the post-processing state between batches.
+
+    Each unbroken stretch of usable frames starts afresh, with its first frame repeated as context.
+    """
+
+    def __init__(self, decoder: "Decoder", postprocessing: Postprocessing) -> None:
+        self._decoder, self._network, self._settings = decoder, decoder.network, postprocessing
+        self._frontends = dict(decoder.frontends)
+        self._classifies = decoder.task == "classification"
+        if not self._classifies and (postprocessing.vote > 1 or postprocessing.reject_below is not None):
+            raise MyofuseError("Voting and rejection are for gestures. For a regression decoder use smooth_s.")
+        self._names = np.array([*decoder.outputs, REJECTED, None], dtype=object)
+        self._keep = np.exp(-decoder.step_s / postprocessing.smooth_s) if postprocessing.smooth_s else 0.0
+        if self._classifies:
+            values = [f"probability_{name}" for name in decoder.outputs]
+            self._columns = pd.Index(["time", "predicted", *values, "valid"])
+        else:
+            values = [f"{name}_predicted" for name in decoder.outputs]
+            self._columns = pd.Index(["time", *values, "valid"])
+        last = len(self._columns) - 1
+        self._places = [np.array([0]), np.arange(last - len(values), last), np.array([last]), np.array([1])]
+        self.start_afresh()
+
+    def start_afresh(self) -> None:
+        self._history: Tensor | None = None
+        self._smoothed: np.ndarray | None = None
+        self._votes: deque[int] = deque(maxlen=self._settings.vote)
+
+    def table(self, batches: Iterable[FeatureBatch]) -> pd.DataFrame:
+        with torch.inference_mode():
+            parts = [(times, *self._read(features, sound)) for times, features, sound in batches]
+        if not parts:
+            parts = [(np.zeros(0), np.zeros((0, len(self._names) - 2)), np.zeros(0, bool), np.zeros(0, int))]
+        times, values, valid, choices = (np.concatenate(column) for column in zip(*parts, strict=True))
+        blocks = [times[None], values.T, valid[None]]
+        if self._classifies:
+            blocks.append(self._names[choices][None])
+        # The usual constructor would take longer than decoding the window did.
+        placed = list(zip(blocks, self._places, strict=False))
+        return create_dataframe_from_blocks(placed, pd.RangeIndex.from_range(range(len(times))), self._columns.view())
+
+    def _read(
+        self, features: Mapping[str, Tensor], sound: Mapping[str, np.ndarray]
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        valid, *others = sound.values()
+        usable = valid
+        for flags in others:
+            valid, usable = valid & flags, usable | flags
+        values = np.full((len(valid), len(self._names) - 2), np.nan)
+        choices = np.full(len(valid), -1)
+        for first, stop, is_usable in runs(usable if self._network.handles_missing else valid):
+            if not is_usable:
+                self.start_afresh()
+                continue
+            values[first:stop] = self._smooth(self._outputs(features, first, stop))
+            if self._classifies:
+                choices[first:stop] = self._choose(values[first:stop])
+        return values, valid, choices
+
+    def _outputs(self, features: Mapping[str, Tensor], first: int, stop: int) -> np.ndarray:
+        scaled = {
+            name: frontend.forward(features[name][None, first:stop]) for name, frontend in self._frontends.items()
+        }
+        codes = self._network.encode(scaled)
+        if past := self._network.context - 1:
+            history = codes[:, :1].expand(-1, past, -1) if self._history is None else self._history
+            codes = torch.cat([history, codes], dim=1)
+            self._history = codes[:, -past:]
+        return self._decoder.interpret(self._network.decode(codes)).numpy()[0]
+
+    def _smooth(self, values: np.ndarray) -> np.ndarray:
+        if not self._keep:
+            return values
+        smoothed = values.astype(np.float64)
+        for row in smoothed:
+            if self._smoothed is not None:
+                row += self._keep * (self._smoothed - row)
+            self._smoothed = row
+        return smoothed
+
+    def _choose(self, probabilities: np.ndarray) -> np.ndarray:
+        choices = probabilities.argmax(1)
+        if self._settings.reject_below is not None:
+            choices[probabilities.max(1) < self._settings.reject_below] = probabilities.shape[1]
+        if self._settings.vote > 1:
+            for index, choice in enumerate(choices.tolist()):
+                self._votes.appendleft(choice)  # newest first, so that it wins a tie
+                choices[index] = Counter(self._votes).most_common(1)[0][0]
+        return choices

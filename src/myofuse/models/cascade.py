@@ -1,0 +1,153 @@
+"""The cascade CNN-LSTM: joint angles from sEMG spectra and B-mode correlation matrices."""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+
+import torch
+from einops import rearrange
+from torch import Tensor, nn
+from torch.nn import functional
+
+from myofuse.errors import MyofuseError
+from myofuse.models.base import NETWORKS, Inputs, Network, Problem
+
+
+class Adapter(nn.Module):
+    """Mixes a map's rows and its columns, starting as the identity: (batch, height, width) -> the same.
+
+    Mixing the columns of an sEMG spectrum can turn an armband back; mixing both axes of an image can shift it.
+    """
+
+    def __init__(self, height: int, width: int) -> None:
+        super().__init__()
+        # Stored as departures from the identity, so that weight decay pulls towards doing nothing.
+        self.rows = nn.Parameter(torch.zeros(height, height))
+        self.columns = nn.Parameter(torch.zeros(width, width))
+        self.offset = nn.Parameter(torch.zeros(height, width))
+
+    def forward(self, maps: Tensor) -> Tensor:
+        maps = maps + maps @ self.columns
+        return maps + self.rows @ maps + self.offset
+
+
+class Upsampling(nn.Module):
+    """Stage 1, 2 x 2 stride-2 transposed convolutions: (batch, height, width) -> (batch, maps, taller, wider).
+
+    Their kernels never overlap, so each is a matrix product that turns one pixel into four. The pixels are put in
+    their places once, at the end.
+    """
+
+    def __init__(self, size: tuple[int, int], widths: Sequence[int], adapter: bool) -> None:
+        super().__init__()
+        self.adapter = Adapter(*size) if adapter else nn.Identity()
+        self.layers = nn.ModuleList(nn.ConvTranspose2d(*pair, 2, stride=2) for pair in pairwise([1, *widths]))
+        for name, parameter in self.layers.named_parameters():
+            if name.endswith("bias"):
+                # With as few as three units, one that starts dead is a real loss.
+                nn.init.constant_(parameter, 0.1)
+
+    def forward(self, maps: Tensor) -> Tensor:
+        maps = self.adapter(maps)
+        pixels = maps.reshape(1, -1)
+        for index, layer in enumerate(self.layers):
+            assert isinstance(layer, nn.ConvTranspose2d)
+            assert layer.bias is not None
+            weight = rearrange(layer.weight, "inputs outputs dy dx -> (outputs dy dx) inputs")
+            pixels = torch.addmm(layer.bias[:, None].expand(-1, 4).reshape(-1, 1), weight, pixels)
+            if index < len(self.layers) - 1:
+                pixels = pixels.relu_()
+            pixels = pixels.view(layer.out_channels, -1)
+        levels = range(len(self.layers))
+        finest_first = " ".join(f"y{level} x{level}" for level in reversed(levels))
+        ys, xs = (" ".join(f"{axis}{level}" for level in levels) for axis in "yx")
+        placed = rearrange(
+            pixels,
+            f"maps ({finest_first} batch height width) -> batch (height {ys}) (width {xs}) maps",
+            height=maps.shape[1],
+            width=maps.shape[2],
+            **{f"{axis}{level}": 2 for level in levels for axis in "yx"},
+        )
+        return placed.permute(0, 3, 1, 2)
+
+
+class Downsampling(nn.Module):
+    """Stage 2, 2 x 2 convolutions with ReLU and max-pooling: (batch, maps, height, width) -> (batch, features)."""
+
+    def __init__(self, widths: Sequence[int], pointwise: bool) -> None:
+        super().__init__()
+        self.layers = nn.ModuleList(nn.Conv2d(*pair, 2, padding=1) for pair in pairwise(widths))
+        self.pointwise = nn.Conv2d(widths[-1], widths[-1], 1) if pointwise else None
+        for name, parameter in self.named_parameters():
+            if name.endswith("weight"):
+                nn.init.kaiming_normal_(parameter, nonlinearity="relu")
+            else:
+                nn.init.constant_(parameter, 0.01)
+
+    def forward(self, maps: Tensor) -> Tensor:
+        # ReLU commutes with max-pooling, and has a quarter of the work after it.
+        for layer in self.layers:
+            maps = functional.max_pool2d(layer(maps).contiguous(memory_format=torch.channels_last), 2).relu()
+        if self.pointwise is not None:
+            maps = functional.max_pool2d(self.pointwise(maps), 2, ceil_mode=True).relu()
+        return maps.flatten(1)
+
+
+@NETWORKS.register("cascade")
+class Cascade(Network):
+    """An upsampling and a downsampling stage for each modality, then an LSTM over `context` frames and an MLP.
+
+    After the cascade CNN-LSTM that estimates finger angles from B-mode ultrasound and sEMG; see docs/networks.md.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        *,
+        upsampling: bool = True,
+        adapter: bool = False,
+        upsampling_widths: Sequence[int] = (8, 3, 1),
+        downsampling_widths: Sequence[int] = (3, 8, 16, 32, 64),
+        hidden: int = 100,
+        context: int = 4,
+        dropout: float = 0.0,
+    ) -> None:
+        super().__init__()
+        if context < 1 or not upsampling_widths or not downsampling_widths:
+            raise MyofuseError("The cascade needs a context of 1 or more, and at least one width for each stage.")
+        self.context = context
+        # Any features are seen as a map; per-frame measurements make a single row.
+        self.sizes = {name: (math.prod(shape[:-1]), shape[-1]) for name, shape in problem.shapes.items()}
+        self.upsampling = nn.ModuleDict(
+            {name: Upsampling(size, upsampling_widths, adapter) for name, size in self.sizes.items() if upsampling}
+        )
+        widths = [upsampling_widths[-1] if upsampling else 1, *downsampling_widths]
+        self.downsampling = nn.ModuleDict({name: Downsampling(widths, name == "bmode") for name in self.sizes})
+        with torch.no_grad():
+            self.feature_counts = {
+                name: self._branch(name, torch.zeros(1, *size)).shape[1] for name, size in self.sizes.items()
+            }
+        self.dropout = nn.Dropout(dropout)
+        self.lstm = nn.LSTMCell(sum(self.feature_counts.values()), hidden)
+        self.head = nn.Sequential(nn.Linear(hidden, hidden), nn.ReLU(), nn.Linear(hidden, len(problem.outputs)))
+
+    def _branch(self, name: str, maps: Tensor) -> Tensor:
+        return self.downsampling[name](self.upsampling[name](maps) if name in self.upsampling else maps[:, None])
+
+    def encode(self, inputs: Inputs) -> Tensor:
+        """A frame's code is its share of the LSTM's gates, which is the same in every window that holds it."""
+        features = [self._branch(name, inputs[name].reshape(-1, *size)) for name, size in self.sizes.items()]
+        joined = self.dropout(torch.cat(features, dim=1))
+        gates = functional.linear(joined, self.lstm.weight_ih, self.lstm.bias_ih + self.lstm.bias_hh)
+        return gates.unflatten(0, next(iter(inputs.values())).shape[:2])
+
+    def decode(self, codes: Tensor) -> Tensor:
+        """Runs the LSTM of every window at once, each from a blank state."""
+        windows = codes.shape[1] - self.context + 1
+        hidden = cell = codes.new_zeros(codes.shape[0], windows, self.lstm.hidden_size)
+        for frame in range(self.context):
+            gates = codes[:, frame : frame + windows] + functional.linear(hidden, self.lstm.weight_hh)
+            admit, forget, candidate, emit = gates.chunk(4, dim=-1)
+            cell = forget.sigmoid() * cell + admit.sigmoid() * candidate.tanh()
+            hidden = emit.sigmoid() * cell.tanh()
+        return self.head(hidden)

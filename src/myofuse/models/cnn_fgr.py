@@ -1,0 +1,53 @@
+"""CNN-FGR: gestures from wavelet maps."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from myofuse.errors import MyofuseError
+from myofuse.models.base import NETWORKS, Inputs, Network, Problem
+
+
+@NETWORKS.register("cnn_fgr")
+class CnnFgr(Network):
+    """Four convolutions, a fifth to the classes, and average pooling; (channels, scales, time) maps in.
+
+    "Finger Gesture Recognition Using Sensing and Classification of Surface Electromyography Signals With
+    High-Precision Wireless Surface Electromyography Sensors", Frontiers in Computational Neuroscience, 2021.
+    """
+
+    def __init__(
+        self, problem: Problem, *, kernel: int = 5, widths: Sequence[int] = (16, 32, 32, 64), dropout: float = 0.5
+    ) -> None:
+        super().__init__()
+        (self.modality, shape), *others = problem.shapes.items()
+        if others or len(shape) != 3:
+            raise MyofuseError(f"cnn_fgr takes one modality as (channels, height, width), not {dict(problem.shapes)}.")
+        if len(widths) != 4 or kernel < 1 or kernel % 2 == 0:
+            raise MyofuseError(f"cnn_fgr needs four widths and an odd kernel, not {list(widths)} and {kernel}.")
+
+        def convolution(inputs: int, outputs: int, stride: int) -> nn.Conv2d:
+            # An axis of length 1, as in a raw signal, would only meet the kernel's other taps in the padding.
+            height, width = (kernel if size > 1 else 1 for size in shape[1:])
+            layer = nn.Conv2d(inputs, outputs, (height, width), stride, padding=(height // 2, width // 2))
+            nn.init.kaiming_normal_(layer.weight, nonlinearity="relu")
+            return layer
+
+        self.downsampling = nn.Sequential(
+            convolution(shape[0], widths[0], 1),
+            nn.ReLU(inplace=True),
+            convolution(widths[0], widths[1], 2),
+            nn.ReLU(inplace=True),
+            nn.Dropout(dropout),
+            convolution(widths[1], widths[2], 1),
+            nn.ReLU(inplace=True),
+            convolution(widths[2], widths[3], 2),
+            nn.ReLU(inplace=True),
+        )
+        self.head = convolution(widths[3], len(problem.outputs), 1)
+
+    def encode(self, inputs: Inputs) -> Tensor:
+        maps = inputs[self.modality]
+        images = maps.flatten(0, 1).contiguous(memory_format=torch.channels_last)
+        return self.head(self.downsampling(images)).mean((2, 3)).unflatten(0, maps.shape[:2])

@@ -1,0 +1,82 @@
+"""The callback that decides what a transfer may change."""
+
+from collections.abc import Callable, Iterable
+
+from lightning.pytorch import Callback, LightningModule, Trainer
+from torch import nn
+from torch.optim import Optimizer
+
+from myofuse.errors import MyofuseError, name_choices
+
+# Whether a strategy trains the tensor or module at a path, given as its dot-separated parts.
+STRATEGIES: dict[str, Callable[[list[str]], bool]] = {
+    "upsampling": lambda parts: "upsampling" in parts or "adapter" in parts,
+    "freeze_downsampling": lambda parts: "downsampling" not in parts,
+    "head": lambda parts: "head" in parts,
+    "all": lambda parts: True,
+    "normalisation": lambda parts: False,
+}
+
+
+class Freeze(Callback):
+    """Trains one part of a model and keeps the rest bit-identical, buffers included.
+
+    It goes by submodule names, so it works on any LightningModule that uses them:
+
+    - `upsampling`: only submodules named `upsampling` or `adapter`;
+    - `freeze_downsampling`: all but those named `downsampling`;
+    - `head`: only those named `head`;
+    - `all`: everything;
+    - `normalisation`: no parameter; only the running statistics of normalisation layers.
+
+    `also_train` names more submodules to train, such as a new head.
+    """
+
+    def __init__(self, strategy: str = "upsampling", also_train: Iterable[str] = ()) -> None:
+        if strategy not in STRATEGIES:
+            raise MyofuseError(f"There is no transfer strategy '{strategy}'. {name_choices(strategy, STRATEGIES)}")
+        self.strategy, self.also_train = strategy, set(also_train)
+        self._frozen: list[nn.Parameter] = []
+        self._frozen_statistics: list[nn.Module] = []
+
+    def trains(self, path: str) -> bool:
+        parts = path.split(".")
+        return STRATEGIES[self.strategy](parts) or bool(self.also_train.intersection(parts))
+
+    def trainable_count(self, model: nn.Module) -> int:
+        return sum(parameter.numel() for path, parameter in model.named_parameters() if self.trains(path))
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        # This hook runs before DDP wraps the model and before the optimiser is made, on a resume too.
+        if stage != "fit":
+            return
+        any_trains = self.trainable_count(pl_module) > 0
+        if not any_trains and self.strategy != "normalisation":
+            raise MyofuseError(
+                f"The strategy '{self.strategy}' finds nothing to train: the network has no such stage. "
+                "Choose another, such as 'head' or 'all'."
+            )
+        self._frozen = [parameter for path, parameter in pl_module.named_parameters() if not self.trains(path)]
+        for path, parameter in pl_module.named_parameters():
+            # Backward and DDP both refuse a model that needs no gradient at all.
+            parameter.requires_grad_(self.trains(path) or not any_trains)
+        self._frozen_statistics = [
+            module
+            for path, module in pl_module.named_modules()
+            if self.strategy != "normalisation" and not self.trains(path) and _keeps_statistics(module)
+        ]
+
+    def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, *_: object) -> None:
+        # At every batch, because any call of train() undoes it.
+        for module in self._frozen_statistics:
+            module.training = False
+
+    def on_before_optimizer_step(self, trainer: Trainer, pl_module: LightningModule, optimizer: Optimizer) -> None:
+        # Optimisers skip a parameter without a gradient, weight decay and momentum included.
+        for parameter in self._frozen:
+            parameter.grad = None
+
+
+def _keeps_statistics(module: nn.Module) -> bool:
+    """A layer with buffers of its own. Containers stay in training mode, and so does their dropout."""
+    return next(module.buffers(recurse=False), None) is not None and next(module.children(), None) is None
