@@ -1,0 +1,1 @@
+"""Simulated people, for demos, tests and the protocols that have no public recordings."""

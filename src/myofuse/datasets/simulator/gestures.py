@@ -1,0 +1,66 @@
+"""Finger gestures in CNN-FGR's setting: six sEMG channels at 2 kHz."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from myofuse.datasets.base import DATASETS
+from myofuse.datasets.simulator.anatomy import FOREARM
+from myofuse.datasets.simulator.emg import MotorUnits
+from myofuse.datasets.simulator.holding import hold, personal_pattern
+from myofuse.datasets.simulator.people import check_amount, check_count, generator, last_third_is_test, people
+from myofuse.recording import Recording
+
+EMG_RATE_HZ = 2000
+ACTIVATION_RATE_HZ = 100
+ELECTRODES_DEG = (30, 85, 140, 225, 270, 315)
+GESTURES: Mapping[str, Mapping[str, float]] = {
+    "thumb_flexion": {"thumb_flexor": 0.45, "index_flexor": 0.1},
+    "thumb_extension": {"thumb_extensor": 0.45, "thumb_abductor": 0.15},
+    "thumb_swing": {"thumb_abductor": 0.4, "thumb_extensor": 0.15, "thumb_flexor": 0.1},
+    "index_flexion": {"index_flexor": 0.45, "middle_flexor": 0.1},
+    "index_extension": {"index_extensor": 0.45, "middle_extensor": 0.1},
+    "index_swing": {"index_extensor": 0.3, "index_flexor": 0.2, "thumb_abductor": 0.1},
+    "middle_flexion": {"middle_flexor": 0.4, "index_flexor": 0.1, "ring_flexor": 0.12},
+    "middle_extension": {"middle_extensor": 0.4, "index_extensor": 0.12, "ring_extensor": 0.15},
+}
+
+
+@DATASETS.register("simulated_gestures")
+def load(
+    root: Path | None,
+    subjects: Sequence[str] | None,
+    *,
+    repetitions: int = 6,
+    duration_s: float = 3.0,
+    rest: bool = False,
+    electrode_shift_mm: float = 3.0,
+) -> Iterator[Recording]:
+    """One recording a held gesture. The last third of the repetitions is a test session, with the band moved."""
+    check_count("repetitions", repetitions, least=2)
+    check_amount("duration_s", duration_s, least=0.05)
+    check_amount("electrode_shift_mm", electrode_shift_mm)
+    times = np.arange(round(duration_s * ACTIVATION_RATE_HZ)) / ACTIVATION_RATE_HZ
+    gestures = {**GESTURES, "rest": {}} if rest else GESTURES
+    for subject in people(subjects):
+        person = generator("gestures", subject)
+        units = MotorUnits(FOREARM, person)
+        shifts_mm = {"train": 0.0, "test": electrode_shift_mm * person.choice([-1, 1])}
+        patterns = {label: personal_pattern(activations, person) for label, activations in gestures.items()}
+        for repetition in range(1, repetitions + 1):
+            split = last_third_is_test(repetition, repetitions)
+            for label, pattern in patterns.items():
+                random = generator("gestures", subject, repetition, label)
+                activation = hold(pattern, times, random)
+                emg = units.record(activation, times, ELECTRODES_DEG, EMG_RATE_HZ, random, shift_mm=shifts_mm[split])
+                yield Recording(
+                    {"emg": emg},
+                    name=f"{subject}/{label}/{repetition}",
+                    subject=subject,
+                    session=split,
+                    repetition=repetition,
+                    label=label,
+                    split=split,
+                    simulated=True,
+                )

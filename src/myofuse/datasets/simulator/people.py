@@ -1,0 +1,42 @@
+"""Who is simulated, and their reproducible randomness."""
+
+import hashlib
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from myofuse.errors import MyofuseError
+from myofuse.recording import Split
+
+
+def people(subjects: Sequence[str] | None) -> list[str]:
+    """Every name is another person."""
+    return ["1"] if subjects is None else list(dict.fromkeys(map(str, subjects)))
+
+
+def generator(*keys: object) -> np.random.Generator:
+    """Seeded by the keys alone, so a recording is the same whatever else is simulated beside it."""
+    return np.random.default_rng(int(hashlib.sha256(repr(keys).encode()).hexdigest(), 16))
+
+
+def wander(random: np.random.Generator, times: np.ndarray, scale_s: float, count: int) -> np.ndarray:
+    """Smooth noise of unit variance that changes over about `scale_s`: (time, count)."""
+    waves = 8
+    rates_hz = random.uniform(0.05, 0.5, (count, waves)) / scale_s
+    phases = random.uniform(0, 2 * np.pi, (count, waves))
+    return np.sqrt(2 / waves) * np.sin(2 * np.pi * rates_hz * times[:, None, None] + phases).sum(axis=-1)
+
+
+def last_third_is_test(repetition: int, repetitions: int) -> Split:
+    return "test" if repetition > repetitions - max(1, repetitions // 3) else "train"
+
+
+def check_count(option: str, value: int, least: int = 1) -> None:
+    if not isinstance(value, int) or value < least:
+        raise MyofuseError(f"data.options.{option} must be a whole number, {least} or more, not {value!r}.")
+
+
+def check_amount(option: str, value: float, least: float = 0) -> None:
+    if not isinstance(value, int | float) or not least <= value < math.inf:
+        raise MyofuseError(f"data.options.{option} must be a number, {least} or more, not {value!r}.")
