@@ -1,7 +1,8 @@
-"""The continuous wavelet transform of PyWavelets, as banded matrix products."""
+"""The continuous wavelet transform of PyWavelets, batched in torch."""
 
 import warnings
 from collections.abc import Iterable
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,7 @@ PRECISION = 12
 # The parameters that PyWavelets assumes for a bare family name.
 FULL_NAMES = {"cmor": "cmor1.0-0.5", "shan": "shan0.5-1.0", "fbsp": "fbsp2-1.0-0.5"}
 _NEGLIGIBLE_TAIL = 1e-7  # of a filter's summed magnitude: float32 rounds away as much
-_TILE = 48
-_SCALES_PER_BAND = 8
+_CACHE_VALUES = 1 << 17
 
 
 def continuous_wavelet(name: str) -> Any:
@@ -30,8 +30,8 @@ def continuous_wavelet(name: str) -> Any:
         raise MyofuseError(f"There is no continuous wavelet '{name}'. {choices}") from error
 
 
-def _filters(name: str, scales: Iterable[float], length: int) -> list[tuple[np.ndarray, np.ndarray]]:
-    """For each scale, the offsets and weights under which `coefficient[t] = sum(weights * x[t + offsets])`."""
+def _filters(name: str, scales: Iterable[float], length: int) -> list[np.ndarray]:
+    """For each scale, the weights of the samples from t - reach to t + reach in the coefficient at t."""
     import pywt
 
     integral, grid = pywt.integrate_wavelet(continuous_wavelet(name), precision=PRECISION)
@@ -46,34 +46,57 @@ def _filters(name: str, scales: Iterable[float], length: int) -> list[tuple[np.n
         offsets = np.arange(len(weights)) - (len(sampled) + 1) // 2
         mass = np.abs(weights).cumsum() / np.abs(weights).sum()
         first, last = np.searchsorted(mass, [_NEGLIGIBLE_TAIL, 1 - _NEGLIGIBLE_TAIL])
-        needed = (offsets >= offsets[first]) & (offsets <= offsets[last]) & (np.abs(offsets) < length)
-        filters.append((offsets[needed], weights[needed]))
+        reach = min(np.abs(offsets[[first, last]]).max(), length - 1)
+        needed = np.abs(offsets) <= reach
+        centred = np.zeros(2 * reach + 1, weights.dtype)
+        centred[offsets[needed] + reach] = weights[needed]
+        filters.append(centred)
     return filters
 
 
+def _fft_size(needed: int) -> int:
+    """The next of 4, 5, 6 or 8 times a power of two, which are much faster than the sizes between."""
+    unit = 1 << max(0, (needed - 1).bit_length() - 3)
+    return next(unit * factor for factor in (4, 5, 6, 8) if unit * factor >= needed)
+
+
 class _Band(nn.Module):
-    """Neighbouring scales. Their matrix is Toeplitz, so one tile of it serves every stretch of the window."""
+    """Neighbouring scales whose filters fit one FFT size. A complex filter is held as two real ones."""
 
-    matrix: Tensor
+    taps: Tensor
+    spectra: Tensor
 
-    def __init__(self, filters: list[tuple[np.ndarray, np.ndarray]], tile: int) -> None:
+    def __init__(self, filters: list[np.ndarray], size: int) -> None:
         super().__init__()
-        self.before = max(0, *(-int(offsets[0]) for offsets, _ in filters))
-        self.after = max(0, *(int(offsets[-1]) for offsets, _ in filters))
-        self.is_complex = np.iscomplexobj(filters[0][1])
-        matrix = np.zeros((self.before + tile + self.after, 1 + self.is_complex, len(filters), tile), np.float32)
-        times = np.arange(tile)[:, None]
-        for scale, (offsets, weights) in enumerate(filters):
-            for part, values in enumerate([weights.real, weights.imag][: 1 + self.is_complex]):
-                matrix[self.before + times + offsets, part, scale, times] = values
-        self.register_buffer("matrix", torch.from_numpy(matrix), persistent=False)
+        self.scales, self.size = len(filters), size
+        self.reach = max(len(each) for each in filters) // 2
+        taps = np.stack([np.pad(each, self.reach - len(each) // 2) for each in filters])
+        self.is_complex = np.iscomplexobj(taps)
+        if self.is_complex:
+            taps = np.concatenate([taps.real, taps.imag])
+        circular = np.zeros((len(taps), size))
+        circular[:, np.arange(self.reach, -self.reach - 1, -1)] = taps
+        spectra = torch.view_as_real(torch.from_numpy(np.fft.rfft(circular, norm="forward")))
+        self.register_buffer("taps", torch.from_numpy(taps).float().unsqueeze(1), persistent=False)
+        self.register_buffer("spectra", spectra.float(), persistent=False)
 
-    def forward(self, rows: Tensor, start: int) -> Tensor:
-        """(rows, length) -> (rows, scales, tile), for the tile that begins at `start`."""
-        origin = start - self.before
-        first, stop = max(origin, 0), min(origin + len(self.matrix), rows.shape[1])
-        parts = torch.tensordot(rows[:, first:stop], self.matrix[first - origin : stop - origin], dims=1)
-        return (parts[:, 0].square() + parts[:, 1].square()).sqrt() if self.is_complex else parts[:, 0]
+    def forward(self, rows: Tensor) -> Tensor:
+        """(rows, length) -> (rows, scales, length), as the convolution that every exporter understands."""
+        return self._combined(nn.functional.conv1d(rows.unsqueeze(1), self.taps, padding=self.reach))
+
+    def write(self, rows: Tensor, maps: Tensor) -> None:
+        """The same by FFT, into `maps`. A CPU takes as many rows at a time as stay in its cache."""
+        signals, filters = torch.fft.rfft(rows, self.size).unsqueeze(1), torch.view_as_complex(self.spectra)
+        step = max(1, _CACHE_VALUES // (len(filters) * self.size)) if rows.is_cpu else len(rows)
+        for first in range(0, len(rows), step):
+            parts = torch.fft.irfft(signals[first : first + step] * filters, self.size, norm="forward")
+            maps[first : first + step] = self._combined(parts[..., : rows.shape[1]])
+
+    def _combined(self, parts: Tensor) -> Tensor:
+        if not self.is_complex:
+            return parts
+        real, imaginary = parts[:, : self.scales], parts[:, self.scales :]
+        return torch.addcmul(real.square(), imaginary, imaginary).sqrt()
 
 
 class CWT(nn.Module):
@@ -89,15 +112,20 @@ class CWT(nn.Module):
             raise MyofuseError(f"A CWT needs one or more positive scales, not {self.scales}.")
         if length < 1:
             raise MyofuseError(f"A CWT needs a length of one sample or more, not {length}.")
-        self.tile = -(-length // -(-length // _TILE))
-        filters = _filters(wavelet, self.scales, length)
-        firsts = range(0, len(filters), _SCALES_PER_BAND)
-        self.bands = nn.ModuleList(_Band(filters[first : first + _SCALES_PER_BAND], self.tile) for first in firsts)
+        # The zero padding need only cover a filter's reach, so small scales get short transforms.
+        by_size = groupby(_filters(wavelet, self.scales, length), lambda taps: _fft_size(length + len(taps) // 2))
+        self._bands = [_Band(list(filters), size) for size, filters in by_size]
+        self.bands = nn.ModuleList(self._bands)
 
     def forward(self, windows: Tensor) -> Tensor:
         if windows.shape[-1] != self.length:
             raise MyofuseError(f"This CWT takes (..., {self.length}), with time last, not {tuple(windows.shape)}.")
-        rows = windows.reshape(-1, self.length).float()
-        starts = range(0, self.length, self.tile)
-        maps = torch.cat([torch.cat([band(rows, start) for start in starts], -1) for band in self.bands], 1)
-        return maps[..., : self.length].reshape(*windows.shape[:-1], len(self.scales), self.length)
+        rows = torch.as_tensor(windows).reshape(-1, self.length).to(self._bands[0].taps.dtype)
+        shape = (*windows.shape[:-1], len(self.scales), self.length)
+        if torch.compiler.is_compiling() or torch.jit.is_tracing():
+            return torch.cat([band(rows) for band in self.bands], 1).reshape(shape)
+        maps, first = rows.new_empty(len(rows), *shape[-2:]), 0
+        for band in self._bands if len(rows) else []:
+            band.write(rows, maps[:, first : first + band.scales])
+            first += band.scales
+        return maps.view(shape)

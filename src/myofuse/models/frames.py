@@ -11,14 +11,31 @@ from torch import Tensor, nn
 from myofuse.errors import MyofuseError, name_choices
 from myofuse.models.base import Examples, Inputs, Problem, Task
 
+Components = Mapping[str, int | None] | None  # how many principal components to keep, by modality
+
+# The logit of a class that training never showed. It is finite so that losses and averages stay so.
+UNSEEN_LOGIT = -1e30
 _MODALITIES = ("emg", "amode", "bmode", "ultrasound")
-_MOST_PCA_VALUES = 1 << 25
+_MOST_SAMPLED_VALUES = 1 << 24
+_MOST_FEATURES = 4096
 _FOLDS = 4
 
 
 def require_task(problem: Problem, task: Task, network: str) -> None:
     if problem.task != task:
         raise MyofuseError(f"The network '{network}' is for {task}, not {problem.task}. Choose another model.network.")
+
+
+def require_positive(**settings: float | None) -> None:
+    for name, value in settings.items():
+        if value is not None and not (isinstance(value, int | float) and value > 0):
+            raise MyofuseError(f"The network's {name} must be a positive number, not {value!r}.")
+
+
+def squared_distances(vectors: Tensor, others: Tensor) -> Tensor:
+    """(..., size) and (others, size) -> (..., others), as a mean over the features so that it suits any size."""
+    lengths = vectors.square().sum(-1, keepdim=True) + torch.linalg.vector_norm(others, dim=-1).square()
+    return lengths.sub_(vectors @ others.T, alpha=2).div_(others.shape[-1])
 
 
 @dataclass(frozen=True)
@@ -102,7 +119,7 @@ class PrincipalComponents(nn.Module):
 class Frames(nn.Module):
     """Flattens each modality, reduces it to `pca[modality]` components if that is set, and joins them."""
 
-    def __init__(self, problem: Problem, pca: Mapping[str, int | None] | None = None) -> None:
+    def __init__(self, problem: Problem, pca: Components = None) -> None:
         super().__init__()
         if not isinstance(pca, Mapping | None):
             raise MyofuseError(f"The network's pca gives a count by modality, such as {{amode: 30}}, not {pca}.")
@@ -126,15 +143,32 @@ class Frames(nn.Module):
             parts.append(self.pca[modality](flat) if modality in self.pca else flat)
         return torch.cat(parts, -1) if len(parts) > 1 else parts[0]
 
+    def require_few_features(self, network: str) -> None:
+        """For estimators whose memory grows with the square of `size`."""
+        if self.size > _MOST_FEATURES:
+            raise MyofuseError(
+                f"{network} takes up to {_MOST_FEATURES} features, not {self.size}. Reduce them, as with "
+                f"+model.network.pca.{max(self.sizes, key=self.sizes.__getitem__)}=30."
+            )
+
     def fit(self, examples: Examples) -> None:
         for modality, pca in self.pca.items():
             assert isinstance(pca, PrincipalComponents)
-            stretches = ((inputs[modality].flatten(1), targets) for inputs, targets in examples)
-            pca.fit(Sample.draw(stretches, max(len(pca.axes), _MOST_PCA_VALUES // len(pca.mean))).vectors)
+            stretches = (_usable(inputs[modality].flatten(1), targets) for inputs, targets in examples)
+            pca.fit(Sample.draw(stretches, max(len(pca.axes), _MOST_SAMPLED_VALUES // len(pca.mean))).vectors)
 
     def stretches(self, examples: Examples) -> Iterator[tuple[Tensor, Tensor]]:
-        """Each stretch as float64 (time, size), with its targets, less any frame that lacks a sensor."""
+        """Each stretch as float64 (time, size), with its targets."""
         for inputs, targets in examples:
-            vectors = self({modality: frames[None] for modality, frames in inputs.items()})[0].double()
-            whole = vectors.isfinite().all(-1)
-            yield vectors[whole], targets[whole]
+            yield _usable(self({modality: frames[None] for modality, frames in inputs.items()})[0].double(), targets)
+
+    def sample(self, examples: Examples, most_frames: int) -> Sample:
+        return Sample.draw(self.stretches(examples), min(int(most_frames), _MOST_SAMPLED_VALUES // self.size))
+
+
+def _usable(vectors: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+    """Without the frames that lack a sensor or have every target masked."""
+    usable = vectors.isfinite().all(-1)
+    if targets.ndim == 2:
+        usable &= targets.isfinite().any(-1)
+    return vectors[usable], targets[usable]

@@ -1,28 +1,21 @@
 """Linear discriminant analysis."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 
 import torch
 from torch import Tensor, nn
 
 from myofuse.errors import MyofuseError
 from myofuse.models.base import NETWORKS, Examples, Inputs, Network, Problem
-from myofuse.models.frames import Frames, require_task
+from myofuse.models.frames import UNSEEN_LOGIT, Components, Frames, require_task
 
-# The logit of a class that training never showed. It is finite so that losses and averages stay so.
-UNSEEN_LOGIT = -1e30
 _SMALLEST_EIGENVALUE = 1e-8  # of the correlation matrix; under it, features are copies of one another
-_MOST_FEATURES = 8192
 
 
-def fit_discriminant(
+def _discriminant(
     stretches: Iterable[tuple[Tensor, Tensor]], features: int, classes: int, shrinkage: float
 ) -> tuple[Tensor, Tensor]:
     """Weights (classes, features) and biases whose softmax is the posterior, from one pass over float64 frames."""
-    if not 0 <= shrinkage <= 1:
-        raise MyofuseError(f"The network's shrinkage must lie between 0 and 1, not {shrinkage}.")
-    if features > _MOST_FEATURES:
-        raise MyofuseError(f"LDA cannot estimate the covariance of {features} features. Set model.network.pca.")
     counts = torch.zeros(classes, dtype=torch.float64)
     means = torch.zeros(classes, features, dtype=torch.float64)
     scatter = torch.zeros(features, features, dtype=torch.float64)
@@ -61,13 +54,14 @@ class LDA(Network):
     weight: Tensor
     bias: Tensor
 
-    def __init__(
-        self, problem: Problem, *, shrinkage: float = 0.0, pca: Mapping[str, int | None] | None = None
-    ) -> None:
+    def __init__(self, problem: Problem, *, shrinkage: float = 0.0, pca: Components = None) -> None:
         super().__init__()
         require_task(problem, "classification", "lda")
+        if not (isinstance(shrinkage, int | float) and 0 <= shrinkage <= 1):
+            raise MyofuseError(f"The network's shrinkage must lie between 0 and 1, not {shrinkage}.")
         self.shrinkage = shrinkage
         self.frames = Frames(problem, pca)
+        self.frames.require_few_features("lda")
         self.register_buffer("weight", torch.zeros(len(problem.outputs), self.frames.size, dtype=torch.float64))
         self.register_buffer("bias", torch.zeros(len(problem.outputs), dtype=torch.float64))
 
@@ -76,8 +70,10 @@ class LDA(Network):
 
     def fit(self, examples: Examples) -> None:
         self.frames.fit(examples)
-        weight, bias = fit_discriminant(
-            self.frames.stretches(examples), self.frames.size, len(self.bias), self.shrinkage
-        )
+        self.fit_vectors(self.frames.stretches(examples))
+
+    def fit_vectors(self, stretches: Iterable[tuple[Tensor, Tensor]]) -> None:
+        """Fit on what `frames.stretches` yields, leaving the PCA as it is."""
+        weight, bias = _discriminant(stretches, self.frames.size, len(self.bias), self.shrinkage)
         self.weight.copy_(weight)
         self.bias.copy_(bias)

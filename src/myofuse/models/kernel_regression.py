@@ -1,0 +1,162 @@
+"""Least-squares and epsilon-insensitive support vector regression, with a Gaussian kernel for each target."""
+
+import logging
+from collections.abc import Callable, Sequence
+from functools import cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from myofuse.errors import MyofuseError
+from myofuse.models.base import NETWORKS, Examples, Inputs, Network, Problem
+from myofuse.models.frames import Components, Frames, Sample, require_positive, require_task, squared_distances
+
+log = logging.getLogger(__name__)
+
+_GAMMAS = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0)
+_SEARCH_FRAMES = 600
+
+
+def _descend(error: Callable[[tuple[float, ...]], float], axes: Sequence[Sequence[float]]) -> tuple[float, ...]:
+    """Walk from the middle of a grid to the best neighbouring point until none is better."""
+
+    def values(point: tuple[int, ...]) -> tuple[float, ...]:
+        return tuple(axis[index] for axis, index in zip(axes, point, strict=True))
+
+    error_at = cache(lambda point: error(values(point)))
+    here = tuple(len(axis) // 2 for axis in axes)
+    while True:
+        neighbours = [
+            (*here[:which], index, *here[which + 1 :])
+            for which, axis in enumerate(axes)
+            for index in (here[which] - 1, here[which] + 1)
+            if 0 <= index < len(axis)
+        ]
+        best = min([here, *neighbours], key=error_at)
+        if best == here:
+            return values(here)
+        here = best
+
+
+@NETWORKS.register("lssvm")
+class LeastSquaresSVM(Network):
+    """Suykens and Vandewalle 1999, Neural Processing Letters 9:293.
+
+    The kernel is exp(-sum of gamma x mean squared difference) over the modalities, so a few sEMG features count as
+    much as many from ultrasound. `cost` weighs the mean loss against smoothness. Where they are `None`, the cost and
+    each modality's gamma are chosen for each target by cross-validation within the training data.
+    """
+
+    support: Tensor
+    duals: Tensor
+    gammas: Tensor
+    bias: Tensor
+    costs: Sequence[float] = tuple(np.logspace(2, 8, 13))
+
+    def __init__(
+        self,
+        problem: Problem,
+        *,
+        cost: float | None = None,
+        gamma: float | None = None,
+        most_frames: int = 3000,
+        pca: Components = None,
+    ) -> None:
+        super().__init__()
+        require_task(problem, "regression", "lssvm or svr")
+        require_positive(cost=cost, gamma=gamma, most_frames=most_frames)
+        self.outputs, self.most_frames = problem.outputs, most_frames
+        self.frames = Frames(problem, pca)
+        self._sizes = list(self.frames.sizes.values())
+        self._grid = [[cost] if cost else self.costs, *[[gamma] if gamma else _GAMMAS] * len(self._sizes)]
+        self.register_buffer("support", torch.zeros(0, self.frames.size, dtype=torch.float64))
+        self.register_buffer("duals", torch.zeros(len(self.outputs), 0, dtype=torch.float64))
+        self.register_buffer("gammas", torch.ones(len(self.outputs), len(self._sizes), dtype=torch.float64))
+        self.register_buffer("bias", torch.zeros(len(self.outputs), dtype=torch.float64))
+
+    def encode(self, inputs: Inputs) -> Tensor:
+        distances = self._distances(self.frames(inputs).double(), self.support)
+        sums = [(distances @ -gammas).exp() @ duals for gammas, duals in zip(self.gammas, self.duals, strict=True)]
+        return (torch.stack(sums, -1) + self.bias).float()
+
+    def fit(self, examples: Examples) -> None:
+        self.frames.fit(examples)
+        sample = self.frames.sample(examples, self.most_frames)
+        vectors = torch.from_numpy(sample.vectors)
+        duals = torch.zeros(len(self.outputs), len(sample), dtype=torch.float64)
+        for index, name in enumerate(self.outputs):
+            rows = np.flatnonzero(np.isfinite(sample.targets[:, index]))
+            if not len(rows):
+                raise MyofuseError(f"The target '{name}' is masked in all the training data. Leave it out.")
+            known = Sample(sample.vectors[rows], sample.targets[rows, index].astype(float), sample.stretches[rows])
+            cost, *gammas = self._search(known.thinned(_SEARCH_FRAMES))
+            log.debug("%s: cost %g, gamma %s", name, cost, dict(zip(self.frames.sizes, gammas, strict=True)))
+            kernel = (self._distances(vectors[rows], vectors[rows]) @ -vectors.new_tensor(gammas)).exp_()
+            duals[index, rows], self.bias[index] = self._solve(kernel, torch.from_numpy(known.targets), cost)
+            self.gammas[index] = vectors.new_tensor(gammas)
+        used = duals.ne(0).any(0)
+        self.support, self.duals = vectors[used].to(self.support), duals[:, used].to(self.duals)
+
+    def _distances(self, vectors: Tensor, others: Tensor) -> Tensor:
+        """(..., size) and (others, size) -> (..., others, modalities)"""
+        pairs = zip(vectors.split(self._sizes, -1), others.split(self._sizes, -1), strict=True)
+        return torch.stack([squared_distances(*pair) for pair in pairs], -1)
+
+    def _search(self, sample: Sample) -> tuple[float, ...]:
+        vectors, targets = torch.from_numpy(sample.vectors), torch.from_numpy(sample.targets)
+        folds = [
+            (self._distances(vectors, vectors[fitted]), torch.from_numpy(fitted), torch.from_numpy(scored))
+            for fitted, scored in sample.folds()
+        ]
+
+        def error(settings: tuple[float, ...]) -> float:
+            total = 0.0
+            for distances, fitted, scored in folds:
+                kernel = (distances @ -vectors.new_tensor(settings[1:])).exp_()
+                duals, bias = self._solve(kernel[fitted], targets[fitted], settings[0])
+                total += float((kernel[scored] @ duals + bias - targets[scored]).square().sum())
+            return total
+
+        return _descend(error, self._grid)
+
+    def _solve(self, kernel: Tensor, targets: Tensor, cost: float) -> tuple[Tensor, float]:
+        """The dual coefficients and the bias. It may overwrite `kernel`."""
+        kernel.diagonal().add_(len(targets) / cost)
+        sides = torch.stack([targets, torch.ones_like(targets)], -1)
+        of_targets, of_ones = torch.cholesky_solve(sides, torch.linalg.cholesky(kernel)).T
+        bias = float(of_targets.sum() / of_ones.sum())
+        return of_targets - bias * of_ones, bias
+
+
+@NETWORKS.register("svr")
+class SVR(LeastSquaresSVM):
+    """The same kernel and search, ignoring errors under `epsilon` of a target's range; fitted by LIBSVM.
+
+    Drucker, Burges, Kaufman, Smola and Vapnik 1997, Advances in Neural Information Processing Systems 9.
+    """
+
+    costs = tuple(np.logspace(1, 5, 9))
+
+    def __init__(
+        self,
+        problem: Problem,
+        *,
+        epsilon: float = 0.02,
+        cost: float | None = None,
+        gamma: float | None = None,
+        most_frames: int = 3000,
+        pca: Components = None,
+    ) -> None:
+        super().__init__(problem, cost=cost, gamma=gamma, most_frames=most_frames, pca=pca)
+        require_positive(epsilon=epsilon)
+        self.epsilon = epsilon
+
+    def _solve(self, kernel: Tensor, targets: Tensor, cost: float) -> tuple[Tensor, float]:
+        from sklearn import svm
+
+        machine = svm.SVR(kernel="precomputed", C=cost / len(targets), epsilon=self.epsilon)
+        machine.fit(kernel.numpy(), targets.numpy())
+        duals = np.zeros(len(targets))
+        duals[machine.support_] = machine.dual_coef_[0]
+        return torch.from_numpy(duals), float(machine.intercept_[0])
