@@ -36,7 +36,7 @@ GIT_SOURCES = {
     ),
 }
 
-_OTHER_SOURCES = {
+OTHER_SOURCES = {
     "ninapro_db1": "Get it from https://ninapro.hevs.ch",
     "ninapro": "Get it from https://ninapro.hevs.ch",
     "gastrocnemius": "Clone https://github.com/joshrbaxter/ultrasound_tracking",
@@ -46,4 +46,4 @@ _OTHER_SOURCES = {
 
 def how_to_get(dataset: str) -> str:
     """The start of a sentence that tells the user where the dataset comes from."""
-    return f"Run `myofuse download {dataset}`" if dataset in GIT_SOURCES else _OTHER_SOURCES[dataset]
+    return f"Run `myofuse download {dataset}`" if dataset in GIT_SOURCES else OTHER_SOURCES[dataset]
