@@ -1,5 +1,5 @@
 task: regression
-step_s: 0.05
+step_s: ${data.step_s}
 inputs:
   emg:
     stages:

@@ -33,6 +33,15 @@ def test_echo_chain_recovers_an_attenuated_reflector(rate_hz, probe_hz, depth, k
     np.testing.assert_allclose(decibels, 20 * np.log10(envelope + 0.1), atol=0.5)
 
 
+def test_a_swinging_baseline_does_not_hide_the_echo():
+    depth = np.arange(400)
+    echo = 50 * np.exp(-(((depth - 250) / 20) ** 2)) * np.sin(2 * np.pi * 0.28 * depth)
+    swing = 2000 * np.exp(-(((depth - 50) / 15) ** 2))
+    decibels = EchoEnvelope(Signal(20, (1, 400)), gain_db=0)((echo + swing)[None, None])[0, 0]
+    assert decibels.argmax() == 250
+    assert decibels.max() == pytest.approx(20 * np.log10(50), abs=0.5)
+
+
 def test_echo_chain_takes_each_frame_alone_and_survives_silence():
     echoes, stage = noise(6, 3, 200), EchoEnvelope(Signal(20, (3, 200)))
     echoes[:, 0] = 0

@@ -11,7 +11,8 @@ from myofuse.errors import MyofuseError
 from myofuse.features.base import FEATURES, STAGES, Signal, Stage, WindowFeatures
 
 _HALF_AMPLITUDE_WIDTH = 2 * math.sqrt(2 * math.log(2))  # of a Gaussian, in standard deviations
-_LOWEST_CENTRE = 0.005  # cycles a sample; slower than this is the receiver's drift, not the probe
+# A receiver's baseline swings after the pulse, often by more than the echoes, but in far fewer cycles an echo.
+_DRIFT_CYCLES = 40
 _SILENCE = 1e-20
 _BATCH_VALUES = 1 << 18
 
@@ -98,7 +99,9 @@ class EchoEnvelope(Stage):
         self._floor, self._width = 10 ** (-range_db / 20), bandwidth / _HALF_AMPLITUDE_WIDTH
         # Padding keeps the transmitted pulse from wrapping round to the deep end.
         self._padded = fft.next_fast_len(self._depth + max(32, self._depth // 16))
-        self._frequencies = fft.rfftfreq(self._padded)
+        self._frequencies = fft.rfftfreq(self._padded)  # in cycles a sample
+        self._drift_edge = min(_DRIFT_CYCLES / self._depth, self._centre / 3 if self._centre else 0.1)
+        self._without_drift = 1 - 1 / (1 + (self._frequencies / self._drift_edge) ** 4)
 
     def __call__(self, chunk: np.ndarray) -> np.ndarray:
         decibels = np.empty(chunk.shape, np.float32)
@@ -112,15 +115,16 @@ class EchoEnvelope(Stage):
 
     def _analytic(self, echoes: np.ndarray) -> np.ndarray:
         spectrum = self._fft.rfft((echoes - echoes.mean(-1, keepdims=True)) * self._gain, self._padded)
+        spectrum *= self._without_drift
         centre = self._centre or self._spectral_centre(spectrum)
         band = np.exp(-0.5 * ((self._frequencies / centre - 1) / self._width) ** 2)
         return self._fft.ifft(2 * band * spectrum, self._padded)[..., : self._depth]
 
     def _spectral_centre(self, spectrum: np.ndarray) -> np.ndarray:
         # Weighting by the square of power lets the probe's peak outweigh a wide floor of noise.
-        weights = np.square(spectrum.real**2 + spectrum.imag**2) * (self._frequencies > _LOWEST_CENTRE)
+        weights = np.square(spectrum.real**2 + spectrum.imag**2)
         total = np.maximum(weights.sum(-1), np.finfo(float).tiny)
-        return np.maximum(weights @ self._frequencies / total, _LOWEST_CENTRE)[..., None]
+        return np.maximum(weights @ self._frequencies / total, self._drift_edge)[..., None]
 
 
 @FEATURES.register("segment_lines")
