@@ -1,0 +1,275 @@
+"""Video files as streams of grey frames that are decoded when sliced."""
+
+import hashlib
+import io
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from myofuse.errors import MyofuseError
+from myofuse.io.base import ReadOptions, fit_stamps, parsing
+from myofuse.io.limits import MAX_FRAME_PIXELS, check_frame
+from myofuse.recording import Recording, Stream
+
+# FFmpeg is always told the container, so it never probes its way into a playlist that names other files or hosts.
+_SIGNATURES = {
+    "mov": rb"\x00...(ftyp|moov|wide|free|skip)|(?=.{0,15}\x00)....mdat",
+    "avi": rb"RIFF....AVI ",
+    "matroska": rb"\x1a\x45\xdf\xa3",
+    "asf": rb"\x30\x26\xb2\x75\x8e\x66\xcf\x11",
+    "mpeg": rb"\x00\x00\x01\xba",
+    "mpegts": rb"(?=.{0,15}\x00)(....)?G.{187}(....)?G.{187}(....)?G",
+    "flv": rb"FLV\x01",
+    "gif": rb"GIF8[79]a",
+    "yuv4mpegpipe": rb"YUV4MPEG2 ",
+}
+_LUMA_FIRST = re.compile(r"yuvj?4[0-4][0-4]p|nv12|nv21")
+_FULL_RANGE = 2  # AVCOL_RANGE_JPEG
+_MAX_PAUSED = 4
+# Decoders that stopped in mid-video, by file. They are few and hold no open file, however many streams exist.
+_paused: dict[tuple[Path, int, int], "_Cursor"] = {}
+
+
+def container_of(head: bytes) -> str | None:
+    return next((name for name, signature in _SIGNATURES.items() if re.match(signature, head, re.DOTALL)), None)
+
+
+def read_video(path: Path | str) -> Stream:
+    """Grey uint8 (time, height, width), with time counted from the first frame. Dropped frames stay as gaps."""
+    path = Path(path)
+    with parsing(path, "video"), _ReopeningFile(path) as file, _open(file) as container:
+        video = container.streams.video[0]
+        check_frame(path, video.height, video.width)
+        index = _index_packets(path, container)
+        rate, stamps = _clock(video, index.ticks)
+        return Stream(VideoFrames(path, index, video.height, video.width), rate, timestamps=stamps)
+
+
+def read_video_recording(path: Path, options: ReadOptions) -> Recording:
+    return Recording({"bmode": read_video(path)})
+
+
+@dataclass(frozen=True, eq=False)
+class _Index:
+    ticks: np.ndarray  # each frame's time in the container's units
+    entries: np.ndarray  # the frames at which decoding can start; none where frames must be counted from the first
+
+
+class VideoFrames:
+    """The `LazySamples` of a video."""
+
+    dtype = np.dtype(np.uint8)
+
+    def __init__(self, path: Path, index: _Index, height: int, width: int) -> None:
+        self._path, self._index = path.absolute(), index
+        self._version = _version(self._path)
+        self.shape: tuple[int, ...] = (len(index.ticks), height, width)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, rows: slice | int, /) -> np.ndarray:
+        if not isinstance(rows, slice):
+            row = range(len(self))[rows]
+            return self[row : row + 1][0]
+        wanted = range(len(self))[rows]
+        frames = np.empty((len(wanted), *self.shape[1:]), np.uint8)
+        if not wanted:
+            return frames
+        with parsing(self._path, "video"):
+            cursor = self._cursor_before(min(wanted[0], wanted[-1]))
+            with cursor.file:
+                for row in sorted(wanted):
+                    _write_grey(self._path, cursor.advance_to(row), frames[wanted.index(row)])
+        if cursor.position < len(self):
+            _paused[self._version] = cursor
+            for key in list(_paused)[:-_MAX_PAUSED]:
+                _paused.pop(key, None)
+        return frames
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self[:], dtype)
+
+    def content_hash(self) -> str:
+        return self._file_hash
+
+    @cached_property
+    def _file_hash(self) -> str:
+        with parsing(self._path, "video"), self._path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+
+    def _cursor_before(self, row: int) -> "_Cursor":
+        if _version(self._path) != self._version:
+            raise MyofuseError(f"{self._path}: changed while it was being read. Run again once it is complete.")
+        entry = int(self._index.entries[self._index.entries <= row].max(initial=0))
+        cursor = _paused.pop(self._version, None)
+        return cursor if cursor and entry <= cursor.position <= row else _Cursor(self._path, self._index, entry)
+
+
+class _ReopeningFile(io.RawIOBase):
+    """A file that keeps its place but gives up its descriptor at the end of each `with` block."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self._offset = path, 0
+        self._size = path.stat().st_size
+        self._file: io.BufferedReader | None = None
+
+    def read(self, size: int = -1, /) -> bytes:
+        if self._offset >= self._size:
+            return b""
+        self._file = self._file or self.path.open("rb")
+        self._file.seek(self._offset)
+        data = self._file.read(size)
+        self._offset += len(data)
+        return data
+
+    def seek(self, offset: int, whence: int = 0, /) -> int:
+        self._offset = max(0, offset + (0, self._offset, self._size)[whence])
+        return self._offset
+
+    def seekable(self) -> bool:
+        return True
+
+    def readable(self) -> bool:
+        return True
+
+    def close(self) -> None:
+        if self._file:
+            self._file.close()
+        self._file = None
+
+
+class _Cursor:
+    """A decoder on its way through a video; `position` is the frame that comes next."""
+
+    def __init__(self, path: Path, index: _Index, entry: int) -> None:
+        self.file, self.position = _ReopeningFile(path), entry
+        self._index = index
+        self._frames = _decode(self.file, int(index.ticks[entry]) if len(index.entries) else None)
+
+    def advance_to(self, row: int) -> Any:
+        for frame in self._frames:
+            is_next = not len(self._index.entries) or frame.pts == self._index.ticks[self.position]
+            if frame.is_corrupt or not is_next:
+                break
+            self.position += 1
+            if self.position > row:
+                return frame
+        raise ValueError(f"frame {self.position + 1} of {len(self._index.ticks)} cannot be decoded")
+
+
+def _version(path: Path) -> tuple[Path, int, int]:
+    status = path.stat()
+    return path, status.st_size, status.st_mtime_ns
+
+
+def _open(file: _ReopeningFile) -> Any:
+    import av
+
+    name = container_of(file.read(1024))
+    if name is None:
+        raise MyofuseError(
+            f"{file.path}: is not a video in a supported container (MP4, MOV, AVI, MKV, WebM, WMV, MPEG, FLV, GIF, "
+            "Y4M), or its start is corrupt. Playlists are not followed; give the video file itself."
+        )
+    file.seek(0)
+    options = {"protocol_whitelist": "none", "max_pixels": str(MAX_FRAME_PIXELS)}
+    container = av.open(file, "r", format=name, options=options, metadata_errors="replace")
+    if not container.streams.video or container.streams.video[0].codec_context is None:
+        container.close()
+        raise MyofuseError(f"{file.path}: holds no video that can be decoded. Export it again, as H.264 in MP4.")
+    return container
+
+
+def _decode(file: _ReopeningFile, entry_tick: int | None) -> Iterator[Any]:
+    with _open(file) as container:
+        video = container.streams.video[0]
+        # Decoder threads would not survive a fork, and they hide errors.
+        video.codec_context.thread_count = 1
+        video.codec_context.options = {"err_detect": "crccheck+explode", "max_pixels": str(MAX_FRAME_PIXELS)}
+        has_started = entry_tick is None
+        # Packets are skipped rather than sought: that costs little and is exact in every container.
+        for packet in container.demux(video):
+            has_started = has_started or packet.pts == entry_tick or (packet.is_keyframe and packet.is_discard)
+            if has_started and (packet.size or packet.dts is None):
+                yield from (frame for frame in packet.decode() if entry_tick is None or frame.pts >= entry_tick)
+
+
+def _index_packets(path: Path, container: Any) -> _Index:
+    video = container.streams.video[0]
+    shown, stored, keys, end_s = [], [], [], 0.0
+    for packet in container.demux():
+        tick = packet.dts if packet.pts is None else packet.pts
+        if tick is not None:
+            end_s = max(end_s, float((tick + (packet.duration or 0)) * packet.time_base))
+        if packet.stream.index != video.index or not packet.size:
+            continue
+        if packet.is_corrupt:
+            raise ValueError(f"frame {len(shown) + 1} is incomplete")
+        if packet.is_keyframe:
+            keys.append(packet.pts)
+        if keys and not packet.is_discard:
+            shown.append(packet.pts)
+            stored.append(packet.dts)
+    if not shown:
+        raise ValueError("it has no frames")
+    _require_complete(path, container, end_s, len(shown))
+    # AVI and ASF record only the order of storage, which is not the order of display if frames are reordered.
+    is_reordered = container.format.name in ("avi", "asf") and video.codec_context.has_b_frames
+    if is_reordered or None in shown:
+        step = round(1 / (video.guessed_rate * video.time_base))
+        ticks = np.arange(len(stored)) * step if None in stored else np.array(stored)
+        return _Index(ticks, np.array([], int))
+    ticks = np.sort([tick for tick in shown if tick >= keys[0]])
+    return _Index(ticks, np.union1d([0], np.flatnonzero(np.isin(ticks, keys))))
+
+
+def _require_complete(path: Path, container: Any, end_s: float, count: int) -> None:
+    video, name = container.streams.video[0], container.format.name
+    if name == "avi":
+        declared_s = float(video.frames * video.time_base)
+    elif name.startswith("mov"):
+        declared_s = float((video.duration or 0) * video.time_base) if count < video.frames else 0.0
+    else:
+        declared_s = (container.duration or 0) / 1e6 if name.startswith("matroska") else 0.0
+    if declared_s - end_s > 1.5 * end_s / count:
+        raise MyofuseError(
+            f"{path}: the video is cut off: it declares {declared_s:.2f} s but ends at {end_s:.2f} s. Copy it again."
+        )
+
+
+def _clock(video: Any, ticks: np.ndarray) -> tuple[float, np.ndarray | None]:
+    tick_s = float(video.time_base)
+    times = (ticks - ticks[0]) * tick_s
+    # Containers round times to their own unit, often a millisecond; the stated rate restores them.
+    for rate in (float(stated) for stated in (video.average_rate, video.guessed_rate) if stated):
+        slots = np.round(times * rate)
+        steps = np.diff(slots)
+        is_on_grid = np.abs(slots / rate - times).max() <= min(tick_s, 0.25 / rate) + 1e-9
+        if is_on_grid and (not len(steps) or (steps.min() == 1 and np.mean(steps == 1) >= 0.5)):
+            return rate, slots / rate if (steps > 1).any() else None
+    return fit_stamps(times, tick_s)
+
+
+def _write_grey(path: Path, frame: Any, out: np.ndarray) -> None:
+    if (frame.height, frame.width) != out.shape:
+        raise MyofuseError(f"{path}: the frame size changes during the video. Export it at one size.")
+    if not _LUMA_FIRST.fullmatch(frame.format.name):
+        out[:] = frame.to_ndarray(format="gray")
+        return
+    plane = frame.planes[0]
+    luma = np.frombuffer(plane, np.uint8).reshape(-1, plane.line_size)[: frame.height, : frame.width]
+    if frame.color_range == _FULL_RANGE or "j" in frame.format.name:
+        out[:] = luma
+        return
+    # Stretch 16-235 to 0-255 in 8-bit fixed point, which is several times faster than a lookup table.
+    wide = luma.clip(np.uint8(16), np.uint8(235)).astype(np.uint16)
+    wide -= 16
+    wide *= 298
+    wide += 128
+    np.right_shift(wide, 8, out=out, casting="unsafe")
