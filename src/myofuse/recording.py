@@ -14,6 +14,8 @@ from myofuse.errors import MyofuseError
 
 Split = Literal["train", "val", "test"]
 
+# What a decoder answers instead of a gesture of which it is not sure enough.
+REJECTED = "rejected"
 # Two time stamps closer than this are the same instant; it absorbs the rounding of `index / rate`.
 TIME_TOLERANCE_S = 1e-6
 _CHUNK_VALUES = 1 << 23

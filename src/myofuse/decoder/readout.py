@@ -13,11 +13,10 @@ from torch import Tensor
 
 from myofuse.decoder.track import runs
 from myofuse.errors import MyofuseError
+from myofuse.recording import REJECTED
 
 if TYPE_CHECKING:
     from myofuse.decoder.decoder import Decoder
-
-REJECTED = "rejected"
 
 # Consecutive frames: their times, their features by modality, and by modality which of them are sound.
 FeatureBatch = tuple[np.ndarray, Mapping[str, Tensor], Mapping[str, np.ndarray]]
