@@ -83,6 +83,12 @@ class LiveDecoder:
                     f"push: {name} is {samples.dtype} of shape {samples.shape}, but the decoder needs numbers, time "
                     f"first, with {describe_shape(frontend.shape)}. For a single sample, pass sample[None]."
                 )
+            last_s = self._framer.tracks[name].last_s
+            if times is not None and times[0] <= last_s and name not in self._stalled:
+                raise MyofuseError(
+                    f"push: the {name} samples go back in time, from {last_s:.6g} s to {times[0]:.6g} s. "
+                    "Push them in order, or call reset() before a new recording."
+                )
             arrivals[name] = (samples.astype(frontend.spec["dtype"], copy=False), times, regular)
         return arrivals
 

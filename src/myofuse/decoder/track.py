@@ -6,7 +6,6 @@ from itertools import pairwise
 import numpy as np
 
 from myofuse.decoder.frontend import Frontend
-from myofuse.errors import MyofuseError
 from myofuse.recording import TIME_TOLERANCE_S
 
 # A frame or two may be dropped; a longer silence is a gap, which no window may span.
@@ -47,11 +46,6 @@ class Track:
 
         `regular` promises that the next sample is a whole period away, which lets a tick go out without waiting.
         """
-        if times[0] <= self.last_s:
-            raise MyofuseError(
-                f"The {self.modality} samples go back in time, from {self.last_s:.6g} s to {times[0]:.6g} s. "
-                "Push them in order, or call reset() before a new recording."
-            )
         gap_s = GAP_PERIODS * self.period_s
         starts = [] if regular else (np.flatnonzero(np.diff(times) > gap_s) + 1).tolist()
         taken = []

@@ -97,7 +97,8 @@ class Downsampling(nn.Module):
 class Cascade(Network):
     """An upsampling and a downsampling stage for each modality, then an LSTM over `context` frames and an MLP.
 
-    After the cascade CNN-LSTM that estimates finger angles from B-mode ultrasound and sEMG; see docs/networks.md.
+    Chen, Zhang, Li, He, Shou and Zhang, "Towards Neurorobotic Interface for Finger Joint Angle Estimation: A
+    Multi-Stage CNN-LSTM Network with Transfer Learning".
     """
 
     def __init__(

@@ -13,8 +13,7 @@ from myofuse.models.base import NETWORKS, Inputs, Network, Problem
 class CnnFgr(Network):
     """Four convolutions, a fifth to the classes, and average pooling; (channels, scales, time) maps in.
 
-    "Finger Gesture Recognition Using Sensing and Classification of Surface Electromyography Signals With
-    High-Precision Wireless Surface Electromyography Sensors", Frontiers in Computational Neuroscience, 2021.
+    Fu, Cao, Cai and Yang 2021, Frontiers in Computational Neuroscience 15, doi:10.3389/fncom.2021.770692.
     """
 
     def __init__(
