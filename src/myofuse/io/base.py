@@ -1,19 +1,23 @@
 """What all readers share: their options, their errors, and how channels become named streams."""
 
+import json
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import count
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from myofuse.errors import MyofuseError
+from myofuse.io.limits import MAX_SIDECAR_BYTES
 from myofuse.recording import Stream
 
 RATE_TOLERANCE = 0.01
-_VOLTS = {"v": 1.0, "mv": 1e-3, "uv": 1e-6, "\u03bcv": 1e-6, "microv": 1e-6, "nv": 1e-9}
+_VOLTS = {"v": 1.0, "mv": 1e-3, "uv": 1e-6, "\u03bcv": 1e-6, "microv": 1e-6, "nv": 1e-9, "volt": 1.0, "volts": 1.0}
 
 
 @dataclass(frozen=True)
@@ -69,13 +73,45 @@ def stream_name(text: str) -> str:
     return re.sub(r"\W+", "_", text.casefold()).strip("_") or "other"
 
 
-def unused_name(name: str, taken: Sequence[str] | dict[str, Stream]) -> str:
-    candidates = (name if number == 1 else f"{name}_{number}" for number in range(1, len(taken) + 2))
+def unused_name(name: str, taken: Container[str]) -> str:
+    candidates = (name if number == 1 else f"{name}_{number}" for number in count(1))
     return next(candidate for candidate in candidates if candidate not in taken)
+
+
+def distinct(names: Sequence[str]) -> list[str]:
+    """Channels are matched by name, so one that is empty or repeats is numbered by its place."""
+    chosen: dict[str, None] = {}
+    for place, name in enumerate(names, 1):
+        chosen[unused_name(f"{name}_{place}" if name in chosen else name or f"ch{place}", chosen)] = None
+    return list(chosen)
 
 
 def is_voltage(unit: str) -> bool:
     return unit.casefold() in _VOLTS
+
+
+def volts_per(unit: str) -> float:
+    return _VOLTS[unit.casefold()]
+
+
+def emg_among(names: Sequence[str], units: Sequence[str]) -> list[bool]:
+    """Which channels are EMG: those in volts or without a unit, and of these only the ones named so, if any is."""
+    possible = [is_voltage(unit) or unit.casefold() in ("", "a.u.", "au") for unit in units]
+    # A sensor named EMG also gives accelerations, which their unit rules out.
+    named = [may_be and "emg" in name.casefold() for name, may_be in zip(names, possible, strict=True)]
+    named = named if any(named) else ["emg" in name.casefold() for name in names]
+    return named if any(named) else possible
+
+
+def read_sidecar(path: Path) -> dict[str, Any]:
+    """A small JSON object that describes the recording beside it."""
+    with parsing(path, "JSON file"):
+        if not path.is_file() or path.stat().st_size > MAX_SIDECAR_BYTES:
+            raise MyofuseError(f"{path}: is not a JSON file of up to {MAX_SIDECAR_BYTES >> 20} MiB. Replace it.")
+        content = json.loads(path.read_bytes())
+        if not isinstance(content, dict):
+            raise ValueError("it holds no object")
+    return content
 
 
 def join_channels(channels: Sequence[Channel]) -> dict[str, Stream]:
@@ -91,11 +127,9 @@ def join_channels(channels: Sequence[Channel]) -> dict[str, Stream]:
         length = min(len(channel.samples) for channel in group)
         if any(len(c.samples) > length + 1 or abs(c.start_s - first.start_s) > 1 / first.rate for c in group):
             raise MyofuseError(f"the channels of '{name}' cover different times. Export them over one time range.")
-        scales = [_VOLTS[c.unit.casefold()] / _VOLTS[first.unit.casefold()] if kind == "V" else 1.0 for c in group]
+        scales = [volts_per(c.unit) / volts_per(first.unit) if kind == "V" else 1.0 for c in group]
         samples = np.column_stack([c.samples[:length] * scale for c, scale in zip(group, scales, strict=True)])
-        names: list[str] = []
-        for index, channel in enumerate(group):
-            names.append(unused_name(channel.name or f"ch{index + 1}", names))
+        names = distinct([channel.name for channel in group])
         streams[unused_name(name, streams)] = Stream(samples, first.rate, names, first.unit, first.start_s)
     return dict(sorted(streams.items(), key=lambda item: item[0] != "emg"))
 

@@ -12,6 +12,10 @@ from myofuse.io.video import container_of
 IMAGE_SIGNATURE = re.compile(
     rb"\x89PNG|\xff\xd8\xff|II[*+]\x00|MM\x00[*+]|BM.{4}\x00{4}|RIFF....WEBP|P[56]\s+[\d#]", re.S
 )
+# A table padded with spaces may begin as EDF does, so the date and time must follow, or the header's reserved field.
+_EDF_SIGNATURE = re.compile(
+    rb"\xffBIOSEMI|0 {7}(?:[^\n]{150,170}\d[.:]\d\d[.:]\d{4}[.:]\d\d[.:]\d\d|[^\n]{176}\d[\d ]{7}(?:EDF\+| {44}))"
+)
 _REFUSED = {
     rb"\x80[\x02-\x05]": "is a Python pickle, which could run code and is never opened. Save the arrays as NPZ",
     rb"\xd0\xcf\x11\xe0": "is an old Office file. Save it as xlsx or CSV",
@@ -48,9 +52,9 @@ def recognise(path: Path) -> Format:
         return Format("NPY file", "npy", "read_npy")
     if head.startswith(b"PK\x03\x04"):
         return _recognise_zip(path)
-    if is_dicom(head):
+    if head.startswith(b"DICM", 128):
         return Format("DICOM file", "dicom", "read_dicom")
-    if re.match(rb"(0 {7}|\xffBIOSEMI)[^\n]{160}[\d ]{2}\D[\d ]{2}\D", head):
+    if _EDF_SIGNATURE.match(head):
         return Format("EDF or BDF file", "edf", "read_edf")
     if re.match(rb"[\x01-\x1f]\x50", head) and b"\x00" in head[2:24]:
         return Format("C3D file", "c3d", "read_c3d")
@@ -62,10 +66,6 @@ def recognise(path: Path) -> Format:
         if re.match(signature, head, re.DOTALL):
             raise MyofuseError(f"{path}: {reason}.")
     return Format("text file", "text", "read_text")
-
-
-def is_dicom(head: bytes) -> bool:
-    return head[128:132] == b"DICM"
 
 
 def _recognise_zip(path: Path) -> Format:

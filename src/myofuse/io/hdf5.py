@@ -8,13 +8,19 @@ import h5py
 import numpy as np
 
 from myofuse.errors import MyofuseError
+from myofuse.io.arrays import streams_of_arrays
+from myofuse.io.base import ReadOptions
+from myofuse.io.isolation import run_isolated
 from myofuse.io.limits import Budget
+from myofuse.io.variables import VALUES
+from myofuse.recording import Recording
 
-# An array with attributes becomes a dictionary of them, with the array under this key.
-VALUES = "values"
+
+def read_hdf5(path: Path, options: ReadOptions) -> Recording:
+    return Recording(streams_of_arrays(path, run_isolated(_load_file, path, "HDF5 file"), options.rate))
 
 
-def load_hdf5(path: Path) -> dict[str, Any]:
+def _load_file(path: Path) -> dict[str, Any]:
     with h5py.File(path, "r", locking=False) as file:
         return _load(file, Budget(path), 0)
 
@@ -47,13 +53,20 @@ def _points_outside(path: Path, name: str) -> MyofuseError:
     )
 
 
+def _is_plain(array: np.ndarray) -> bool:
+    return not array.dtype.hasobject or all(isinstance(item, str | bytes) for item in array.flat)
+
+
 def _load(node: Any, budget: Budget, depth: int) -> Any:
     budget.enter(depth, 1 + len(node.attrs))
     # Dimension scales are bookkeeping, and arrays of numbers in attributes are never signals.
     names = [name for name in node.attrs if not name.startswith(("DIMENSION_", "REFERENCE_"))]
     attributes = {name: np.asarray(node.attrs[name]) for name in names}
     attributes = {name: value for name, value in attributes.items() if value.size == 1 or value.dtype.kind in "OSU"}
+    # A reference to another object means nothing outside the file.
+    attributes = {name: value for name, value in attributes.items() if _is_plain(value)}
     if isinstance(node, h5py.Dataset):
         values = read_dataset(node, budget)
+        values = values if _is_plain(values) else np.empty(0)
         return {**attributes, VALUES: values} if attributes else values
     return attributes | {name: _load(child, budget, depth + 1) for name, child in members(node, budget)}

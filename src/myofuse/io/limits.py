@@ -11,8 +11,11 @@ MAX_EXPANSION = 200  # signals compress about tenfold at most
 EXPANSION_ALLOWANCE_BYTES = 256 << 20  # so that a small file may hold a mostly empty array
 MAX_DEPTH = 32
 MAX_ITEMS = 200_000
+MAX_ARRAYS = 1_000
 MAX_CHANNELS = 16_384
+MAX_FRAMES = 10_000_000  # two days at 60 frames a second
 MAX_FRAME_PIXELS = 8192 * 8192
+MAX_SIDECAR_BYTES = 1 << 20
 
 
 def check_size(path: Path, shape: Sequence[int], itemsize: int) -> None:
@@ -31,7 +34,9 @@ def byte_limit(path: Path) -> int:
     return min(MAX_BYTES, EXPANSION_ALLOWANCE_BYTES + MAX_EXPANSION * Path(path).stat().st_size)
 
 
-def check_frame(path: Path, height: int, width: int) -> None:
+def check_frames(path: Path, count: int, height: int, width: int) -> None:
+    if count > MAX_FRAMES:
+        raise MyofuseError(f"{path}: is over the limit of {MAX_FRAMES:,} frames. If it is not damaged, split it.")
     if not 0 < height * width <= MAX_FRAME_PIXELS:
         raise MyofuseError(
             f"{path}: declares frames of {width} x {height}; the limit is {MAX_FRAME_PIXELS:,} pixels. "

@@ -7,6 +7,7 @@ import numpy as np
 
 from myofuse.errors import MyofuseError
 from myofuse.io.base import parsing
+from myofuse.io.isolation import run_isolated
 from myofuse.io.limits import Budget
 
 
@@ -31,13 +32,17 @@ def load_matlab(path: Path | str) -> dict[str, Any]:
             from myofuse.io.matlab_v5 import load_v5
 
             return {name: _from_v5(value) for name, value in load_v5(path).items()}
-        import h5py
+        return run_isolated(_load_v73, path, "MATLAB file")
 
-        from myofuse.io.hdf5 import members
 
-        with h5py.File(path, "r", locking=False) as file:
-            budget = Budget(path)
-            return {name: _from_v73(node, budget, 0) for name, node in members(file, budget) if name[0] != "#"}
+def _load_v73(path: Path) -> dict[str, Any]:
+    import h5py
+
+    from myofuse.io.hdf5 import members
+
+    with h5py.File(path, "r", locking=False) as file:
+        budget = Budget(path)
+        return {name: _from_v73(node, budget, 0) for name, node in members(file, budget) if name[0] != "#"}
 
 
 def _collapse(items: list[Any]) -> Any:

@@ -1,11 +1,9 @@
 """Video files as streams of grey frames that are decoded when sliced."""
 
-import hashlib
 import io
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +11,8 @@ import numpy as np
 
 from myofuse.errors import MyofuseError
 from myofuse.io.base import ReadOptions, fit_stamps, parsing
-from myofuse.io.limits import MAX_FRAME_PIXELS, check_frame
+from myofuse.io.frames import LazyFrames
+from myofuse.io.limits import MAX_FRAME_PIXELS, check_frames
 from myofuse.recording import Recording, Stream
 
 # FFmpeg is always told the container, so it never probes its way into a playlist that names other files or hosts.
@@ -44,7 +43,7 @@ def read_video(path: Path | str) -> Stream:
     path = Path(path)
     with parsing(path, "video"), _ReopeningFile(path) as file, _open(file) as container:
         video = container.streams.video[0]
-        check_frame(path, video.height, video.width)
+        check_frames(path, 1, video.height, video.width)
         index = _index_packets(path, container)
         rate, stamps = _clock(video, index.ticks)
         return Stream(VideoFrames(path, index, video.height, video.width), rate, timestamps=stamps)
@@ -60,55 +59,29 @@ class _Index:
     entries: np.ndarray  # the frames at which decoding can start; none where frames must be counted from the first
 
 
-class VideoFrames:
-    """The `LazySamples` of a video."""
-
-    dtype = np.dtype(np.uint8)
+class VideoFrames(LazyFrames):
+    kind = "video"
 
     def __init__(self, path: Path, index: _Index, height: int, width: int) -> None:
-        self._path, self._index = path.absolute(), index
-        self._version = _version(self._path)
-        self.shape: tuple[int, ...] = (len(index.ticks), height, width)
+        super().__init__(path, len(index.ticks), height, width)
+        self._index, self._version = index, _version(self.path)
 
-    def __len__(self) -> int:
-        return self.shape[0]
-
-    def __getitem__(self, rows: slice | int, /) -> np.ndarray:
-        if not isinstance(rows, slice):
-            row = range(len(self))[rows]
-            return self[row : row + 1][0]
-        wanted = range(len(self))[rows]
-        frames = np.empty((len(wanted), *self.shape[1:]), np.uint8)
-        if not wanted:
-            return frames
-        with parsing(self._path, "video"):
-            cursor = self._cursor_before(min(wanted[0], wanted[-1]))
-            with cursor.file:
-                for row in sorted(wanted):
-                    _write_grey(self._path, cursor.advance_to(row), frames[wanted.index(row)])
+    def _decode(self, rows: range) -> Iterator[np.ndarray]:
+        cursor = self._cursor_before(rows[0])
+        with cursor.file:
+            for row in rows:
+                yield _grey(cursor.advance_to(row))
         if cursor.position < len(self):
             _paused[self._version] = cursor
             for key in list(_paused)[:-_MAX_PAUSED]:
                 _paused.pop(key, None)
-        return frames
-
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        return np.asarray(self[:], dtype)
-
-    def content_hash(self) -> str:
-        return self._file_hash
-
-    @cached_property
-    def _file_hash(self) -> str:
-        with parsing(self._path, "video"), self._path.open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
 
     def _cursor_before(self, row: int) -> "_Cursor":
-        if _version(self._path) != self._version:
-            raise MyofuseError(f"{self._path}: changed while it was being read. Run again once it is complete.")
+        if _version(self.path) != self._version:
+            raise MyofuseError(f"{self.path}: changed while it was being read. Run again once it is complete.")
         entry = int(self._index.entries[self._index.entries <= row].max(initial=0))
         cursor = _paused.pop(self._version, None)
-        return cursor if cursor and entry <= cursor.position <= row else _Cursor(self._path, self._index, entry)
+        return cursor if cursor and entry <= cursor.position <= row else _Cursor(self.path, self._index, entry)
 
 
 class _ReopeningFile(io.RawIOBase):
@@ -256,20 +229,17 @@ def _clock(video: Any, ticks: np.ndarray) -> tuple[float, np.ndarray | None]:
     return fit_stamps(times, tick_s)
 
 
-def _write_grey(path: Path, frame: Any, out: np.ndarray) -> None:
-    if (frame.height, frame.width) != out.shape:
-        raise MyofuseError(f"{path}: the frame size changes during the video. Export it at one size.")
+def _grey(frame: Any) -> np.ndarray:
     if not _LUMA_FIRST.fullmatch(frame.format.name):
-        out[:] = frame.to_ndarray(format="gray")
-        return
+        return frame.to_ndarray(format="gray")
     plane = frame.planes[0]
     luma = np.frombuffer(plane, np.uint8).reshape(-1, plane.line_size)[: frame.height, : frame.width]
     if frame.color_range == _FULL_RANGE or "j" in frame.format.name:
-        out[:] = luma
-        return
+        return luma
     # Stretch 16-235 to 0-255 in 8-bit fixed point, which is several times faster than a lookup table.
     wide = luma.clip(np.uint8(16), np.uint8(235)).astype(np.uint16)
     wide -= 16
     wide *= 298
     wide += 128
-    np.right_shift(wide, 8, out=out, casting="unsafe")
+    wide >>= 8
+    return wide

@@ -1,0 +1,160 @@
+"""Faults that spoil a recording before any model sees it. docs/formats.md states the thresholds."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from myofuse.recording import Stream
+
+Kind = Literal["flat", "clipped", "mains", "gap", "frozen"]
+
+MAINS_HZ = (50, 60)
+_MAINS_SHARE = 1 / 3
+_MAINS_HARMONICS = 5
+_MAINS_HALF_WIDTH_HZ = 2.0
+_DRIFT_HZ = 10.0  # power below this is movement of the cable, and would hide the hum
+_WEAK_RATIO = 0.01
+_DROPOUT_S = 0.5
+_CLIPPED_SHARE = 0.001
+_FROZEN_S = 0.25
+# Compression stirs a frozen image by a level or two, and the scanner's clock goes on in a corner of it.
+_STIRRED_LEVELS = 2
+_MOVING_SHARE = 0.002
+
+
+@dataclass(frozen=True)
+class Flag:
+    kind: Kind
+    channel: str | None  # None where the whole stream is meant
+    detail: str
+
+
+def check_stream(name: str, stream: Stream) -> list[Flag]:
+    """Every stream is checked for gaps and constant channels; `emg`, `amode` and `bmode` for their own faults too."""
+    flags = list(_time_gaps(stream))
+    if stream.samples.dtype == np.uint8:
+        return [*flags, *_frozen(stream)]
+    samples, is_emg = stream.samples[:], name.startswith("emg") and len(stream.samples.shape) == 2
+    live: dict[str, np.ndarray] = {}
+    for index in range(samples.shape[1]):
+        channel = stream.channels[index] if stream.channels else f"ch{index + 1}"
+        values = np.ascontiguousarray(samples[:, index]).reshape(len(samples), -1)
+        masked = np.isnan(values).any(axis=1)
+        if masked.any():
+            flags.append(Flag("gap", channel, _describe_masked(masked, stream)))
+        known = values[~masked]
+        if len(known) > 1 and (known == known[0]).all():
+            flags.append(Flag("flat", channel, "never changes"))
+        elif len(known) > 1:
+            live[channel] = known
+            if is_emg or name == "amode":
+                flags += _clipped(channel, known)
+            if is_emg and not stream.is_envelope:
+                flags += [*_dropouts(channel, values[:, 0], stream), *_mains(channel, values[:, 0], stream.rate)]
+    return [*flags, *_weak(live)] if is_emg else flags
+
+
+def _runs(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first index and the length of each stretch of True."""
+    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
+    return edges[::2], edges[1::2] - edges[::2]
+
+
+def _describe_spans(starts_s: np.ndarray, durations_s: np.ndarray) -> str:
+    longest = f"{durations_s.max():.3g} s from {starts_s[durations_s.argmax()]:.2f} s"
+    return f"for {longest}" if len(starts_s) == 1 else f"{len(starts_s)} times, the longest for {longest}"
+
+
+def _describe_masked(masked: np.ndarray, stream: Stream) -> str:
+    if masked.all():
+        return "every sample is missing"
+    firsts, lengths = _runs(masked)
+    spans = _describe_spans(stream.times[firsts], lengths / stream.rate)
+    return f"{masked.sum()} of {len(masked)} samples are missing, {spans}"
+
+
+def _time_gaps(stream: Stream) -> Iterator[Flag]:
+    if stream.timestamps is None:
+        return
+    lost_s = np.diff(stream.timestamps) - 1 / stream.rate
+    if (gaps := lost_s > 0.5 / stream.rate).any():
+        spans = _describe_spans(stream.timestamps[:-1][gaps] + 1 / stream.rate, lost_s[gaps])
+        yield Flag(
+            "gap", None, f"the time stamps skip {np.rint(lost_s[gaps] * stream.rate).sum():.0f} samples, {spans}"
+        )
+
+
+def _repeats(is_repeat: np.ndarray, stream: Stream, shortest_s: float, fewest: int) -> str | None:
+    """Describe the long stretches in which each sample repeats the one before."""
+    firsts, lengths = _runs(is_repeat)
+    long = lengths + 1 >= max(fewest, shortest_s * stream.rate)
+    return _describe_spans(stream.times[firsts[long]], (lengths[long] + 1) / stream.rate) if long.any() else None
+
+
+def _dropouts(channel: str, values: np.ndarray, stream: Stream) -> Iterator[Flag]:
+    if spans := _repeats(values[1:] == values[:-1], stream, _DROPOUT_S, fewest=50):
+        yield Flag("flat", channel, f"holds one value {spans}")
+
+
+def _weak(live: dict[str, np.ndarray]) -> Iterator[Flag]:
+    """A loose electrode still shows the converter's own noise."""
+    spreads = {channel: float(values.std(dtype=np.float64)) for channel, values in live.items()}
+    usual = sorted(spreads.values())[(len(spreads) - 1) // 2 if len(spreads) > 2 else -1] if spreads else 0.0
+    for channel, spread in spreads.items():
+        if spread < _WEAK_RATIO * usual:
+            yield Flag("flat", channel, f"varies {100 * spread / usual:.2g} % as much as the median channel")
+
+
+def _clipped(channel: str, values: np.ndarray) -> Iterator[Flag]:
+    """A signal thins out towards its extremes, however coarse its steps. One that is clipped piles up on them."""
+    levels, counts = np.unique(values, return_counts=True)
+    if len(levels) < 8:  # a trigger
+        return
+    # A rectified signal rests on its floor.
+    is_one_sided = np.median(values) - levels[0] < 0.1 * (levels[-1] - levels[0])
+    ends = [(-1, counts[-4:-1])] if is_one_sided else [(0, counts[1:4]), (-1, counts[-4:-1])]
+    rails = [end for end, inner in ends if counts[end] >= max(5, 3 * inner.max())]
+    if (share := counts[rails].sum() / values.size) >= _CLIPPED_SHARE:
+        where = " or ".join(f"{levels[end]:.4g}" for end in rails)
+        yield Flag("clipped", channel, f"{100 * share:.3g} % of samples lie at {where}")
+
+
+def _mains(channel: str, values: np.ndarray, rate: float) -> Iterator[Flag]:
+    if len(values) < rate / 2 or rate < 2 * (MAINS_HZ[0] + _MAINS_HALF_WIDTH_HZ):
+        return
+    from scipy.signal import welch
+
+    centred = np.nan_to_num(values.astype(np.float64) - np.nanmean(values, dtype=np.float64))
+    frequencies, power = welch(centred / np.abs(centred).max(), rate, nperseg=min(len(values), round(2 * rate)))
+    total = power[frequencies >= _DRIFT_HZ].sum()
+    hum = {mains_hz: _power_of_lines(frequencies, power, mains_hz) for mains_hz in MAINS_HZ}
+    mains_hz = max(hum, key=hum.__getitem__)
+    if hum[mains_hz] > _MAINS_SHARE * total:
+        yield Flag("mains", channel, f"{100 * hum[mains_hz] / total:.0f} % of the power is hum at {mains_hz} Hz")
+
+
+def _power_of_lines(frequencies: np.ndarray, power: np.ndarray, mains_hz: int) -> float:
+    """What stands above the muscle's own spectrum at the mains frequency and its harmonics."""
+    total = 0.0
+    for harmonic in range(1, _MAINS_HARMONICS + 1):
+        distance = np.abs(frequencies - harmonic * mains_hz)
+        line = distance <= _MAINS_HALF_WIDTH_HZ
+        around = ~line & (distance <= 4 * _MAINS_HALF_WIDTH_HZ)
+        # In a short recording the spectrum is ragged, so a line must stand well clear of it.
+        if line.any() and around.any() and power[line].max() > 10 * (floor := np.median(power[around])):
+            total += float((power[line] - floor).sum())
+    return total
+
+
+def _frozen(stream: Stream) -> Iterator[Flag]:
+    is_still, previous = [], None
+    for chunk in stream.chunks():
+        step = max(1, min(chunk.shape[1:3]) // 128)
+        for frame in chunk[:, ::step, ::step].astype(np.int16):
+            if previous is not None:
+                is_still.append(np.mean(np.abs(frame - previous) > _STIRRED_LEVELS) < _MOVING_SHARE)
+            previous = frame
+    if spans := _repeats(np.array(is_still, bool), stream, _FROZEN_S, fewest=4):
+        yield Flag("frozen", None, f"the image stands still {spans}")

@@ -1,0 +1,92 @@
+"""The rate that a file of arrays states for one of them: as a number, as a period, or by a vector of times."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from myofuse.io.base import same_rate
+from myofuse.io.variables import (
+    PERIOD,
+    RATE,
+    TIME,
+    UNIT,
+    VALUES,
+    Variable,
+    agreed_rate,
+    key_of,
+    positive_numbers,
+    texts_of,
+)
+
+# No sensor gives this many echoes or frames a second, so beside them such a rate is the one within an echo.
+_SLOWEST_DEPTH_RATE_HZ = 500e3
+# As in text files: times without a unit are seconds only if that gives a rate at which movement is recorded.
+_SLOWEST_UNITLESS_HZ = 5.5
+_SECONDS_PER_UNIT = {"s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "us": 1e-6}
+_WALL_CLOCK_S = 1e6  # stamps beyond this count from 1970, not from the start of the recording
+
+
+@dataclass(frozen=True, eq=False)
+class ArrayClock:
+    rate: float
+    is_own: bool = False  # stated for this array, not for the file at large
+    start_s: float = 0.0
+    timestamps: np.ndarray | None = None
+    length: int | None = None  # of the time vector, which shows the time axis
+
+
+def stated_clock(variable: Variable, given_rate: float | None) -> ArrayClock | None:
+    stated = _stated_rate(variable)
+    for _, found in variable.facts(TIME):
+        for key, value in found.items():
+            clock = _fit_times(variable, key, value, stated.rate if stated else given_rate)
+            # Times that contradict a stated rate count something else, such as samples.
+            if clock and not (stated and stated.is_own and not same_rate(clock.rate, stated.rate)):
+                return clock
+    return stated
+
+
+def depth_rate_hz(variable: Variable) -> float | None:
+    rates = (rate for _, found in variable.facts(f"(?:depth)?{RATE}") for rate in positive_numbers(found).values())
+    return next((rate for rate in rates if rate >= _SLOWEST_DEPTH_RATE_HZ), None)
+
+
+def _stated_rate(variable: Variable) -> ArrayClock | None:
+    may_be_echoes = variable.values.ndim > 2 or key_of(variable.name) == "amode"
+    for is_own, found in variable.facts(f"{RATE}|{PERIOD}"):
+        rates = {key: 1 / n if re.search(PERIOD, key) else n for key, n in positive_numbers(found).items()}
+        rates = {key: rate for key, rate in rates.items() if rate < _SLOWEST_DEPTH_RATE_HZ or not may_be_echoes}
+        # Beside both kinds, `frame_rate` is the images' and `fs` the signals'.
+        fitting = {key: rate for key, rate in rates.items() if bool(re.search("fps|frame|prf", key)) == may_be_echoes}
+        if rates:
+            return ArrayClock(agreed_rate(fitting or rates), is_own or bool(fitting and may_be_echoes))
+    return None
+
+
+def _fit_times(variable: Variable, key: str, value: Any, expected_rate: float | None) -> ArrayClock | None:
+    unit = next((suffix for suffix in ("ms", "us", "sec") if key.endswith(suffix)), "")
+    if isinstance(value, dict):  # an HDF5 dataset with attributes
+        units = [text for name, each in value.items() if re.fullmatch(UNIT, key_of(name)) for text in texts_of(each)]
+        unit, value = units[0] if units else unit, value.get(VALUES)
+    is_vector = (
+        isinstance(value, np.ndarray) and value.dtype.kind in "iuf" and value.size == max(value.shape, default=0)
+    )
+    if not is_vector or value.size < 2 or value.size not in variable.values.shape:
+        return None
+    # Late, since it brings pandas with it.
+    from myofuse.io.text.clock import UnevenClockError, fit_clock
+
+    stamps = value.ravel().astype(np.float64)
+    for scale in [_SECONDS_PER_UNIT[unit]] if unit in _SECONDS_PER_UNIT else [1.0, 1e-3, 1e-6]:
+        try:
+            clock = fit_clock(stamps * scale)
+        except UnevenClockError:
+            return None
+        is_expected = expected_rate is not None and same_rate(clock.rate, expected_rate)
+        if is_expected or unit in _SECONDS_PER_UNIT or (scale == 1 and clock.rate >= _SLOWEST_UNITLESS_HZ):
+            origin_s = clock.start_s if clock.start_s > _WALL_CLOCK_S else 0.0
+            times = None if clock.timestamps is None else clock.timestamps - origin_s
+            return ArrayClock(clock.rate, True, clock.start_s - origin_s, times, value.size)
+    return None

@@ -1,0 +1,92 @@
+"""The parameter section of a C3D file, and the number formats of the three processors that the standard knows."""
+
+import math
+from dataclasses import dataclass
+from itertools import count
+
+import numpy as np
+
+BLOCK_BYTES = 512
+_INTEL, _DEC, _MIPS = 84, 85, 86
+_TEXT, _BYTE, _INTEGER, _FLOAT = -1, 1, 2, 4
+
+
+@dataclass(frozen=True)
+class Processor:
+    code: int
+
+    def integers(self, data: bytes | memoryview) -> np.ndarray:
+        return np.frombuffer(data, ">i2" if self.code == _MIPS else "<i2").astype(np.int16)
+
+    def floats(self, data: bytes | memoryview) -> np.ndarray:
+        if self.code != _DEC:
+            return np.frombuffer(data, ">f4" if self.code == _MIPS else "<f4").astype(np.float32, copy=False)
+        # A DEC float is an IEEE one with its halves swapped and its exponent two higher.
+        return np.frombuffer(data, "<u2").reshape(-1, 2)[:, ::-1].copy().view("<f4").ravel() / 4
+
+
+class Parameters:
+    """Values by `GROUP:NAME`. A list of more than 255 goes on in `NAME2`, `NAME3` and so on, which are joined."""
+
+    def __init__(self, data: bytes) -> None:
+        start = (data[0] - 1) * BLOCK_BYTES
+        if len(data) < start + 4 or data[start + 3] not in (0, _INTEL, _DEC, _MIPS):  # some writers leave it zero
+            raise ValueError("it has no parameter section")
+        self.processor = Processor(data[start + 3])
+        groups: dict[int, str] = {}
+        values: dict[tuple[int, str], np.ndarray] = {}
+        # The stated number of blocks is often wrong; the chain of entries is what counts.
+        section, at = data[start : start + 255 * BLOCK_BYTES], 4
+        while at + 2 <= len(section) and section[at] and section[at + 1]:
+            name_bytes, group = (int(each) for each in np.frombuffer(section, np.int8, 2, at))
+            link = at + 2 + abs(name_bytes)  # a negative length marks a locked entry
+            name = section[at + 2 : link].decode("latin-1").upper()
+            if group < 0:
+                groups[-group] = name
+            else:
+                values[group, name] = self._value(section, link + 2)
+            step = int(self.processor.integers(section[link : link + 2]).view(np.uint16)[0])
+            at = link + step if step else len(section)
+        self._values = {f"{groups.get(group)}:{name}": value for (group, name), value in values.items()}
+
+    def _value(self, section: bytes, at: int) -> np.ndarray:
+        kind, first = int(np.frombuffer(section, np.int8, 1, at)[0]), at + 2 + section[at + 1]
+        shape = list(section[at + 2 : first])
+        size = math.prod(shape) * abs(kind)
+        if kind not in (_TEXT, _BYTE, _INTEGER, _FLOAT) or first + size > len(section):
+            raise ValueError("a parameter does not fit its section")
+        raw = section[first : first + size]
+        if kind == _TEXT:
+            width = max(1, shape[0] if shape else 1)
+            return np.array([_text(raw[start : start + width]) for start in range(0, size, width)], str)
+        if kind == _BYTE:
+            return np.frombuffer(raw, np.uint8)
+        return self.processor.integers(raw) if kind == _INTEGER else self.processor.floats(raw)
+
+    def array(self, name: str) -> np.ndarray:
+        parts = [self._values.get(name, np.empty(0))]
+        for number in count(2):
+            if f"{name}{number}" not in self._values:
+                break
+            parts.append(self._values[f"{name}{number}"])
+        return np.concatenate(parts)
+
+    def texts(self, name: str, length: int) -> list[str]:
+        """Exactly `length` of them: lists are often longer or shorter than what is in use."""
+        values = self.array(name)
+        return [*(values.tolist() if values.dtype.kind == "U" else []), *[""] * length][:length]
+
+    def number(self, name: str, default: float) -> float:
+        """A count or a rate. Counts are stored as signed but meant as unsigned."""
+        values = self.array(name)
+        if not len(values) or values.dtype.kind == "U":
+            return default
+        return int(values[0]) & 0xFFFF if values.dtype.kind == "i" else float(values[0])
+
+
+def _text(raw: bytes) -> str:
+    raw = raw.partition(b"\0")[0].strip()
+    try:
+        return raw.decode()
+    except UnicodeError:
+        return raw.decode("cp1252", "replace")

@@ -1,0 +1,106 @@
+"""DICOM cine loops. Nothing about the patient is kept."""
+
+import io
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pydicom
+from pydicom.filereader import read_dataset, read_preamble
+from pydicom.pixels import apply_color_lut, get_decoder, iter_pixels
+from pydicom.uid import DeflatedExplicitVRLittleEndian
+
+from myofuse.errors import MyofuseError
+from myofuse.io.base import ReadOptions, fit_stamps, require_rate
+from myofuse.io.frames import LazyFrames, grey_of
+from myofuse.io.limits import check_size
+from myofuse.recording import Recording, Stream
+
+_META_GROUP = 2
+
+
+def read_dicom(path: Path, options: ReadOptions) -> Recording:
+    with _opened(path) as file:
+        _require_decoder(path, file)
+        file.seek(0)
+        header = pydicom.dcmread(file, stop_before_pixels=True)
+        count = int(header.get("NumberOfFrames") or 1)
+        if count < 2 or "Rows" not in header:
+            raise MyofuseError(f"{path}: is a DICOM file without a cine loop, or is cut off. Export the whole loop.")
+        frames = _CineFrames(path, count, header)
+        rate, stamps = _clock(header, count)
+    frames[-1]  # a loop that is cut off shows now, not in the middle of a run
+    return Recording({"bmode": Stream(frames, require_rate(path, rate, options.rate), timestamps=stamps)})
+
+
+class _CineFrames(LazyFrames):
+    kind = "DICOM file"
+
+    def __init__(self, path: Path, count: int, header: pydicom.Dataset) -> None:
+        super().__init__(path, count, header.Rows, header.Columns)
+        check_size(path, [header.Rows, header.Columns, header.SamplesPerPixel], -(-header.BitsAllocated // 8))
+        self._header = header
+
+    def _decode(self, rows: range) -> Iterator[np.ndarray]:
+        with _opened(self.path) as file:
+            for pixels in iter_pixels(file, indices=rows):
+                yield self._grey(pixels)
+
+    def _grey(self, pixels: np.ndarray) -> np.ndarray:
+        bits, colours = self._header.BitsStored, self._header.PhotometricInterpretation
+        if colours == "PALETTE COLOR":
+            pixels = apply_color_lut(pixels, self._header)
+            bits = 8 * pixels.itemsize
+        if pixels.dtype.kind == "i":
+            pixels = pixels.astype(np.int64) + (1 << bits - 1)
+        levels = (pixels >> bits - 8 if bits >= 8 else pixels << 8 - bits).astype(np.uint8)
+        grey = grey_of(levels) if levels.ndim == 3 else levels
+        return 255 - grey if colours == "MONOCHROME1" else grey
+
+
+class _BoundedFile(io.BufferedReader):
+    """pydicom asks for as many bytes as an element declares, and Python would set them all aside first."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(io.FileIO(path))
+        self._size = path.stat().st_size
+
+    def read(self, size: int | None = -1, /) -> bytes:
+        return super().read(size if size is None else min(size, self._size))
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[Any]:
+    with _BoundedFile(path) as file, warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # scanners break the standard in many harmless ways
+        yield file
+
+
+def _require_decoder(path: Path, file: Any) -> None:
+    read_preamble(file, force=False)
+    syntax = read_dataset(file, False, True, stop_when=lambda tag, *_: tag.group != _META_GROUP).TransferSyntaxUID
+    try:
+        # A deflated file would be unpacked whole, whatever its size.
+        is_supported = syntax != DeflatedExplicitVRLittleEndian and get_decoder(syntax).is_available
+    except NotImplementedError:
+        is_supported = False
+    if not is_supported:
+        raise MyofuseError(
+            f"{path}: is stored as '{syntax.name}', which cannot be decoded here. Export it uncompressed, as baseline "
+            "JPEG or as a video; lossless JPEG and JPEG-LS are read once pylibjpeg and pylibjpeg-libjpeg are installed."
+        )
+
+
+def _clock(header: pydicom.Dataset, count: int) -> tuple[float | None, np.ndarray | None]:
+    """The recommended display rate is not used: it says how to play the loop, not how it was recorded."""
+    steps_ms = np.atleast_1d(np.array(header.get("FrameTimeVector") or [], float))
+    if steps_ms.any():
+        if len(steps_ms) != count:
+            raise ValueError(f"it has {count} frames but {len(steps_ms)} frame times")
+        return fit_stamps((np.cumsum(steps_ms) - steps_ms[0]) / 1000)
+    if frame_ms := header.get("FrameTime"):
+        return 1000 / float(frame_ms), None
+    return float(header.get("CineRate") or 0) or None, None

@@ -1,0 +1,82 @@
+"""MATLAB files as recordings: the layouts of Ninapro, BioPatRec and Spike2, or else plain arrays."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from myofuse.io.arrays import streams_of_arrays
+from myofuse.io.base import Channel, ReadOptions, emg_among, join_channels, stream_name
+from myofuse.io.matlab import load_matlab
+from myofuse.recording import Event, Recording, Stream
+
+
+def read_matlab(path: Path, options: ReadOptions) -> Recording:
+    content = load_matlab(path)
+    if _has(content.get("recSession"), "tdata", "sF", "mov", "cT", "rT", "nR"):
+        return _biopatrec(content["recSession"])
+    if any(_has(value, "title", "values", "interval") for value in content.values()):
+        return _spike2(content)
+    if _has(content, "emg", "restimulus") or _has(content, "emg", "stimulus", "repetition"):
+        return _ninapro(path, content, options.rate)
+    return Recording(streams_of_arrays(path, content, options.rate))
+
+
+def _has(struct: Any, *fields: str) -> bool:
+    return isinstance(struct, Mapping) and all(field in struct for field in fields)
+
+
+def _biopatrec(session: Mapping[str, Any]) -> Recording:
+    """The movements end to end, with an event for each cued contraction."""
+    movements = [str(name) for name in np.atleast_1d(session["mov"])]
+    signals, rate = session["tdata"], float(session["sF"])
+    if signals.ndim > 3 or (len(movements) > 1 and signals.shape[-1] != len(movements)):
+        raise ValueError(f"tdata is {signals.shape}, which does not fit {len(movements)} movements")
+    blocks = np.moveaxis(signals.reshape(len(signals), -1, len(movements)), 2, 0)
+    emg = Stream(np.concatenate(blocks), rate)
+    block_s, contraction_s, cycle_s = len(signals) / rate, float(session["cT"]), float(session["cT"] + session["rT"])
+    if not (session["nR"] - 1) * max(cycle_s, 1 / rate) < block_s:
+        raise ValueError(f"tdata is too short for {session['nR']} repetitions")
+    events = [
+        Event(index * block_s + repetition * cycle_s, contraction_s, movement)
+        for index, movement in enumerate(movements)
+        for repetition in range(int(session["nR"]))
+    ]
+    return Recording({"emg": emg}, events=events)
+
+
+def _spike2(content: Mapping[str, Any]) -> Recording:
+    """A struct a channel. Waveforms have an interval; event and marker channels have times."""
+    titled = [(str(value["title"] or name), value) for name, value in content.items() if _has(value, "title")]
+    # A channel of spike shapes has all three.
+    waveforms = [(title, c) for title, c in titled if _has(c, "values", "interval") and "times" not in c]
+    units = [str(fields.get("units", "")).strip() for _, fields in waveforms]
+    is_emg = emg_among([title for title, _ in waveforms], units)
+    channels = []
+    for (title, fields), unit, emg in zip(waveforms, units, is_emg, strict=True):
+        values, rate = np.ravel(fields["values"]), 1 / float(fields["interval"])
+        if values.dtype.kind == "i":  # exported as the converter's own numbers
+            values = values * float(fields.get("scale", 1)) + float(fields.get("offset", 0))
+        stream = "emg" if emg else stream_name(title)
+        channels.append(Channel(stream, title, values, rate, unit, float(fields.get("start", 0))))
+    events = [Event(float(time), 0.0, title) for title, fields in titled for time in np.ravel(fields.get("times", ()))]
+    return Recording(join_channels(channels), events=sorted(events, key=lambda event: event.start_s))
+
+
+def _ninapro(path: Path, content: dict[str, Any], given_rate: float | None) -> Recording:
+    """The glove is `targets`. Only some of the databases state their rate."""
+    names = {"frequency": "rate", "glove": "targets"}
+    streams = streams_of_arrays(path, {names.get(name, name): value for name, value in content.items()}, given_rate)
+    emg = streams["emg"]
+    # The first database's electrodes give an RMS envelope.
+    streams["emg"] = replace(emg, is_envelope=not (emg.samples[:] < 0).any())
+    movements = np.ravel(content.get("restimulus", content.get("stimulus"))).astype(np.int64)
+    firsts = np.flatnonzero(np.diff(movements, prepend=-1)).tolist()
+    events = [
+        Event(first / emg.rate, (stop - first) / emg.rate, str(movements[first]))
+        for first, stop in zip(firsts, [*firsts[1:], len(movements)], strict=True)
+        if movements[first]
+    ]
+    return Recording(streams, events=events)

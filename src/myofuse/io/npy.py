@@ -1,0 +1,64 @@
+"""NumPy's NPY and NPZ files. Each header is checked before its array is allocated, and nothing is unpickled."""
+
+import math
+import zipfile
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+from numpy.lib import format as npy_format
+
+from myofuse.errors import MyofuseError
+from myofuse.io.arrays import streams_of_arrays
+from myofuse.io.base import ReadOptions
+from myofuse.io.limits import Budget
+from myofuse.recording import Recording
+
+_MAX_HEADER_BYTES = 1 << 20
+
+
+def read_npy(path: Path, options: ReadOptions) -> Recording:
+    with path.open("rb") as file:
+        _check_header(file, path.stat().st_size, "its array", Budget(path))
+        file.seek(0)
+        array = npy_format.read_array(file, allow_pickle=False)
+    return Recording(streams_of_arrays(path, {"data": array}, options.rate))
+
+
+def read_npz(path: Path, options: ReadOptions) -> Recording:
+    return Recording(streams_of_arrays(path, load_npz(path), options.rate))
+
+
+def load_npz(path: Path) -> dict[str, np.ndarray]:
+    arrays, budget = {}, Budget(path)
+    with zipfile.ZipFile(path) as archive:
+        members = {member.filename.removesuffix(".npy"): member for member in archive.infolist()}
+        budget.enter(0, len(members))
+        for name, member in members.items():
+            if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+                raise ValueError(f"'{name}' is compressed in a way that NumPy never writes")
+            with archive.open(member) as file:
+                _check_header(file, member.file_size, f"'{name}'", budget)
+        for name, member in members.items():
+            with archive.open(member) as file:
+                arrays[name] = npy_format.read_array(file, allow_pickle=False)
+                if file.read(1):  # the checksum is compared only at the end
+                    raise ValueError(f"'{name}' is longer than its header says")
+    return arrays
+
+
+def _check_header(file: IO[bytes], stored_bytes: int, what: str, budget: Budget) -> None:
+    is_first_version = npy_format.read_magic(file) == (1, 0)
+    if not is_first_version:
+        if int.from_bytes(file.read(4), "little") > _MAX_HEADER_BYTES:
+            raise ValueError(f"the header of {what} is too long")
+        file.seek(npy_format.MAGIC_LEN)
+    shape, _, dtype = (npy_format.read_array_header_1_0 if is_first_version else npy_format.read_array_header_2_0)(file)
+    if dtype.hasobject:
+        raise MyofuseError(
+            f"{budget.path}: {what} holds pickled Python objects, which could run code and are never opened. "
+            "Save it as a plain array, with .astype(float) or .astype(str)."
+        )
+    budget.spend([length or 1 for length in shape], max(1, dtype.itemsize))
+    if file.tell() + math.prod(shape) * dtype.itemsize > stored_bytes:
+        raise ValueError(f"{what} is shorter than its declared shape, {shape}")

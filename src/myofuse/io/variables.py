@@ -1,0 +1,123 @@
+"""The arrays among the nested variables of a MATLAB, NumPy or HDF5 file, and what their neighbours say about them."""
+
+import math
+import re
+from collections.abc import Iterator, Mapping, Sized
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from myofuse.errors import MyofuseError
+from myofuse.io.limits import MAX_ARRAYS
+
+RATE = r"(?:fs|sf|sr|srate|sfreq|fsamp(?:le)?|fps|prf|rate|(?:sampl(?:e|ing)|frame)(?:rate|freq(?:uency)?))(?:hz)?"
+PERIOD = r"(?:dt|(?:sampl(?:e|ing))?interval|sampl(?:e|ing)period)s?"
+TIME = r"(?:t|times?|timestamps?|timevector)(?:s|sec|ms|us)?"
+NAMES = r"channels|(?:ch|chan|channel|column|marker)(?:names?|labels?)|columns|names|labels"
+UNIT = r"units?"
+# An HDF5 dataset with attributes becomes a dictionary of them, with the array under this key.
+VALUES = "values"
+_FACT = re.compile("|".join([RATE, PERIOD, NAMES, UNIT, "time", "^t", "t$"]))
+_LONGEST_LIST = 256  # a longer cell or struct array has an element for each frame, not for each signal
+# Such a name says nothing, so the array goes by the name of what holds it.
+_ANONYMOUS = re.compile(r"values?|data|samples|signals?|raw|x|arr0")
+
+
+def key_of(name: str) -> str:
+    return re.sub(r"[\W_]+", "", name.casefold())
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    """An array of numbers. `scopes` hold the variables around it by key, the nearest last."""
+
+    route: tuple[str, ...]
+    values: np.ndarray
+    scopes: tuple[Mapping[str, Any], ...]
+
+    @property
+    def name(self) -> str:
+        """The last part of the route that means something; empty if none does."""
+        return next((part for part in reversed(self.route) if not _ANONYMOUS.fullmatch(key_of(part))), "")
+
+    @property
+    def is_time(self) -> bool:
+        is_named_so = re.fullmatch(f".*time(?:s|stamps?)?(?:s|ms|us)?|(?:t|time)emg|emgt|{TIME}", key_of(self.name))
+        # `T` may be torque.
+        return bool(is_named_so) and self.values.ndim == 1 and not (self.values[1:] < self.values[:-1]).any()
+
+    def facts(self, pattern: str) -> Iterator[tuple[bool, dict[str, Any]]]:
+        """Neighbours whose keys match, nearest first, and whether they speak of this array alone (`emg_rate`)."""
+        own = re.escape(key_of(self.name))
+        for depth, scope in reversed(list(enumerate(self.scopes))):
+            is_wrapper = depth > 0 and all(_ANONYMOUS.fullmatch(key_of(part)) for part in self.route[depth:])
+            for is_own, form in ((True, f"{own}(?:{pattern})|(?:{pattern}){own}"), (is_wrapper, pattern)):
+                if (own or form is pattern) and (found := {k: v for k, v in scope.items() if re.fullmatch(form, k)}):
+                    yield is_own, found
+
+    def texts(self, pattern: str, own_only: bool = False) -> Iterator[list[str]]:
+        for is_own, found in self.facts(pattern):
+            if is_own or not own_only:
+                yield from filter(None, map(texts_of, found.values()))
+
+
+def find_variables(content: Mapping[str, Any]) -> list[Variable]:
+    variables = list(islice(_walk(content, (), ()), MAX_ARRAYS + 1))
+    _require_few(variables)
+    return variables
+
+
+def _require_few(variables: Sized) -> None:
+    if len(variables) > MAX_ARRAYS:
+        raise MyofuseError(f"is over the limit of {MAX_ARRAYS:,} arrays. Save one recording a file.")
+
+
+def _walk(node: Any, route: tuple[str, ...], scopes: tuple[Mapping[str, Any], ...]) -> Iterator[Variable]:
+    if isinstance(node, np.ndarray) and node.dtype.names:
+        node = {name: node[name] for name in node.dtype.names}
+    if isinstance(node, Mapping):
+        scope = {key_of(name): value for name, value in node.items()}
+        for name in ("info", "meta", "metadata", "header", "hdr", "params", "settings"):
+            if isinstance(scope.get(name), Mapping):
+                scope = {key_of(key): value for key, value in scope[name].items()} | scope
+        scope = {key: value for key, value in scope.items() if _FACT.search(key)}
+        _require_few(scope)
+        for name, child in node.items():
+            yield from _walk(child, (*route, name), (*scopes, scope))
+    elif isinstance(node, list) and len(node) <= _LONGEST_LIST:
+        for number, child in enumerate(node, 1):
+            yield from _walk(child, (*route[:-1], f"{route[-1]}_{number}"), scopes)
+    elif isinstance(node, np.ndarray) and node.dtype.kind in "biuf" and node.size > 1:
+        is_vector = node.ndim == 2 and 1 in node.shape
+        yield Variable(route, node.ravel() if is_vector else node, scopes)
+
+
+def texts_of(value: Any) -> list[str]:
+    items = value if isinstance(value, list) else [value]
+    if isinstance(value, np.ndarray):
+        items = value.ravel().tolist() if value.dtype.kind in "OSU" else []
+    if not all(isinstance(item, str | bytes) for item in items):
+        return []
+    return [(item.decode(errors="replace") if isinstance(item, bytes) else item).strip() for item in items]
+
+
+def positive_numbers(found: Mapping[str, Any]) -> dict[str, float]:
+    """The single positive numbers among these values. Any other value states nothing."""
+    numbers = {}
+    for key, value in found.items():
+        try:
+            number = float(value.item() if isinstance(value, np.ndarray) else value)
+        except (TypeError, ValueError):
+            continue
+        if math.isfinite(number) and number > 0:
+            numbers[key] = number
+    return numbers
+
+
+def agreed_rate(rates: Mapping[str, float]) -> float:
+    if max(rates.values()) > 1.001 * min(rates.values()):
+        stated = ", ".join(f"{key} gives {rate:g} Hz" for key, rate in rates.items())
+        raise MyofuseError(f"states several rates ({stated}). Name each after its array, as in emg_rate.")
+    return next(iter(rates.values()))
