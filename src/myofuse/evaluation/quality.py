@@ -21,7 +21,7 @@ _CLIPPED_SHARE = 0.001
 _FROZEN_S = 0.25
 # Compression stirs a frozen image by a level or two, and the scanner's clock goes on in a corner of it.
 _STIRRED_LEVELS = 2
-_MOVING_SHARE = 0.002
+_MOVING_SHARE = 0.004  # in clips of a resting calf, about 0.01 of the pixels move
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ def check_stream(name: str, stream: Stream) -> list[Flag]:
         elif len(known) > 1:
             live[channel] = known
             if is_emg or name == "amode":
-                flags += _clipped(channel, known)
+                flags += _clipped(channel, known, stream.is_envelope)
             if is_emg and not stream.is_envelope:
                 flags += [*_dropouts(channel, values[:, 0], stream), *_mains(channel, values[:, 0], stream.rate)]
     return [*flags, *_weak(live)] if is_emg else flags
@@ -107,13 +107,13 @@ def _weak(live: dict[str, np.ndarray]) -> Iterator[Flag]:
             yield Flag("flat", channel, f"varies {100 * spread / usual:.2g} % as much as the median channel")
 
 
-def _clipped(channel: str, values: np.ndarray) -> Iterator[Flag]:
+def _clipped(channel: str, values: np.ndarray, is_envelope: bool) -> Iterator[Flag]:
     """A signal thins out towards its extremes, however coarse its steps. One that is clipped piles up on them."""
     levels, counts = np.unique(values, return_counts=True)
     if len(levels) < 8:  # a trigger
         return
     # A rectified signal rests on its floor.
-    is_one_sided = np.median(values) - levels[0] < 0.1 * (levels[-1] - levels[0])
+    is_one_sided = is_envelope or np.median(values) - levels[0] < 0.1 * (levels[-1] - levels[0])
     ends = [(-1, counts[-4:-1])] if is_one_sided else [(0, counts[1:4]), (-1, counts[-4:-1])]
     rails = [end for end, inner in ends if counts[end] >= max(5, 3 * inner.max())]
     if (share := counts[rails].sum() / values.size) >= _CLIPPED_SHARE:

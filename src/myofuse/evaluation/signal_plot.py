@@ -55,7 +55,7 @@ def plot_recording(recording: Recording, flags: Mapping[str, Sequence[Flag]], pa
 
 def _height_inches(name: str, stream: Stream) -> float:
     if stream.samples.dtype == np.uint8:
-        return 2.6
+        return 0.6 + min(4.0, 11 / _FRAMES * stream.samples.shape[1] / stream.samples.shape[2])
     count = stream.samples.shape[1]
     return 0.9 + (max(3.0, min(count, _MAX_TRANSDUCERS)) if name == "amode" else 0.5 + 0.2 * min(count, _MAX_CHANNELS))
 
@@ -130,11 +130,14 @@ def _draw_events(axes: Axes, events: Sequence[Event], labelled: bool) -> None:
     """A label that occurs very often is a clock, such as a frame trigger, and would cover the signals."""
     labels, counts = np.unique([event.label for event in events], return_counts=True)
     frequent, previous = set(labels[counts > _MAX_EVENTS]), None
-    for event in [event for event in events if event.label not in frequent][:_MAX_EVENTS]:
+    shown = [event for event in events if event.label not in frequent][:_MAX_EVENTS]
+    if labelled and shown:
+        axes.set_ylim(top=-1.2)  # room for the labels
+    for event in shown:
         end_s = event.start_s + event.duration_s
         alpha, width = (0.15, 0) if event.duration_s else (0.8, 0.8)
         axes.axvspan(event.start_s, end_s, color=_EVENT, alpha=alpha, linewidth=width, zorder=0)
         if labelled and event.label != previous:
             place = axes.get_xaxis_transform()
-            axes.text(event.start_s, 0.995, event.label[:24], transform=place, va="top", size=7, clip_on=True)
+            axes.text(event.start_s, 0.98, event.label[:24], transform=place, va="top", size=7, clip_on=True)
         previous = event.label

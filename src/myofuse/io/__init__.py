@@ -4,6 +4,7 @@ import logging
 import math
 from dataclasses import replace
 from importlib import import_module
+from itertools import compress
 from numbers import Real
 from pathlib import Path
 
@@ -48,7 +49,7 @@ def count_masked(path: Path, name: str, stream: Stream) -> Stream:
     if not isinstance(samples, np.ndarray) or samples.dtype.kind != "f" or (finite := np.isfinite(samples)).all():
         return stream
     masked = ~finite.reshape(*samples.shape[:2], -1).all(axis=2)
-    channels = [stream.channels[index] for index in np.flatnonzero(masked.any(axis=0))] if stream.channels else []
+    channels = list(compress(stream.channels, masked.any(axis=0)))
     where = f" (in {', '.join(channels[:5])}{', ...' if len(channels) > 5 else ''})" if channels else ""
     logger.warning(
         "%s: %d of %d samples of '%s' are missing and masked%s.", path, masked.sum(), masked.size, name, where

@@ -24,7 +24,6 @@ from myofuse.io.variables import (
 _SLOWEST_DEPTH_RATE_HZ = 500e3
 # As in text files: times without a unit are seconds only if that gives a rate at which movement is recorded.
 _SLOWEST_UNITLESS_HZ = 5.5
-_SECONDS_PER_UNIT = {"s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "us": 1e-6}
 _WALL_CLOCK_S = 1e6  # stamps beyond this count from 1970, not from the start of the recording
 
 
@@ -38,7 +37,7 @@ class ArrayClock:
 
 
 def stated_clock(variable: Variable, given_rate: float | None) -> ArrayClock | None:
-    stated = _stated_rate(variable)
+    stated = stated_rate(variable)
     for _, found in variable.facts(TIME):
         for key, value in found.items():
             clock = _fit_times(variable, key, value, stated.rate if stated else given_rate)
@@ -53,10 +52,10 @@ def depth_rate_hz(variable: Variable) -> float | None:
     return next((rate for rate in rates if rate >= _SLOWEST_DEPTH_RATE_HZ), None)
 
 
-def _stated_rate(variable: Variable) -> ArrayClock | None:
+def stated_rate(variable: Variable) -> ArrayClock | None:
     may_be_echoes = variable.values.ndim > 2 or key_of(variable.name) == "amode"
     for is_own, found in variable.facts(f"{RATE}|{PERIOD}"):
-        rates = {key: 1 / n if re.search(PERIOD, key) else n for key, n in positive_numbers(found).items()}
+        rates = {key: 1 / n if re.fullmatch(PERIOD, key) else n for key, n in positive_numbers(found).items()}
         rates = {key: rate for key, rate in rates.items() if rate < _SLOWEST_DEPTH_RATE_HZ or not may_be_echoes}
         # Beside both kinds, `frame_rate` is the images' and `fs` the signals'.
         fitting = {key: rate for key, rate in rates.items() if bool(re.search("fps|frame|prf", key)) == may_be_echoes}
@@ -66,7 +65,7 @@ def _stated_rate(variable: Variable) -> ArrayClock | None:
 
 
 def _fit_times(variable: Variable, key: str, value: Any, expected_rate: float | None) -> ArrayClock | None:
-    unit = next((suffix for suffix in ("ms", "us", "sec") if key.endswith(suffix)), "")
+    unit = next((suffix for suffix in ("ms", "us", "sec") if key.endswith(suffix)), "")  # `times` is a plural
     if isinstance(value, dict):  # an HDF5 dataset with attributes
         units = [text for name, each in value.items() if re.fullmatch(UNIT, key_of(name)) for text in texts_of(each)]
         unit, value = units[0] if units else unit, value.get(VALUES)
@@ -75,18 +74,19 @@ def _fit_times(variable: Variable, key: str, value: Any, expected_rate: float | 
     )
     if not is_vector or value.size < 2 or value.size not in variable.values.shape:
         return None
-    # Late, since it brings pandas with it.
+    # Late, since they bring pandas with them.
+    from myofuse.io.text.cells import SECONDS_PER_UNIT
     from myofuse.io.text.clock import UnevenClockError, fit_clock
 
-    stamps = value.ravel().astype(np.float64)
-    for scale in [_SECONDS_PER_UNIT[unit]] if unit in _SECONDS_PER_UNIT else [1.0, 1e-3, 1e-6]:
-        try:
-            clock = fit_clock(stamps * scale)
-        except UnevenClockError:
-            return None
-        is_expected = expected_rate is not None and same_rate(clock.rate, expected_rate)
-        if is_expected or unit in _SECONDS_PER_UNIT or (scale == 1 and clock.rate >= _SLOWEST_UNITLESS_HZ):
-            origin_s = clock.start_s if clock.start_s > _WALL_CLOCK_S else 0.0
-            times = None if clock.timestamps is None else clock.timestamps - origin_s
-            return ArrayClock(clock.rate, True, clock.start_s - origin_s, times, value.size)
-    return None
+    try:
+        clock = fit_clock(value.ravel().astype(np.float64) * SECONDS_PER_UNIT.get(unit, 1.0))
+        if unit not in SECONDS_PER_UNIT:
+            scale = next((each for each in (1.0, 1e-3, 1e-6) if same_rate(clock.rate / each, expected_rate or 0)), None)
+            if scale is None and clock.rate < _SLOWEST_UNITLESS_HZ:
+                return None
+            clock = clock if scale in (None, 1.0) else fit_clock(value.ravel().astype(np.float64) * scale)
+    except UnevenClockError:
+        return None
+    origin_s = clock.start_s if clock.start_s > _WALL_CLOCK_S else 0.0
+    times = None if clock.timestamps is None else clock.timestamps - origin_s
+    return ArrayClock(clock.rate, True, clock.start_s - origin_s, times, value.size)

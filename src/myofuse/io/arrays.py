@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from myofuse.errors import MyofuseError
-from myofuse.io.array_clocks import ArrayClock, depth_rate_hz, stated_clock
+from myofuse.io.array_clocks import ArrayClock, depth_rate_hz, stated_clock, stated_rate
 from myofuse.io.base import distinct, is_voltage, require_rate, same_rate, stream_name, unused_name, volts_per
 from myofuse.io.frames import grey_of
 from myofuse.io.limits import MAX_CHANNELS
-from myofuse.io.variables import NAMES, UNIT, Variable, find_variables, key_of
+from myofuse.io.variables import UNIT, Variable, find_variables, key_of
 from myofuse.recording import Stream
 
 logger = logging.getLogger(__name__)
@@ -42,7 +42,7 @@ def streams_of_arrays(path: Path, content: Mapping[str, Any], rate: float | None
         raise MyofuseError(
             f"{path}: holds no array of real numbers. Save the signals as plain arrays, not as tables or objects."
         )
-    signals = _with_clocks(path, [_time_first(variable, rate) for variable in variables], rate)
+    signals = _with_clocks(path, [_time_first(path, variable, rate) for variable in variables], rate)
     streams: dict[str, Stream] = {}
     for name, members in sorted(
         _group(signals), key=lambda group: (group[0] != "emg", group[0] not in _STANDARD_NAMES)
@@ -51,15 +51,17 @@ def streams_of_arrays(path: Path, content: Mapping[str, Any], rate: float | None
     return streams
 
 
-def _time_first(variable: Variable, given_rate: float | None) -> _Signal:
+def _time_first(path: Path, variable: Variable, given_rate: float | None) -> _Signal:
     values, clock = variable.values, stated_clock(variable, given_rate)
     axis = 0
     if clock and clock.length:
         axis = values.shape.index(clock.length)
     elif values.ndim == 2 and key_of(variable.name) != "amode":
-        counts = (len(names) for names in variable.texts(NAMES) if len(names) in values.shape)
+        counts = (len(names) for names in variable.channel_names() if len(names) in values.shape)
         channels = next(counts, min(values.shape))
         axis = int(values.shape[1] != channels)
+        if axis and (clock or given_rate):
+            logger.info("%s: '%s' is read as %d channels of %d samples.", path, variable.name or "data", *values.shape)
     return _Signal(variable, np.moveaxis(values, axis, 0), clock)
 
 
@@ -68,6 +70,8 @@ def _with_clocks(path: Path, signals: list[_Signal], given_rate: float | None) -
     main = max(signals, key=lambda s: ("emg" in s.key, s.key in _STANDARD_NAMES, s.samples.size))
     if not any(signal.clock for signal in signals) or (main.clock is None and "emg" in main.key):
         require_rate(path, None, given_rate)
+    if main.clock and (stated := stated_rate(main.variable)) and not same_rate(stated.rate, main.clock.rate):
+        logger.warning("%s: states %g Hz, but its times give %g Hz, which is used.", path, stated.rate, main.clock.rate)
     kept, left_out = [], []
     for signal in signals:
         clock = signal.clock
@@ -143,7 +147,7 @@ def _stream(path: Path, name: str, members: Sequence[_Signal], is_main: bool) ->
     if width > MAX_CHANNELS:
         raise MyofuseError(f"{path}: '{name}' is over the limit of {MAX_CHANNELS:,} channels. Save it time first.")
     if name != "bmode" and len(members) == 1:
-        channels = next((names for names in variable.texts(NAMES) if len(names) == width), channels)
+        channels = next((names for names in variable.channel_names() if len(names) == width), channels)
         channels = distinct(channels)
     units = [unit for member in members for unit in _units(member.variable, width // len(members), not is_main)]
     if len(set(units)) > 1 and all(map(is_voltage, units)) and samples.ndim == 2:

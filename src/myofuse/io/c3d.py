@@ -40,7 +40,7 @@ def read_c3d(path: Path, options: ReadOptions) -> Recording:
     layout = _layout(path, data, parameters, options.rate)
     frames = _frames(path, data, parameters, layout)
     points, analogs = np.split(frames, [4 * layout.points], axis=1)
-    streams = {}
+    streams: dict[str, Stream] = {}
     with np.errstate(invalid="ignore", over="ignore"):  # whatever is not finite gets masked
         if layout.channels:
             streams |= join_channels(_analog_channels(analogs.reshape(-1, layout.channels), parameters, layout))
@@ -77,7 +77,7 @@ def _layout(path: Path, data: bytes, parameters: Parameters, given_rate: float |
 
 
 def _frame_range(parameters: Parameters, first: int, last: int, room: int, frame_bytes: int) -> tuple[int, int]:
-    """The first frame's number, and how many there are. The header counts only to 65,535; makers extend it their way."""
+    """The first frame's number and the count. The header counts only to 65,535; each maker extends it differently."""
     fields = [parameters.array(f"TRIAL:ACTUAL_{end}_FIELD") for end in ("START", "END")]
     if all(field.shape == (2,) and field.dtype == np.int16 for field in fields):
         start, end = (int(field.astype("<i2").view("<u4")[0]) for field in fields)

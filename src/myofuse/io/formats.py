@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from myofuse.errors import MyofuseError
+from myofuse.io.containers import container_of
 from myofuse.io.matlab import matlab_version
-from myofuse.io.video import container_of
 
 IMAGE_SIGNATURE = re.compile(
     rb"\x89PNG|\xff\xd8\xff|II[*+]\x00|MM\x00[*+]|BM.{4}\x00{4}|RIFF....WEBP|P[56]\s+[\d#]", re.S

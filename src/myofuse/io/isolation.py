@@ -41,9 +41,8 @@ def run_isolated(parser: Callable[[Path], Any], path: Path, kind: str) -> Any:
         except BaseException:  # after an interrupt, the next file would get this one's answer
             _stop_worker()
             raise
-        if isinstance(result, MyofuseError):
-            _stop_worker()  # the damage may have reached the library's own state
-            raise result
+    if isinstance(result, MyofuseError):
+        raise result
     return result
 
 

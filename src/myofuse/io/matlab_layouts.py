@@ -72,7 +72,7 @@ def _ninapro(path: Path, content: dict[str, Any], given_rate: float | None) -> R
     emg = streams["emg"]
     # The first database's electrodes give an RMS envelope.
     streams["emg"] = replace(emg, is_envelope=not (emg.samples[:] < 0).any())
-    movements = np.ravel(content.get("restimulus", content.get("stimulus"))).astype(np.int64)
+    movements = np.ravel(content["restimulus" if "restimulus" in content else "stimulus"]).astype(np.int64)
     firsts = np.flatnonzero(np.diff(movements, prepend=-1)).tolist()
     events = [
         Event(first / emg.rate, (stop - first) / emg.rate, str(movements[first]))

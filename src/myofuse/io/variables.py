@@ -44,18 +44,27 @@ class Variable:
 
     @property
     def is_time(self) -> bool:
-        is_named_so = re.fullmatch(f".*time(?:s|stamps?)?(?:s|ms|us)?|(?:t|time)emg|emgt|{TIME}", key_of(self.name))
-        # `T` may be torque.
-        return bool(is_named_so) and self.values.ndim == 1 and not (self.values[1:] < self.values[:-1]).any()
+        key = key_of(self.name)
+        if self.values.ndim > 1 or not re.fullmatch(f".*time(?:s|stamps?)?(?:s|ms|us)?|time.*|temg|emgt|{TIME}", key):
+            return False
+        return "time" in key or not (self.values[1:] < self.values[:-1]).any()  # `T` may be torque
 
     def facts(self, pattern: str) -> Iterator[tuple[bool, dict[str, Any]]]:
-        """Neighbours whose keys match, nearest first, and whether they speak of this array alone (`emg_rate`)."""
-        own = re.escape(key_of(self.name))
+        """Neighbours whose keys match, nearest first, and whether they speak of this array alone.
+
+        Those such as `emg_rate` come before those such as `rate`, and lose the array's name.
+        """
+        own, form = key_of(self.name), re.compile(pattern)
         for depth, scope in reversed(list(enumerate(self.scopes))):
             is_wrapper = depth > 0 and all(_ANONYMOUS.fullmatch(key_of(part)) for part in self.route[depth:])
-            for is_own, form in ((True, f"{own}(?:{pattern})|(?:{pattern}){own}"), (is_wrapper, pattern)):
-                if (own or form is pattern) and (found := {k: v for k, v in scope.items() if re.fullmatch(form, k)}):
+            named = {key.replace(own, "", 1): value for key, value in scope.items() if own and own in key}
+            for is_own, neighbours in ((True, named), (is_wrapper, scope)):
+                if found := {key: value for key, value in neighbours.items() if form.fullmatch(key)}:
                     yield is_own, found
+
+    def channel_names(self) -> Iterator[list[str]]:
+        """Text that mostly repeats is a label for each sample instead."""
+        return (names for names in self.texts(NAMES) if len(names) == 1 or 2 * len(set(names)) > len(names))
 
     def texts(self, pattern: str, own_only: bool = False) -> Iterator[list[str]]:
         for is_own, found in self.facts(pattern):

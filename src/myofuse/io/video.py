@@ -11,31 +11,16 @@ import numpy as np
 
 from myofuse.errors import MyofuseError
 from myofuse.io.base import ReadOptions, fit_stamps, parsing
+from myofuse.io.containers import container_of, is_cut_off
 from myofuse.io.frames import LazyFrames
 from myofuse.io.limits import MAX_FRAME_PIXELS, check_frames
 from myofuse.recording import Recording, Stream
 
-# FFmpeg is always told the container, so it never probes its way into a playlist that names other files or hosts.
-_SIGNATURES = {
-    "mov": rb"\x00...(ftyp|moov|wide|free|skip)|(?=.{0,15}\x00)....mdat",
-    "avi": rb"RIFF....AVI ",
-    "matroska": rb"\x1a\x45\xdf\xa3",
-    "asf": rb"\x30\x26\xb2\x75\x8e\x66\xcf\x11",
-    "mpeg": rb"\x00\x00\x01\xba",
-    "mpegts": rb"(?=.{0,15}\x00)(....)?G.{187}(....)?G.{187}(....)?G",
-    "flv": rb"FLV\x01",
-    "gif": rb"GIF8[79]a",
-    "yuv4mpegpipe": rb"YUV4MPEG2 ",
-}
 _LUMA_FIRST = re.compile(r"yuvj?4[0-4][0-4]p|nv12|nv21")
 _FULL_RANGE = 2  # AVCOL_RANGE_JPEG
 _MAX_PAUSED = 4
 # Decoders that stopped in mid-video, by file. They are few and hold no open file, however many streams exist.
 _paused: dict[tuple[Path, int, int], "_Cursor"] = {}
-
-
-def container_of(head: bytes) -> str | None:
-    return next((name for name, signature in _SIGNATURES.items() if re.match(signature, head, re.DOTALL)), None)
 
 
 def read_video(path: Path | str) -> Stream:
@@ -151,6 +136,7 @@ def _open(file: _ReopeningFile) -> Any:
             "Y4M), or its start is corrupt. Playlists are not followed; give the video file itself."
         )
     file.seek(0)
+    # FFmpeg is told the container, so it never probes its way into a playlist that names other files or hosts.
     options = {"protocol_whitelist": "none", "max_pixels": str(MAX_FRAME_PIXELS)}
     container = av.open(file, "r", format=name, options=options, metadata_errors="replace")
     if not container.streams.video or container.streams.video[0].codec_context is None:
@@ -175,7 +161,8 @@ def _decode(file: _ReopeningFile, entry_tick: int | None) -> Iterator[Any]:
 
 def _index_packets(path: Path, container: Any) -> _Index:
     video = container.streams.video[0]
-    shown, stored, keys, end_s = [], [], [], 0.0
+    shown: list[Any] = []
+    stored, keys, end_s, end_byte = [], [], 0.0, 0
     for packet in container.demux():
         tick = packet.dts if packet.pts is None else packet.pts
         if tick is not None:
@@ -184,6 +171,7 @@ def _index_packets(path: Path, container: Any) -> _Index:
             continue
         if packet.is_corrupt:
             raise ValueError(f"frame {len(shown) + 1} is incomplete")
+        end_byte = (packet.pos or 0) + packet.size
         if packet.is_keyframe:
             keys.append(packet.pts)
         if keys and not packet.is_discard:
@@ -192,6 +180,8 @@ def _index_packets(path: Path, container: Any) -> _Index:
     if not shown:
         raise ValueError("it has no frames")
     _require_complete(path, container, end_s, len(shown))
+    if is_cut_off(path, end_byte):
+        raise MyofuseError(f"{path}: the video is cut off after {len(shown)} frames. Copy it again.")
     # AVI and ASF record only the order of storage, which is not the order of display if frames are reordered.
     is_reordered = container.format.name in ("avi", "asf") and video.codec_context.has_b_frames
     if is_reordered or None in shown:

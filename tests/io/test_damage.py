@@ -1,0 +1,164 @@
+"""Damaged, oversized and foreign files end in our own error."""
+
+import io
+import os
+import pickle
+import struct
+import tracemalloc
+import zipfile
+from contextlib import suppress
+
+import h5py
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.io import savemat
+
+from myofuse import MyofuseError, read
+from myofuse.io import isolation
+from tests.io.binary_files import EMG, WRITERS, write_dicom, write_hdf5
+
+
+def read_all(path):
+    return {name: np.concatenate(list(stream.chunks())) for name, stream in read(path, 100).streams.items()}
+
+
+@pytest.fixture(scope="module", params=WRITERS)
+def sound_file(request, tmp_path_factory):
+    return WRITERS[request.param](tmp_path_factory.mktemp("sound") / request.param)
+
+
+def test_content_decides_and_the_name_does_not(sound_file, tmp_path):
+    (tmp_path / "a.csv").write_bytes(sound_file.read_bytes())
+    np.testing.assert_equal(read_all(tmp_path / "a.csv"), read_all(sound_file))
+
+
+@pytest.mark.parametrize("share", [0.05, 0.5, 0.8])
+def test_a_file_that_is_cut_off(sound_file, tmp_path, share):
+    data = sound_file.read_bytes()
+    (tmp_path / "cut").write_bytes(data[: int(share * len(data))])
+    with pytest.raises(MyofuseError, match=str(tmp_path / "cut")):
+        read(tmp_path / "cut", 100)
+
+
+@settings(max_examples=15)
+@given(changes=st.lists(st.tuples(st.integers(0, 1500), st.integers(0, 255)), min_size=1, max_size=4))
+def test_changed_bytes_never_end_in_a_traceback(sound_file, changes):
+    data = bytearray(sound_file.read_bytes())
+    for place, value in changes:
+        data[place % len(data)] = value
+    sound_file.with_name("changed").write_bytes(data)
+    with suppress(MyofuseError):
+        read_all(sound_file.with_name("changed"))
+
+
+def npy_header(shape):
+    header = io.BytesIO()
+    np.lib.format.write_array_header_1_0(header, {"descr": "<f8", "fortran_order": False, "shape": shape})
+    return header.getvalue()
+
+
+def huge_npz(path):
+    with zipfile.ZipFile(path, "w") as archive:
+        archive.writestr("emg.npy", npy_header((10**9, 8)))
+
+
+def huge_hdf5(path):
+    with h5py.File(path, "w") as file:
+        file.create_dataset("emg", (10**8, 8), "f4", chunks=(1000, 8))
+
+
+def huge_matlab(path):
+    savemat(path, {"emg": EMG}, appendmat=False)
+    path.write_bytes(path.read_bytes().replace(struct.pack("<ii", 200, 3), struct.pack("<ii", 2**30, 64)))
+
+
+def huge_dicom(path):
+    write_dicom(path, FrameTime=40, Rows=60_000, Columns=60_000)
+
+
+def circular_hdf5(path):
+    with h5py.File(path, "w") as file:
+        file["again"] = file["/"]
+
+
+def deep_matlab(path):
+    content = {"emg": EMG}
+    for _ in range(40):
+        content = {"inner": content}
+    savemat(path, content, appendmat=False)
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        lambda path: path.write_bytes(npy_header((10**9, 8))),
+        huge_npz,
+        huge_hdf5,
+        huge_matlab,
+        huge_dicom,
+        circular_hdf5,
+        deep_matlab,
+    ],
+)
+def test_limits_apply_before_anything_is_allocated(tmp_path, write):
+    write(tmp_path / "a")
+    with pytest.raises(MyofuseError, match="limit"):
+        read(tmp_path / "a", 100)
+    tracemalloc.start()  # only now, so that imports do not count
+    with suppress(MyofuseError):
+        read(tmp_path / "a", 100)
+    peak_bytes = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak_bytes < 1 << 22
+
+
+@pytest.mark.parametrize("name", ["a.npy", "a.npz", "a.pkl"])
+def test_nothing_is_unpickled(tmp_path, name):
+    class LeavesATrace:
+        def __reduce__(self):
+            return os.mkdir, (str(tmp_path / "trace"),)
+
+    with (tmp_path / name).open("wb") as file:
+        save = {"a.npy": np.save, "a.npz": np.savez, "a.pkl": lambda file, array: pickle.dump(array, file)}[name]
+        save(file, np.array([LeavesATrace()]))
+    with pytest.raises(MyofuseError, match="pickle"):
+        read(tmp_path / name, 100)
+    assert not (tmp_path / "trace").exists()
+
+
+def test_hdf5_links_to_other_files_are_not_followed(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["emg"] = h5py.ExternalLink(write_hdf5(tmp_path / "other.h5"), "trial/emg")
+    with pytest.raises(MyofuseError, match="another file"):
+        read(tmp_path / "a.h5", 100)
+
+
+def test_a_file_on_which_the_hdf5_library_loops_for_ever(tmp_path, monkeypatch):
+    sound = write_hdf5(tmp_path / "sound.h5")
+    data = bytearray(sound.read_bytes())
+    first_object = data.index(b"GCOL") + 16
+    data[first_object : first_object + 16] = bytes(16)  # a heap entry of no length
+    (tmp_path / "a.h5").write_bytes(data)
+    with monkeypatch.context() as patch:
+        patch.setattr(isolation, "BASE_CPU_S", 0.5)
+        with pytest.raises(MyofuseError, match=r"a\.h5: is not a readable HDF5 file"):
+            read(tmp_path / "a.h5")
+    assert read(sound).streams["emg"].rate == 1000
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [(b"", "is empty"), (b"#EXTM3U\nclip.mp4\n", "playlist"), (b"version https://git-lfs", "git lfs pull")],
+)
+def test_what_is_no_recording_is_named(tmp_path, content, message):
+    (tmp_path / "a.mp4").write_bytes(content)
+    with pytest.raises(MyofuseError, match=message):
+        read(tmp_path / "a.mp4")
+
+
+def test_a_table_padded_with_spaces_is_not_taken_for_edf(tmp_path):
+    rows = ["".join(f"{value:<8}" for value in [row % 2, *[row * row % 7] * 40]) for row in range(9)]
+    (tmp_path / "a.txt").write_text("\n".join(rows))
+    assert read(tmp_path / "a.txt", 100).streams["emg"].samples.shape == (9, 41)
