@@ -1,0 +1,148 @@
+"""Which columns of a plain table count time or rows, and the clock that follows from them."""
+
+import logging
+import math
+
+import numpy as np
+
+from myofuse.errors import MyofuseError
+from myofuse.io.text.body import Body
+from myofuse.io.text.cells import CLOCK_TEXT, SECONDS_PER_UNIT
+from myofuse.io.text.clock import Clock, UnevenClockError, clock_text_seconds, fit_clock
+from myofuse.io.text.header import Header, is_index_name, time_unit
+
+logger = logging.getLogger(__name__)
+
+RATE_TOLERANCE = 0.01
+# Time without a unit is in seconds only if that gives a rate at which movement is recorded; 5 kHz in ms gives 5.
+_SLOWEST_UNITLESS_HZ = 5.5
+_WALL_CLOCK_S = 1e6  # stamps beyond this count from 1970, not from the start of the recording
+
+
+class Timing:
+    """The time and index columns of a table, which are not signals."""
+
+    def __init__(self, header: Header, body: Body) -> None:
+        self._header, self._body = header, body
+        self._time_units: dict[int, str] = {}
+        self._clock_texts: list[int] = []
+        self._indices: list[int] = []
+        for column, name in enumerate(header.names):
+            self._classify(column, name)
+        if not self._time_units and not self._clock_texts:
+            self._find_unnamed()
+
+    @property
+    def columns(self) -> set[int]:
+        return {*self._time_units, *self._clock_texts, *self._indices}
+
+    def _values(self, column: int) -> np.ndarray:
+        return self._body.numbers(column, self._header.names[column] or f"number {column + 1}")
+
+    def _classify(self, column: int, name: str) -> None:
+        unit = time_unit(name, self._header.units[column])
+        if any(CLOCK_TEXT.fullmatch(cell) for cell in self._body.first_strings(column)):
+            self._clock_texts.append(column)
+        elif unit is not None and not self._body.is_empty(column):
+            # `T` may be the triceps.
+            if len(name) > 2 or (column in self._header.numeric and not (np.diff(self._values(column)) < 0).any()):
+                self._time_units[column] = unit
+        elif is_index_name(name) and column in self._header.numeric:
+            # `index` may be a finger.
+            values = self._values(column)
+            counts = len(values) < 2 or np.mean(np.diff(values) == 1) >= 0.5 or _is_ramp(values)
+            if ("frame" in name.lower() or counts) and not (values % 1 > 0).any():
+                self._indices.append(column)
+
+    def _find_unnamed(self) -> None:
+        """Leading columns that climb in even steps, where the last column does not."""
+        names, numeric = self._header.names, sorted(self._header.numeric - self.columns)
+        if len(numeric) < 2 or len(self._body) < 3:
+            return
+        for column in numeric[:2]:
+            values = self._values(column)
+            is_unnamed_index = any(names) and not names[column] and (np.diff(values) == 1).all()
+            if not is_unnamed_index and (not _is_ramp(values) or _is_ramp(self._values(numeric[-1]))):
+                return
+            path = self._body.sheet.path
+            if names[column]:
+                logger.warning("%s: %r only climbs, but is read as a signal. Is it `time`?", path, names[column])
+            elif np.median(np.diff(values)) == 1:
+                self._indices.append(column)
+                logger.info("%s: column %d counts the rows, so it is not a signal.", path, column + 1)
+            else:
+                self._time_units[column] = ""
+                logger.info("%s: column %d climbs in even steps, so it is read as time.", path, column + 1)
+
+    def clock(self, given_rate: float | None) -> Clock:
+        path, rate = self._body.sheet.path, given_rate or self._header.rate
+        self._require_one_clock()
+        failures = []
+        for column in [*self._time_units, *self._clock_texts]:
+            try:
+                clock = self._column_clock(column, rate)
+            except UnevenClockError as error:
+                name = self._header.names[column] or column + 1
+                failures.append(f"{path}, line {self._body.lines[error.row]}: in column {name!r}, {error}")
+                continue
+            if rate is None or math.isclose(clock.rate, rate, rel_tol=RATE_TOLERANCE):
+                return Clock(rate or clock.rate, clock.start_s, clock.timestamps)
+            if given_rate is None:
+                logger.warning(
+                    "%s: states %g Hz, but its time stamps give %g Hz, which is used.", path, rate, clock.rate
+                )
+                return clock
+            failures.append(f"{path}: its time stamps give {clock.rate:g} Hz")
+        if rate is None:
+            cause = failures[0] if failures else f"{path}: has no time column and states no sampling rate"
+            raise MyofuseError(f"{cause}. Give the rate in Hz: --rate, rate=, or <stream>_rate in a manifest.")
+        if failures:
+            logger.warning("%s. The samples are taken as evenly spaced at %g Hz.", failures[0], rate)
+        return self._counted_clock(rate)
+
+    def _require_one_clock(self) -> None:
+        repeats = [column for column in self._time_units if self._header.names[column].endswith(" (2)")]
+        for column in repeats:
+            if not np.array_equal(self._values(column), self._values(min(self._time_units)), equal_nan=True):
+                raise MyofuseError(
+                    f"{self._body.sheet.path}: has several time columns that differ. Save one file for each."
+                )
+
+    def _column_clock(self, column: int, rate: float | None) -> Clock:
+        if column in self._clock_texts:
+            stamps = clock_text_seconds(self._body.strings(column))
+            return _from_zero(fit_clock(stamps))
+        stamps, unit = self._values(column), self._time_units[column]
+        clock = fit_clock(stamps * SECONDS_PER_UNIT.get(unit, 1.0))
+        if not unit and rate:
+            for scale in (1e-3, 1e-6, 1e-9):
+                if math.isclose(clock.rate / scale, rate, rel_tol=RATE_TOLERANCE):
+                    clock = fit_clock(stamps * scale)
+                    break
+        if not unit and clock.rate < _SLOWEST_UNITLESS_HZ and not math.isclose(clock.rate, rate or 0, rel_tol=0.01):
+            raise UnevenClockError(
+                0, f"a step of {1 / clock.rate:g} has no unit, as it would under the name `time (ms)` or `time (s)`"
+            )
+        return _from_zero(clock) if clock.start_s > _WALL_CLOCK_S else clock
+
+    def _counted_clock(self, rate: float) -> Clock:
+        """An index never gives the rate, but a jump in it shows where samples were lost."""
+        for column in self._indices[:1]:
+            counts = self._values(column)
+            steps = np.diff(counts)
+            if (steps >= 1).all() and (steps > 1).any() and np.median(steps) == 1 and steps.max() < 1e9:
+                return Clock(rate, 0.0, (counts - counts[0]) / rate)
+        return Clock(rate)
+
+
+def _from_zero(clock: Clock) -> Clock:
+    return Clock(clock.rate, 0.0, None if clock.timestamps is None else clock.timestamps - clock.start_s)
+
+
+def _is_ramp(values: np.ndarray) -> bool:
+    steps = np.diff(values[~np.isnan(values)])
+    if len(steps) < 2 or (steps < 0).any() or not steps.any():
+        return False
+    if len(steps) < 20:  # a short signal may rise by chance, but not evenly
+        return bool(np.ptp(steps) <= 0.1 * steps.mean())
+    return bool(np.mean(steps > 0) > 0.05)
