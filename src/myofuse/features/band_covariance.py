@@ -1,0 +1,68 @@
+"""How the channels move together, in each of a few frequency bands."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from myofuse.errors import MyofuseError
+from myofuse.features.base import FEATURES, Signal, WindowFeatures
+
+_TOP_HZ = 500.0  # sEMG has next to no power above this
+_KNEE_HZ = 100.0  # bands are about equally wide below it, and widen in proportion above
+
+
+def band_edges_hz(rate_hz: float, bands: int) -> np.ndarray:
+    """From 0 to the top of the sEMG spectrum or to Nyquist, whichever is lower."""
+    return np.geomspace(_KNEE_HZ, _KNEE_HZ + min(_TOP_HZ, rate_hz / 2), bands + 1) - _KNEE_HZ
+
+
+@FEATURES.register("band_covariance")
+class BandCovariance(WindowFeatures):
+    """(batch, channels, length) -> (batch, bands, channels, channels)
+
+    The window's mean and the sinusoids at `mains_hz` are fitted and removed, and its cosine transform is cut into
+    `bands`, whose covariances add up to that of what is left below 500 Hz. An envelope keeps its information in its
+    level, so it gives one diagonal matrix of mean squares.
+    """
+
+    basis: Tensor
+
+    def __init__(
+        self, signal: Signal, length: int, *, bands: int = 3, mains_hz: Sequence[float] = (50.0, 60.0)
+    ) -> None:
+        from scipy.fft import dct
+        from scipy.linalg import orth
+
+        super().__init__()
+        if len(signal.shape) != 1:
+            raise MyofuseError("band_covariance takes channels of sEMG, not images or echoes. Choose other features.")
+        if not (isinstance(bands, int) and bands > 0):
+            raise MyofuseError(f"band_covariance needs a positive whole number of bands, not {bands!r}.")
+        if not (isinstance(mains_hz, list | tuple) and all(isinstance(each, int | float) for each in mains_hz)):
+            raise MyofuseError(f"mains_hz is a list of frequencies, such as [50] or [], not {mains_hz!r}.")
+        self.is_envelope = signal.is_envelope
+        if self.is_envelope:
+            return
+
+        frequencies_hz = np.arange(length) * signal.rate_hz / (2 * length)
+        bounds = frequencies_hz.searchsorted(band_edges_hz(signal.rate_hz, bands))
+        self.sizes: list[int] = np.diff(bounds).tolist()
+        if min(self.sizes) < 2:
+            raise MyofuseError(
+                f"A window of {length} samples at {signal.rate_hz:g} Hz is too short for {bands} bands. "
+                "Raise data.window_s, or lower model.inputs.emg.features.bands."
+            )
+        hums_hz = [0, *(each for each in mains_hz if each < signal.rate_hz / 2)]
+        phases = 2 * np.pi * np.outer(np.arange(length) / signal.rate_hz, hums_hz)
+        unwanted = orth(np.hstack([np.cos(phases), np.sin(phases)]))
+        basis = dct(np.eye(length) - unwanted @ unwanted.T, norm="ortho")[:, : bounds[-1]] / np.sqrt(length)
+        self.register_buffer("basis", torch.from_numpy(basis).float(), persistent=False)
+
+    def forward(self, windows: Tensor) -> Tensor:
+        if self.is_envelope:
+            return torch.diag_embed(windows.square().mean(-1))[:, None]
+        # Without its offset, a flat channel is exactly zero instead of rounding noise.
+        spectra = (windows - windows[..., :1]) @ self.basis
+        return torch.stack([band @ band.mT for band in spectra.split(self.sizes, -1)], 1)

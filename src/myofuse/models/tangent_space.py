@@ -1,0 +1,92 @@
+"""Covariance matrices as vectors between which straight lines make sense."""
+
+import math
+
+import numpy as np
+import torch
+from numpy.polynomial import chebyshev
+from torch import Tensor, nn
+
+_ORDER = 8  # the logarithm is a polynomial with this many terms, squared
+_RIDGE = 0.003  # of a matrix's trace, added to each eigenvalue
+_SILENCE = 1e-6  # of the typical training power: what a window of zeros is taken to have
+_FAINTEST_COMPONENT = 1e-4  # of the mean power; whitening must not blow up a flat or a bridged channel
+
+
+def _chebyshev_terms(matrices: Tensor, identity: Tensor, count: int) -> list[Tensor]:
+    terms = [identity.expand_as(matrices), matrices]
+    while len(terms) < count:
+        terms.append(torch.baddbmm(terms[-2], matrices, terms[-1], beta=-1, alpha=2))
+    return terms
+
+
+class RidgedLog(nn.Module):
+    """log(C + ridge * trace(C) * I) of positive semi-definite matrices, (batch, size, size).
+
+    The ridge bounds the condition number, so one polynomial serves every matrix. Unlike an eigendecomposition it
+    exports to ONNX, and has a finite gradient where eigenvalues coincide. It is evaluated as a Chebyshev series in
+    T_8(X) whose coefficients are Chebyshev series in X (after Paterson and Stockmeyer), in 14 matrix products.
+    """
+
+    coefficients: Tensor
+    identity: Tensor
+
+    def __init__(self, size: int) -> None:
+        super().__init__()
+        nodes = chebyshev.chebpts1(_ORDER**2)
+        inner = chebyshev.chebvander(nodes, _ORDER)
+        terms = chebyshev.chebvander2d(inner[:, -1], nodes, [_ORDER - 1, _ORDER - 1])
+        coefficients = np.linalg.solve(terms, np.log((nodes + 1) / 2 + _RIDGE)).reshape(_ORDER, _ORDER)
+        self.register_buffer("coefficients", torch.from_numpy(coefficients).float(), persistent=False)
+        self.register_buffer("identity", torch.eye(size), persistent=False)
+
+    def forward(self, matrices: Tensor) -> Tensor:
+        traces = (matrices * self.identity).sum((-2, -1), keepdim=True)
+        *inner, step = _chebyshev_terms(2 * matrices / traces - self.identity, self.identity, _ORDER + 1)
+        first, *factors = torch.tensordot(self.coefficients, torch.stack(inner), dims=1).unbind()
+        logarithm = first + traces.log() * self.identity
+        for factor, term in zip(factors, _chebyshev_terms(step, self.identity, _ORDER)[1:], strict=True):
+            logarithm = torch.baddbmm(logarithm, factor, term)
+        return logarithm
+
+
+class TangentSpace(nn.Module):
+    """(batch, bands, channels, channels) -> (batch, size): the logarithm of each band's whitened covariance.
+
+    Barachant et al. 2013, Neurocomputing 112:172. Of more than `components` channels, the strongest spatial components
+    are kept. `mixing` starts as the identity; by gradient descent it can follow electrodes that have moved.
+    """
+
+    whitening: Tensor
+    entries: Tensor
+    weights: Tensor
+
+    def __init__(self, bands: int, channels: int, components: int) -> None:
+        super().__init__()
+        kept = min(channels, components)
+        self.register_buffer("whitening", torch.eye(kept, channels).repeat(bands, 1, 1))
+        self.mixing = nn.Parameter(torch.eye(kept).repeat(bands, 1, 1))
+        self.log = RidgedLog(kept)
+        rows, columns = torch.triu_indices(kept, kept)
+        self.register_buffer("entries", rows * kept + columns, persistent=False)
+        self.register_buffer("weights", torch.where(rows == columns, 1, math.sqrt(2)), persistent=False)
+        self.size = bands * len(rows)
+
+    def forward(self, covariances: Tensor) -> Tensor:
+        filters = self.mixing @ self.whitening
+        whitened = filters @ covariances @ filters.mT + _SILENCE * self.log.identity
+        logarithms = self.log(whitened.flatten(0, 1)).flatten(1)
+        return (logarithms.index_select(1, self.entries) * self.weights).reshape(-1, self.size)
+
+    def fit(self, covariances: Tensor) -> None:
+        """Whiten at the log-Euclidean mean, which loud gestures do not dominate as they would the plain one."""
+        covariances = covariances.double()
+        power = covariances.diagonal(dim1=-2, dim2=-1).mean(-1, keepdim=True)
+        typical = power.mean(0)
+        floor = _FAINTEST_COMPONENT * power + _SILENCE * torch.where(typical > 0, typical, 1)
+        values, axes = torch.linalg.eigh(covariances)
+        mean_log = (axes * (values.clamp(min=0) + floor).log()[..., None, :] @ axes.mT).mean(0)
+        values, axes = torch.linalg.eigh(mean_log)
+        kept = self.mixing.shape[-1]
+        self.whitening.copy_((axes * (-values / 2).exp()[:, None]).mT[:, -kept:])
+        self.mixing.copy_(self.log.identity)
