@@ -1,0 +1,122 @@
+"""A few test windows, and what the decoder makes of them before its network sees them."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from myofuse.evaluation.page import BLUE, INK, new_figure
+from myofuse.evaluation.run_results import RunResults
+from myofuse.evaluation.score_formats import shortened
+
+_MOST_CHANNELS = 16
+_MODALITIES = {"emg": "sEMG", "bmode": "B-mode", "amode": "A-mode"}
+# What each kind of feature is called, and what runs along and down its picture.
+_KINDS = {
+    "wavelet_map": ("wavelet maps", "time, in one map a channel", "scale"),
+    "envelope_spectrum": ("envelope spectra", "channel", "frequency bin"),
+    "band_covariance": ("covariances", "channel, in one matrix a band", "channel"),
+    "block_correlation": ("block correlations", "block across", "block down"),
+    "time_domain": ("features, each scaled", "descriptor", "channel"),
+    "depth_rms": ("RMS", "depth (samples)", ""),
+    "segment_lines": ("line fits, each scaled", "depth segment", "slope, intercept"),
+}
+
+# Draws one example; it also gets all the examples stacked, so that a row shares one scale.
+Painter = Callable[[Axes, np.ndarray, np.ndarray], None]
+
+
+def example_figure(run: RunResults) -> Figure | None:
+    """A column for each example; for each modality, a row of signals and a row of features."""
+    arrays = run.examples
+    found = [key.split("/")[:2] for key in arrays if key.endswith("/features")]
+    modalities = list(dict.fromkeys(modality for _, modality in found))
+    shown = [key.split("/")[0] for key in arrays if key.endswith("/title")]
+    shown = [index for index in shown if all([index, modality] in found for modality in modalities)]
+    if not (shown and modalities):
+        return None
+    rows: list[tuple[str, np.ndarray, Painter]] = []
+    for modality in modalities:
+        windows, features, rates_hz = (
+            np.stack([arrays[f"{index}/{modality}/{part}"] for index in shown]).astype(float)
+            for part in ("window", "features", "rate_hz")
+        )
+        name, kind = _MODALITIES.get(modality, modality), _kind(run.config, modality)
+        if modality == "amode":
+            rows.append((f"{name} echo", windows[..., -1], partial(_traces, step=1, along="depth (samples)")))
+        elif windows.ndim == 3 and windows.shape[-1] > 1:
+            rows.append((name, windows, partial(_traces, step=1e3 / rates_hz[0], along="time (ms)")))
+        if kind != "raw_map":
+            rows.append(_feature_row(name, kind, features))
+
+    figure = new_figure(0.7 + 3.6 * len(shown), 0.3 + 2.2 * len(rows))
+    panels = figure.subplots(len(rows), len(shown), squeeze=False)
+    for row, (title, examples, paint) in zip(panels, rows, strict=True):
+        for axes, example in zip(row, examples, strict=True):
+            paint(axes, example, examples)
+        row[0].set_ylabel(f"{title}\n{row[0].get_ylabel()}".strip(), color=INK)
+        for axes in row[1:]:
+            axes.set_ylabel("")
+        if row[-1].images:
+            figure.colorbar(row[-1].images[0], row[-1].inset_axes((1.03, 0, 0.03, 1))).outline.set_visible(False)
+    for axes, index in zip(panels[0], shown, strict=True):
+        axes.set_title(shortened(str(arrays[f"{index}/title"]), 40), weight="bold")
+    return figure
+
+
+def _kind(config: Mapping[str, Any], modality: str) -> str:
+    """The name of the last block that shaped the features. A transfer's config does not give it."""
+    settings = config.get("model", {}).get("inputs", {}).get(modality, {})
+    names = [block["name"] for block in [*settings.get("stages", []), settings.get("features")] if block]
+    return next((name for name in reversed(names) if name != "latest"), "")
+
+
+def _feature_row(name: str, kind: str, features: np.ndarray) -> tuple[str, np.ndarray, Painter]:
+    title, along, down = _KINDS.get(kind, ("features", "", ""))
+    if kind in ("time_domain", "segment_lines"):  # their last axis mixes units
+        peaks = np.abs(features).max(tuple(range(features.ndim - 1)))
+        features = features / np.where(peaks > 0, peaks, 1)
+    if kind == "segment_lines":
+        features = features.swapaxes(-1, -2).reshape(len(features), -1, features.shape[-2])
+    if features.ndim == 2:
+        return f"{name} {title}", features, _bars
+    if kind == "depth_rms":
+        return f"{name} {title}", features, partial(_traces, step=1, along=along)
+    return f"{name} {title}", features, partial(_maps, along=along, down=down)
+
+
+def _traces(axes: Axes, example: np.ndarray, examples: np.ndarray, step: float, along: str) -> None:
+    channels = example[:_MOST_CHANNELS]
+    span = np.ptp(examples, axis=-1).max() or 1
+    centred = channels - np.median(channels, axis=-1, keepdims=True)
+    rows = np.arange(1, len(channels) + 1)
+    axes.plot(step * np.arange(example.shape[-1]), rows - 1.3 * centred.T / span, color=BLUE, linewidth=0.6)
+    axes.set_yticks(rows)
+    axes.set(xlabel=along, ylabel="channel", ylim=(len(rows) + 0.8, -0.3))
+    axes.margins(x=0)
+
+
+def _bars(axes: Axes, example: np.ndarray, examples: np.ndarray) -> None:
+    axes.bar(np.arange(1, len(example) + 1), example, color=BLUE)
+    axes.update_datalim([(1, examples.min()), (1, examples.max())])
+    axes.locator_params("x", integer=True)
+    axes.set_xlabel("feature")
+
+
+def _maps(axes: Axes, example: np.ndarray, examples: np.ndarray, along: str, down: str) -> None:
+    """Maps side by side, a thin gap between them."""
+    maps = example.reshape(-1, *example.shape[-2:])[:_MOST_CHANNELS]
+    low, high = np.quantile(examples, [0.005, 0.995])
+    colours = "viridis"
+    if abs(low + high) < 0.2 * (high - low):  # signed, with zero as its rest
+        colours, low, high = "RdBu_r", -max(high, -low), max(high, -low)
+    rows, columns = maps.shape[1:]
+    for index, each in enumerate(maps, start=1):
+        span = (0.5, columns + 0.5) if len(maps) == 1 else (index - 0.46, index + 0.46)
+        axes.imshow(each, colours, vmin=low, vmax=high, extent=(*span, rows + 0.5, 0.5), aspect="auto")
+    axes.set(xlabel=along, ylabel=down, xlim=(0.5, (columns if len(maps) == 1 else len(maps)) + 0.5))
+    axes.locator_params(integer=True)
+    axes.spines[:].set_visible(False)

@@ -1,0 +1,68 @@
+"""What a finished run left in its folder, read back for figures and reports."""
+
+import json
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import yaml
+
+from myofuse.errors import MyofuseError
+from myofuse.files import restore_text
+
+_FORMAT_VERSION = 1
+_DAMAGE = (OSError, EOFError, ValueError, KeyError, TypeError, yaml.YAMLError, zipfile.BadZipFile)
+
+
+class RunResults:
+    """The larger files are read when first needed. Only examples.npz, which holds raw signal, may be missing."""
+
+    def __init__(self, run_dir: Path | str) -> None:
+        self.folder = Path(run_dir).expanduser()
+        if not (self.folder / "metrics.json").is_file():
+            raise MyofuseError(
+                f"{self.folder}: holds no metrics.json. Give the folder of a run that has finished and was scored."
+            )
+        with self._reading("metrics.json") as path:
+            self.metrics: dict[str, Any] = json.loads(path.read_text("utf-8"))
+            if (version := self.metrics["format_version"]) > _FORMAT_VERSION:
+                raise MyofuseError(f"{path}: has format {version}, from a newer release. Upgrade myofuse.")
+            self.scores: dict[str, Any] = self.metrics["scores"]
+            self.classifies: bool = self.metrics["task"] == "classification"
+        with self._reading("config.yaml") as path:
+            self.config_text = path.read_text("utf-8")
+            self.config: dict[str, Any] = dict(yaml.safe_load(self.config_text))
+
+    @cached_property
+    def predictions(self) -> pd.DataFrame:
+        names = ["subject", "recording", *(["label", "predicted"] if self.classifies else [])]
+        with self._reading("predictions.csv") as path:
+            # A person called 01 and a gesture called None must stay text.
+            table = pd.read_csv(path, converters=dict.fromkeys(names, restore_text)).rename(columns=restore_text)
+            if len(table) != self.scores["windows"]:
+                raise ValueError(f"it has {len(table)} rows, and {self.scores['windows']} windows were scored")
+        return table
+
+    @cached_property
+    def examples(self) -> dict[str, np.ndarray]:
+        if not (self.folder / "examples.npz").exists():
+            return {}
+        with self._reading("examples.npz") as path, path.open("rb") as file:
+            return dict(np.load(file, allow_pickle=False))
+
+    @contextmanager
+    def _reading(self, name: str) -> Iterator[Path]:
+        try:
+            yield self.folder / name
+        except MyofuseError:
+            raise
+        except _DAMAGE as error:
+            cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error).partition("\n")[0]
+            raise MyofuseError(
+                f"{self.folder / name}: cannot be read ({cause}). Restore it, or repeat the run with overwrite=true."
+            ) from error
