@@ -27,15 +27,15 @@ def postprocessing(options: argparse.Namespace) -> dict[str, Any]:
 
 
 def is_manifest(path: Path) -> bool:
-    return (path / "recordings.csv").is_file()
+    return (path if path.name == "recordings.csv" else path / "recordings.csv").is_file()
 
 
 def input_recordings(options: argparse.Namespace) -> Iterator["Recording"]:
     if is_manifest(options.input):
-        from myofuse.datasets.base import DATASETS
+        from myofuse.datasets.manifest import load_inputs
+        from myofuse.io.base import ReadOptions
 
-        rate = {} if options.rate is None else {"rate": options.rate}
-        yield from DATASETS.build({"name": "manifest", **rate}, options.input, None)
+        yield from load_inputs(options.input, ReadOptions(options.rate, options.encoding, options.decimal))
     else:
         from myofuse.io import read
 

@@ -1,5 +1,6 @@
 """`myofuse predict`"""
 
+import argparse
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -12,9 +13,8 @@ def main(arguments: Sequence[str]) -> None:
     parser = decoding_parser("predict", "Decode a recording, or every recording of a manifest.")
     parser.add_argument("--out", type=Path, required=True, metavar="FILE.csv", help="gets a row for each window")
     options = parser.parse_args(arguments)
-    inputs = (options.input, options.input / "recordings.csv", Path(options.checkpoint))
-    if options.out.resolve() in [path.resolve() for path in inputs]:
-        raise MyofuseError(f"{options.out}: --out would overwrite an input. Choose another name.")
+    if options.out.exists():
+        _refuse_overwriting_inputs(options)
 
     import pandas as pd
 
@@ -31,3 +31,14 @@ def main(arguments: Sequence[str]) -> None:
     write_csv(options.out, predictions)
     invalid = int((~predictions["valid"]).sum())
     print(f"Wrote {len(predictions)} rows to {options.out}" + (f"; {invalid} are marked invalid." if invalid else ""))
+
+
+def _refuse_overwriting_inputs(options: argparse.Namespace) -> None:
+    from myofuse.datasets.manifest import listed_files
+    from myofuse.decoder.checkpoint import find_checkpoint
+
+    inputs = listed_files(options.input, options.encoding) if is_manifest(options.input) else [options.input]
+    # A folder of images is read as a whole.
+    inputs += [file for folder in inputs if folder.is_dir() for file in folder.iterdir() if file.suffix != ".csv"]
+    if any(path.exists() and path.samefile(options.out) for path in [*inputs, find_checkpoint(options.checkpoint)]):
+        raise MyofuseError(f"{options.out}: --out would overwrite an input. Choose another name.")

@@ -9,11 +9,14 @@ import numpy as np
 import pandas as pd
 
 from myofuse.errors import MyofuseError
-from myofuse.io.text.cells import COMMENT_START, label_text, to_number
+from myofuse.io.text.cells import COMMENT_START, label_text, name_key, to_number
 from myofuse.io.text.sheet import Sheet, split
 
 MAX_COLUMNS = 16_384
 MAX_CELLS = 1 << 30
+
+_SCAN_BYTES = 1 << 18
+_BEGINS_NUMBER = np.isin(np.arange(256), list(b"-0123456789"))
 
 
 class Body:
@@ -62,6 +65,8 @@ class Body:
         """A code for each row and the text of each code. Empty cells have the text ''."""
         codes, spellings = pd.factorize(self._frame[column])
         texts = [label_text(each if isinstance(each, float) else str(each)) for each in spellings]
+        first_spelt: dict[str, str] = {}
+        texts = [first_spelt.setdefault(name_key(text).rstrip("."), text) for text in ["", *texts]][1:]
         merged, distinct = pd.factorize(np.array([*texts, ""], dtype=object))
         return merged[codes], list(distinct)
 
@@ -95,15 +100,16 @@ class Body:
         # A lone "" is how a masked sample is written in a table of one column, so it stays.
         blank = rf'\n(?![-\d])(?:[ \t]*+"?(?:{COMMENT_START}).*|(?!""\n)(?:[ \t"{separator}]|\xc2\xa0)*+)(?=\n)'
         pieces, skipped, position, line = [], [], start, 0
-        for match in re.compile(blank.encode()).finditer(data, start, stop):
+        count, suspect = _scan_lines(data, start, stop)
+        for match in re.compile(blank.encode()).finditer(data, suspect, stop):
             line += data.count(b"\n", position, match.start() + 1)
             pieces.append(data[position : match.start() + 1])
             skipped.append(line)
             if self.sheet.separator != " " and set(match[0]) - set(b'\n "') == set(self.sheet.separator.encode()):
                 self.separator_lines.append(first_line + line)
             position, line = match.end() + 1, line + 1
-        text = b"".join([*pieces, data[position:stop]])
-        lines = np.arange(first_line, first_line + text.count(b"\n") + len(skipped))
+        text = b"".join([*pieces, memoryview(data)[position:stop]])
+        lines = np.arange(first_line, first_line + count)
         return text, np.delete(lines, skipped) if skipped else lines
 
     def _parse(self, width: int, text_columns: Sequence[int]) -> pd.DataFrame:
@@ -171,3 +177,15 @@ class Body:
                 )
             values[code] = value
         return values[codes]
+
+
+def _scan_lines(data: bytes, start: int, stop: int) -> tuple[int, int]:
+    """The number of lines, and an offset up to which they all begin like a number. Far quicker than a pattern."""
+    content = np.frombuffer(data, np.uint8, stop - start, start)
+    count, suspect = 0, stop
+    for first in range(0, len(content), _SCAN_BYTES):
+        ends = first + np.flatnonzero(content[first : first + _SCAN_BYTES] == ord("\n"))
+        count += len(ends)
+        if len(odd := ends[~_BEGINS_NUMBER[content.take(ends + 1, mode="clip")]]):
+            suspect = min(suspect, start + int(odd[0]))
+    return count, suspect

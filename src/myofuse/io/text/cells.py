@@ -3,6 +3,7 @@
 import math
 import re
 import unicodedata
+from functools import lru_cache
 
 SECONDS_PER_UNIT = {
     **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0),
@@ -13,15 +14,15 @@ SECONDS_PER_UNIT = {
 }
 VOLTS_PER_UNIT = {"v": 1.0, "volt": 1.0, "volts": 1.0, "mv": 1e-3, "uv": 1e-6, "μv": 1e-6}
 
-_OTHER_UNITS = "mm cm m deg degree degrees ° rad n nm n.m n.mm nmm kg g hz khz % %mvc au a.u. adc counts m/s m/s2 m/s^2"
-_UNITS = {*SECONDS_PER_UNIT, *VOLTS_PER_UNIT, *_OTHER_UNITS.split(), "°/s", "deg/s", "rad/s"}
+_OTHER_UNITS = "mm cm m deg degree degrees ° rad n nm n.m n.mm nmm kg g hz khz mhz fps % %mvc au a.u. adc counts"
+_UNITS = {*SECONDS_PER_UNIT, *VOLTS_PER_UNIT, *_OTHER_UNITS.split(), "m/s", "m/s2", "m/s^2", "°/s", "deg/s", "rad/s"}
 _MISSING = {"", "nan", "-nan", "na", "n/a", "null", "none", "-", "--", ".", "?", "inf", "+inf", "-inf", "infinity"}
 _MISSING |= {"-infinity", "#n/a", "#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!"}
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
 _PLAIN_NUMBER = re.compile(r"[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?")
 _GROUPED_NUMBER = re.compile(r"[+-]?[1-9]\d{0,2}(?:[,'\u2019 ]\d{3})+(?:\.\d*)?")
 _SWAP_MARKS = str.maketrans(",.", ".,")
-_BRACKETED = re.compile(r"(.*?) ?[(\[]([^()\[\]]*)[)\]]")
+_BRACKETED = re.compile(r"(.*?) ?[(\[\uff08]([^()\[\]]*)[)\]\uff09]")
 _COMMENT = re.compile(r"#(?!N/A|DIV/0|VALUE!|NUM!|REF!|NAME\?|NULL!|\d)|%|//|```")
 
 COMMENT_START = _COMMENT.pattern
@@ -46,8 +47,12 @@ def is_comment(cell: str) -> bool:
     return bool(_COMMENT.match(cell))
 
 
+def unit_key(unit: str) -> str:
+    return name_key(unit.replace(" ", "")).strip("()[]")
+
+
 def is_unit(cell: str) -> bool:
-    return name_key(cell.strip("()[]")) in _UNITS
+    return unit_key(cell) in _UNITS
 
 
 def split_unit(name: str) -> tuple[str, str]:
@@ -56,9 +61,12 @@ def split_unit(name: str) -> tuple[str, str]:
     return (parts[1], parts[2].strip()) if parts and parts[1] and is_unit(parts[2]) else (name, "")
 
 
+@lru_cache(maxsize=4096)  # the same sample of cells is judged for each question about the dialect
 def to_number(cell: str, decimal: str = ".") -> float | None:
     """The cell's value: NaN for a missing one, None for text."""
     text = cell.strip() if cell.isascii() else unicodedata.normalize("NFKC", clean(cell)).replace("\u2212", "-")
+    if decimal == "." and _PLAIN_NUMBER.fullmatch(text):
+        return float(text)
     if text.lower() in _MISSING:
         return math.nan
     if text.endswith(","):

@@ -23,6 +23,7 @@ _UNDECODED = re.compile("[\udc80-\udcff]")
 _NON_LATIN_WORD = re.compile(rb"[\x80-\xff]{4}|(?:[\x81-\x9f][\x40-\xfc]){3}")
 _NON_ASCII_WORD = re.compile(rb"[A-Za-z]{0,20}(?:[\x80-\xff]+[\x40-\x7e]{0,20})+")
 _CONTROL_BYTE = re.compile(rb"[\x00-\x08\x0e-\x19\x1c-\x1f]")
+_LONE_RETURN = re.compile(rb"\r(?!\n)")
 _HEAD_BYTES = 4096
 
 
@@ -38,8 +39,11 @@ def read_utf8(path: Path, encoding: str | None = None) -> bytes:
     if len(_CONTROL_BYTE.findall(data[:_HEAD_BYTES])) > max(2, len(data[:_HEAD_BYTES]) // 20):
         raise MyofuseError(f"{path}: holds binary data, not a table of text. Export it again as CSV.")
     if b"\r" in data:
-        crlf_only = data.count(b"\r") == data.count(b"\r\n")
-        data = data.translate(None, b"\r") if crlf_only else data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        data = (
+            data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+            if _LONE_RETURN.search(data)
+            else data.replace(b"\r", b"")
+        )
     if b"\0" in data:
         data = _without_padding(path, data)
     data = data.removesuffix(b"\x1a")  # the end-of-file mark of DOS

@@ -61,7 +61,11 @@ def read_delsys(sheet: Sheet) -> Recording:
     for column, title in enumerate(names_row.cells):
         if _TIME_COLUMN.fullmatch(title):
             time_column = column
+        elif title and to_number(first_row.cell(column), sheet.decimal) is None and _is_remarks(body, column):
+            logger.info("%s: column %r holds text, so it is not a signal.", sheet.path, title)
         elif title:
+            if time_column is None and any(map(_TIME_COLUMN.fullmatch, names_row.cells)):
+                raise sheet.error(names_row.line, f"{title!r} stands before its time column. Keep the exported order.")
             declaration = declared.get(title.casefold())
             name, unit = split_unit(title)
             stated = declaration["rate"] if declaration else rates_row.cell(column)[:-3] if rates_row else ""
@@ -74,6 +78,10 @@ def read_delsys(sheet: Sheet) -> Recording:
     if promised:
         logger.warning("%s: ends %d samples before the length that its header declares.", sheet.path, promised)
     return _group(sheet, channels)
+
+
+def _is_remarks(body: Body, column: int) -> bool:
+    return not any(text[:1].isdigit() or is_value(text) for text in body.labels(column)[1][:100])
 
 
 def _line(sheet: Sheet, row: Row) -> str:
@@ -105,6 +113,8 @@ def _clock(body: Body, time_column: int | None, values: np.ndarray, stated_rate:
         raise body.sheet.error(body.lines[error.row], f"{error}. Export the file again.") from error
     # Both are rounded, but the stated rate is the same in every file.
     agree = rate is not None and abs(rate / clock.rate - 1) < 0.01
+    if rate and not agree:
+        logger.warning("%s: states %g Hz, but its times give %g Hz, which is used.", body.sheet.path, rate, clock.rate)
     return Clock(rate if rate and agree else clock.rate, clock.start_s, clock.timestamps), count
 
 

@@ -200,8 +200,8 @@ def _is_remark(row: Row, width: int) -> bool:
 
 
 def _is_units_row(row: Row) -> bool:
-    cells = [cell for cell in row.cells if cell not in ("", "-")]
-    return 2 * sum(is_unit(cell) or cell[0] in "([" for cell in cells) >= len(cells)
+    cells = list(filter(None, row.cells))
+    return 2 * sum(is_unit(cell) or cell == "-" or cell[0] in "([" for cell in cells) >= len(cells)
 
 
 def _as_names(sheet: Sheet, row: Row, width: int) -> Row:

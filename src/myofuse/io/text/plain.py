@@ -19,10 +19,9 @@ logger = logging.getLogger(__name__)
 
 _LABEL_NAME = re.compile(r"(?:label|class|gesture|movement|(?:re)?stimulus|event|annotation)s?(?:_?(?:id|name|code))?")
 # Numbers in these columns give the answer away, so they must never be taken for signals.
-_BOOKKEEPING_NAME = re.compile(
-    r"(?:(?:re)?repetition|rep|trial|subject|participant|session|trigger|marker|comment|note)s?(?:_?(?:id|no|number))?"
-)
-_MISSPELT_NUMBER = re.compile(r"\W?\d+[.,]\d+\W?(?: ?\w{1,3})?|\(\d+\)|\d+-")
+_ORIGIN = "(?:re)?repetition|rep|trial|subject|participant|session"
+_BOOKKEEPING_NAME = re.compile(rf"(?:(?P<origin>{_ORIGIN})|trigger|marker|comment|note)s?(?:_?(?:id|no|number))?")
+_MISSPELT_NUMBER = re.compile(r"\W{0,3}\d+[.,]\d+\W?(?: ?\S{1,5})?|\(\d+\)|\d+-|-?\d+ ?[mµμu]?V")
 
 
 def read_plain(sheet: Sheet, rate: float | None, label_column: str | None = None) -> Recording:
@@ -48,14 +47,24 @@ def read_plain(sheet: Sheet, rate: float | None, label_column: str | None = None
         channels = [header.names[column] or f"ch{signals.index(column) + 1}" for column in columns]
         units = [header.units[column] for column in columns]
         streams[name] = stream_of(body.matrix(columns, channels), clock, channels, units)
-    named = [column for column in labels if _LABEL_NAME.fullmatch(name_key(header.names[column]))]
-    sources = [chosen] if chosen is not None else named or labels
+    named = [column for column in labels if is_label_name(header.names[column])]
+    remarks = [column for column in labels if not _tells_origin(header.names[column])]
+    sources = [chosen] if chosen is not None else named or remarks
     events = [event for column in sources for event in _events(body, column, clock)]
     return Recording(streams, name=sheet.path.stem, events=sorted(events, key=lambda event: event.start_s))
 
 
+def is_label_name(name: str) -> bool:
+    return bool(_LABEL_NAME.fullmatch(name_key(name)))
+
+
 def is_bookkeeping(name: str) -> bool:
-    return bool(_LABEL_NAME.fullmatch(name_key(name)) or _BOOKKEEPING_NAME.fullmatch(name_key(name)))
+    return is_label_name(name) or bool(_BOOKKEEPING_NAME.fullmatch(name_key(name)))
+
+
+def _tells_origin(name: str) -> bool:
+    match = _BOOKKEEPING_NAME.fullmatch(name_key(name))
+    return bool(match and match["origin"])
 
 
 def events_of_runs(codes: np.ndarray, labels: list[str], times: np.ndarray, rate: float) -> list[Event]:
@@ -95,6 +104,7 @@ def _sort_columns(header: Header, body: Body, taken: set[int | None]) -> tuple[l
             signals.append(column)
         else:
             labels.append(column)
+            logger.info("%s: column %r holds text, so it is not a signal.", body.sheet.path, name or column + 1)
     return (signals, extras, labels) if signals else (extras, [], labels)
 
 

@@ -1,4 +1,4 @@
-"""Vicon Nexus CSV. Each section has a title, a rate, rows of devices or markers, of names and of units, then samples."""
+"""Vicon Nexus CSV. A section has a title, a rate, rows of devices or markers, of names and of units, then samples."""
 
 import re
 from collections import defaultdict
@@ -9,7 +9,7 @@ import numpy as np
 
 from myofuse.errors import MyofuseError
 from myofuse.io.text.body import Body
-from myofuse.io.text.cells import VOLTS_PER_UNIT, is_value, name_key, to_number
+from myofuse.io.text.cells import VOLTS_PER_UNIT, is_comment, is_value, name_key, to_number
 from myofuse.io.text.clock import Clock
 from myofuse.io.text.columns import stream_of
 from myofuse.io.text.header import distinct_names, spread
@@ -60,7 +60,7 @@ def read_vicon(sheet: Sheet) -> Recording:
 
 
 def _section(sheet: Sheet, start: int, stop: int) -> _Section | None:
-    rows = list(islice(sheet.rows(start, stop), 6))
+    rows = list(islice((row for row in sheet.rows(start, stop) if not is_comment(row.cells[0])), 8))
     first = next((index for index, row in enumerate(rows) if index and is_value(row.cells[0])), None)
     names_at = next((index for index, row in enumerate(rows) if name_key(row.cells[0]) == "frame"), None)
     if first is None and len(rows) <= 4:
@@ -74,7 +74,9 @@ def _section(sheet: Sheet, start: int, stop: int) -> _Section | None:
     units = [rows[first - 1].cell(column) if first - 1 > names_at else "" for column in range(len(names))]
     body = Body(sheet, rows[first].offset, stop, len(names))
     body.require_width(2, len(names))
-    return _Section(rate, spread(rows[names_at - 1], len(names)), names, units, body)
+    # The row of devices or markers has nothing above the frame numbers, where a title would.
+    groups = next((row for row in reversed(rows[1:names_at]) if not row.cells[0]), rows[names_at - 1])
+    return _Section(rate, spread(groups, len(names)), names, units, body)
 
 
 def _clock(section: _Section) -> Clock:

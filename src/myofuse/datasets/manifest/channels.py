@@ -1,0 +1,156 @@
+"""Which channels of a file make a stream, and how they line up with those of other files."""
+
+import logging
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from myofuse.datasets.manifest.vocabulary import identity
+from myofuse.errors import MyofuseError, name_choices
+from myofuse.io.base import distinct, is_voltage, same_rate, volts_per
+from myofuse.io.text.cells import name_key, split_unit
+from myofuse.recording import Stream
+
+log = logging.getLogger(__name__)
+
+_SAME_UNITS = {"°": "deg", "degree": "deg", "degrees": "deg", "n.m": "nm"}
+
+
+class Channel(NamedTuple):
+    stream: str  # as the file's reader names it
+    place: int
+
+
+def channels_of(streams: Mapping[str, Stream], name: str) -> list[Channel]:
+    return [Channel(name, place) for place in range(streams[name].samples.shape[1])]
+
+
+def choose_channels(cell: str, streams: Mapping[str, Stream]) -> list[Channel]:
+    """By name from any of the streams, or by position from the first. A stream's name stands for all of it."""
+    named = {identity(name): channels_of(streams, name) for name in streams}
+    for name, stream in reversed(list(streams.items())):
+        # Vicon puts the subject before a marker's name, and Delsys the sensor before a channel's.
+        for spell in (lambda title: title.rpartition(":")[2], str):
+            keys = [identity(spell(title)) for title in stream.channels]
+            named |= {key: [Channel(name, place)] for place, key in enumerate(keys) if keys.count(key) == 1}
+    counted = channels_of(streams, next(iter(streams)))
+
+    def choose(text: str, separators: Sequence[str]) -> list[Channel]:
+        if found := named.get(identity(split_unit(text)[0])):
+            return found
+        if span := re.fullmatch(r"([0-9]{1,6})(?: ?(?:[-:\u2013]|\.\.) ?([0-9]{1,6}))?", text):
+            numbers = range(int(span[1]), int(span[2] or span[1]) + 1)
+            if by_name := [named[str(number)][0] for number in numbers if str(number) in named]:
+                if len(by_name) == len(numbers):
+                    return by_name
+            elif numbers and numbers[0] >= 1 and numbers[-1] <= len(counted):
+                return counted[numbers[0] - 1 : numbers[-1]]
+            raise MyofuseError(f"it has no channels {text}. Name them, or count from 1 to {len(counted)}.")
+        for level, separator in enumerate(separators):
+            parts = [part.strip() for part in re.split(separator, text) if part.strip()]
+            # A misspelt name that has a space in it is not a list.
+            if parts and parts != [text] and (separator != " " or identity(parts[0]) in named or text[0].isdigit()):
+                return [channel for part in parts for channel in choose(part, separators[level + 1 :])]
+        known = [title for stream in streams.values() for title in stream.channels]
+        raise MyofuseError(f"it has no channel '{text}'. {name_choices(text, known[:64])}")
+
+    chosen = choose(cell, ("[;|]", ",", " "))
+    if len(set(chosen)) < len(chosen):
+        raise MyofuseError(f"'{cell}' names a channel twice. Name each once.")
+    return chosen
+
+
+def gather(streams: Mapping[str, Stream], channels: Sequence[Channel]) -> Stream:
+    if len({channel.stream for channel in channels}) == 1:
+        return _take(streams[channels[0].stream], [channel.place for channel in channels])
+    return join([_take(streams[channel.stream], [channel.place]) for channel in channels])
+
+
+def join(parts: Sequence[Stream]) -> Stream:
+    """Streams on one clock, side by side."""
+    first, length = parts[0], min(map(len, parts))
+    if len(parts) == 1:
+        return first
+    for part in parts[1:]:
+        alike = part.samples.shape[2:] == first.samples.shape[2:] and abs(len(part) - len(first)) <= 1
+        if not (alike and np.allclose(part.times[:length], first.times[:length], rtol=0, atol=1 / first.rate)):
+            shapes = " and ".join(f"{each.samples.shape} at {each.rate:g} Hz" for each in (first, part))
+            raise MyofuseError(f"its channels differ in clock or shape ({shapes}). Choose those recorded together.")
+    parts = [_in_unit(part, first.unit) for part in parts]
+    named = all(part.channels and not _is_unnamed(part) for part in parts)
+    return replace(
+        first,
+        samples=np.concatenate([part.samples[:length] for part in parts], axis=1),
+        channels=distinct([name for part in parts for name in part.channels]) if named else (),
+        unit=first.unit if all(part.unit == first.unit for part in parts) else "",
+        timestamps=None if first.timestamps is None else first.timestamps[:length],
+    )
+
+
+class Standard:
+    """What one stream is like in the first row. Other rows are brought into line with it."""
+
+    def __init__(self, name: str, stream: Stream, line: int) -> None:
+        self._name, self._line = name, line
+        # A copy of the description alone, so that the first row's samples can be freed.
+        self._like = replace(stream, samples=np.zeros((0, *stream.samples.shape[1:])), timestamps=None)
+        self._left_out: set[str] = set()
+
+    def describe(self) -> str:
+        like = self._like
+        names = ", ".join(like.channels[:8]) + (", ..." if len(like.channels) > 8 else "")
+        size = " x ".join(map(str, like.samples.shape[1:]))
+        return f"{self._name}: {size} at {like.rate:g} Hz" + (f" ({names})" if names else "")
+
+    def conform(self, stream: Stream, in_chosen_order: bool) -> Stream:
+        like, there = self._like, f"on line {self._line}"
+        # Targets are interpolated, so they may come at any rate.
+        if self._name != "targets" and not same_rate(stream.rate, like.rate):
+            raise MyofuseError(f"its rate is {stream.rate:g} Hz, but {like.rate:g} Hz {there}. Check, or resample it.")
+        stream = _in_unit(self._match_names(stream, in_chosen_order), like.unit)
+        if stream.samples.shape[1:] != like.samples.shape[1:]:
+            own, wanted = (" x ".join(map(str, each.samples.shape[1:])) for each in (stream, like))
+            what = "channels" if len(like.samples.shape) == 2 else "values a frame"
+            raise MyofuseError(f"it has {own} {what}, but there are {wanted} {there}. Use one set-up throughout.")
+        if len({_SAME_UNITS.get(key, key) for key in map(name_key, (stream.unit, like.unit)) if key}) > 1:
+            raise MyofuseError(f"its unit is {stream.unit}, but {like.unit} {there}. Convert one of them.")
+        return replace(stream, channels=like.channels)
+
+    def _match_names(self, stream: Stream, in_chosen_order: bool) -> Stream:
+        wanted, given = ([identity(name) for name in each.channels] for each in (self._like, stream))
+        if wanted == given or not wanted or not given:
+            return stream
+        if missing := [name for name, key in zip(self._like.channels, wanted, strict=True) if key not in given]:
+            if _is_unnamed(stream) or _is_unnamed(self._like) or (in_chosen_order and len(wanted) == len(given)):
+                return stream
+            raise MyofuseError(
+                f"it lacks the channels {', '.join(missing)}, which line {self._line} has; it has "
+                f"{', '.join(stream.channels)}. Rename them, or list them in {self._name}_channels."
+            )
+        if _is_unnamed(stream):  # a column more, without names, may be anywhere
+            return stream
+        extra = [name for name, key in zip(stream.channels, given, strict=True) if key not in wanted]
+        if set(extra) - self._left_out:
+            log.warning("%s: line %d has no channel %s, so it is left out.", self._name, self._line, ", ".join(extra))
+            self._left_out.update(extra)
+        return _take(stream, [given.index(key) for key in wanted])
+
+
+def _take(stream: Stream, places: list[int]) -> Stream:
+    if places == list(range(stream.samples.shape[1])):
+        return stream
+    names = [stream.channels[place] for place in places] if stream.channels else []
+    return replace(stream, samples=stream.samples[:][:, places], channels=names)
+
+
+def _is_unnamed(stream: Stream) -> bool:
+    return list(stream.channels) == [f"ch{place + 1}" for place in range(len(stream.channels))]
+
+
+def _in_unit(stream: Stream, unit: str) -> Stream:
+    if stream.unit == unit or not (is_voltage(stream.unit) and is_voltage(unit)):
+        return stream
+    return replace(stream, samples=stream.samples[:] * (volts_per(stream.unit) / volts_per(unit)), unit=unit)

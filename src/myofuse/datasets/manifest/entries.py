@@ -1,0 +1,153 @@
+"""The rows of recordings.csv as checked values. No recording is opened here."""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from myofuse.datasets.manifest.paths import find_file, find_files
+from myofuse.datasets.manifest.problems import Problems
+from myofuse.datasets.manifest.vocabulary import COLUMNS, INPUTS, SPLITS, STREAMS, Spellings, column_named, misspelt
+from myofuse.errors import MyofuseError, name_choices
+from myofuse.io.text.cells import SECONDS_PER_UNIT, label_text, name_key
+from myofuse.io.text.records import Records, read_records
+from myofuse.io.text.sheet import Row
+from myofuse.recording import Split
+
+_EMPTY = ("-", "na", "n/a", "nan")
+_HZ_PER_UNIT = {"hz": 1.0, "fps": 1.0, "khz": 1e3, "mhz": 1e6}
+
+
+@dataclass(frozen=True)
+class Source:
+    """Where one stream of a row comes from."""
+
+    cell: str
+    name: str  # the first file, as it is spelt on disk
+    files: Sequence[Path]
+    rate: float | None
+    channels: str
+    offset_s: float
+
+
+@dataclass
+class Entry:
+    line: int
+    cells: Mapping[str, str]  # those that are not empty, by column
+    subject: str
+    session: str
+    label: str | None
+    repetition: int | None = None
+    split: Split | None = None
+    sources: dict[str, Source] = field(default_factory=dict)
+    events: Path | None = None
+    depth_rate_hz: float | None = None
+
+
+class Table:
+    """A manifest's rows, with one spelling for each subject, session and label."""
+
+    def __init__(self, path: Path, encoding: str | None, problems: Problems) -> None:
+        self.path, self._folder, self._problems = path, path.parent, problems
+        expected = "`subject` and a stream such as `emg`"
+        self._records = read_records(path, lambda title: bool(column_named(title)), expected, encoding)
+        self._places = _find_columns(self._records, problems)
+        if not self._places.keys() & set(INPUTS):
+            problems.add(self._records.header.line, "", f"no column names signal files. Add {' or '.join(INPUTS)}.")
+            problems.raise_if_any()
+        if not self._records.rows:
+            raise MyofuseError(f"{path}: lists no recordings. Add a row for each, or draft them with `myofuse init`.")
+        self._subjects, self._sessions, self.labels = Spellings(), Spellings(), Spellings()
+        self.entries = [self._entry(row) for row in self._records.rows]
+
+    def require_column(self, column: str) -> bool:
+        if column not in self._places:
+            self._problems.add(self._records.header.line, "", f"the column '{column}' is missing. Add it.")
+        return column in self._places
+
+    def listed_files(self) -> Iterator[Path]:
+        for entry in self.entries:
+            for column in entry.cells.keys() & {*STREAMS, "events"}:
+                with suppress(MyofuseError):
+                    yield from find_files(self._folder, entry.cells[column])
+
+    def _entry(self, row: Row) -> Entry:
+        cells = {column: row.cell(place) for column, place in self._places.items() if row.cell(place)}
+        # R and pandas write these in empty cells, but a person or a gesture may really be called so.
+        cells = {key: cell for key, cell in cells.items() if key in ("subject", "label") or cell.lower() not in _EMPTY}
+        if len(row.cells) > (width := len(self._records.header.cells)):
+            self._problems.add(
+                row.line, "", f"has more cells than the {width} columns. Name the column, or quote cells with commas."
+            )
+        subject, session, label = (label_text(cells.get(column, "")) for column in ("subject", "session", "label"))
+        return Entry(row.line, cells, self._subjects(subject), self._sessions(session), self.labels(label) or None)
+
+    def complete(self, entry: Entry, with_truth: bool) -> None:
+        """Read the row's other cells. A stream with a faulty cell gets no source, so that one fault is told once."""
+        cells = entry.cells
+        if not cells.keys() & set(INPUTS):
+            self._problems.add(entry.line, next(filter(self._places.__contains__, INPUTS)), "is empty. Name a file.")
+        if with_truth and "subject" in self._places and not entry.subject:
+            self._problems.add(entry.line, "subject", "is empty. Name the person in every row.")
+        if cell := cells.get("repetition"):
+            if re.fullmatch(r"[0-9]{1,9}", label_text(cell)):
+                entry.repetition = int(label_text(cell))
+            else:
+                self._problems.add(entry.line, "repetition", f"'{cell}' is not a whole number. Write 1, 2, 3, ...")
+        if cell := cells.get("split"):
+            entry.split = SPLITS.get(name_key(cell))
+            if not entry.split:
+                choices = name_choices(cell, dict.fromkeys(SPLITS.values()))
+                self._problems.add(entry.line, "split", f"'{cell}' is not a split. {choices}")
+        if with_truth and (cell := cells.get("events")):
+            with self._problems.noting(entry.line, "events", cell):
+                entry.events = find_file(self._folder, cell)
+        with self._problems.noting(entry.line, "amode_depth_rate"):
+            entry.depth_rate_hz = self._rate(cells, "amode_depth_rate")
+        for stream in filter(cells.__contains__, STREAMS):
+            # Targets in an input's file are needed even so, to keep their channels out of the input.
+            if with_truth or stream in INPUTS or cells[stream] in map(cells.get, INPUTS):
+                self._add_source(entry, stream)
+
+    def _add_source(self, entry: Entry, stream: str) -> None:
+        cells, noting = entry.cells, self._problems.noting
+        files, timing = [], []
+        with noting(entry.line, stream):
+            files = find_files(self._folder, cells[stream])
+        with noting(entry.line, f"{stream}_rate"):
+            timing.append(self._rate(cells, f"{stream}_rate"))
+        with noting(entry.line, f"{stream}_offset"):
+            timing.append(self._quantity(cells, f"{stream}_offset", SECONDS_PER_UNIT, "seconds"))
+        if files and len(timing) == 2:
+            channels = cells.get(f"{stream}_channels", "")
+            name = files[0].relative_to(self._folder) if files[0].is_relative_to(self._folder) else files[0]
+            entry.sources[stream] = Source(cells[stream], name.as_posix(), files, timing[0], channels, timing[1] or 0.0)
+
+    def _rate(self, cells: Mapping[str, str], column: str) -> float | None:
+        rate = self._quantity(cells, column, _HZ_PER_UNIT, "Hz")
+        if rate is not None and not 1e-3 < rate < 1e10:
+            raise MyofuseError(f"'{cells[column]}' is not a usable rate. Give a positive number of Hz.")
+        if rate and rate < 10 and re.match(r"[1-9][.,]\d{3}(?!\d)", cells[column]):
+            raise MyofuseError(f"'{cells[column]}' may mark decimals or thousands. Write thousands without a mark.")
+        return rate
+
+    def _quantity(self, cells: Mapping[str, str], column: str, scales: Mapping[str, float], unit: str) -> float | None:
+        return self._records.quantity(cells[column], self._places[column], scales, unit) if column in cells else None
+
+
+def _find_columns(records: Records, problems: Problems) -> dict[str, int]:
+    titles, line = records.header.cells, records.header.line
+    absent = [column for column in COLUMNS if column not in map(column_named, titles)]
+    places: dict[str, int] = {}
+    for place, title in enumerate(titles):
+        column = column_named(title)
+        if not column and (column := misspelt(title, absent)):
+            problems.add(line, "", f"there is no column '{title}'. Did you mean '{column}'?")
+        if column in places:
+            problems.add(line, "", f"the column '{column}' is there twice. Remove one.")
+        elif column:
+            places[column] = place
+        elif title:
+            problems.notes.append(f"The column '{title}' is not one that myofuse reads.")
+    return places

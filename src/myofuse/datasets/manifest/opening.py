@@ -1,0 +1,105 @@
+"""From a row of the manifest to a whole recording, with its labelled stretches as events."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+from myofuse.datasets.manifest.channels import Standard
+from myofuse.datasets.manifest.entries import Entry
+from myofuse.datasets.manifest.events import read_events, stretches_within
+from myofuse.datasets.manifest.problems import Problems
+from myofuse.datasets.manifest.streams import RowFiles
+from myofuse.datasets.manifest.vocabulary import INPUTS, STREAMS
+from myofuse.errors import MyofuseError
+from myofuse.features.kinematics import mcp_angles
+from myofuse.io.base import ReadOptions
+from myofuse.recording import Event, Recording, Stream
+
+
+@dataclass
+class Opener:
+    """Without `with_truth`, only what a decoder takes in is kept, and labels and targets may be missing."""
+
+    problems: Problems
+    options: ReadOptions
+    with_truth: bool
+    emg_is_envelope: bool = False
+    fingers: Mapping[str, Sequence[str]] | None = None
+    standards: dict[str, Standard] = field(default_factory=dict)
+
+    def open(self, entry: Entry) -> Recording | None:
+        """None if a stream could not be had, which `problems` then says."""
+        files = RowFiles(entry, self.options)
+        streams = self._streams(entry, files)
+        is_whole = streams.keys() >= entry.cells.keys() & set(STREAMS if self.with_truth else INPUTS)
+        listed = None
+        if entry.events and self.with_truth:
+            with self.problems.noting(entry.line, "events", entry.cells["events"]):
+                listed = read_events(entry.events, self.options.encoding)
+        if streams and is_whole:
+            with self.problems.noting(entry.line, ""):
+                span_s = _shared_span(streams)
+                events = _stretches(entry, files, listed, span_s) if self.with_truth else []
+                return Recording(
+                    streams, "", entry.subject, entry.session, entry.repetition, entry.label, entry.split, events
+                )
+        return None
+
+    def _streams(self, entry: Entry, files: RowFiles) -> dict[str, Stream]:
+        streams = {}
+        # Those that name their channels choose first, and the others get what is left.
+        for name, source in sorted(entry.sources.items(), key=lambda item: not item[1].channels):
+            if self.with_truth or name in INPUTS or source.channels:
+                with self.problems.noting(entry.line, name, source.cell):
+                    if (stream := files.stream(name)) is not None and (self.with_truth or name in INPUTS):
+                        streams[name] = self._finish(name, stream, entry, name)
+        if "markers" in streams and "targets" not in entry.cells:
+            with self.problems.noting(entry.line, "markers", entry.cells["markers"]):
+                try:
+                    angles = mcp_angles(streams["markers"], self.fingers)
+                except MyofuseError as error:
+                    raise MyofuseError(f"{error} They are set in data.options.fingers.") from error
+                streams["targets"] = self._finish("targets", angles, entry, "markers")
+        return {name: streams[name] for name in STREAMS if name in streams}
+
+    def _finish(self, name: str, stream: Stream, entry: Entry, column: str) -> Stream:
+        if name == "emg" and self.emg_is_envelope:
+            stream = replace(stream, is_envelope=True)
+        if name == "amode" and entry.depth_rate_hz:
+            stream = replace(stream, depth_rate_hz=entry.depth_rate_hz)
+        if name == "markers":  # only the angles need agree between rows
+            return stream
+        if name not in self.standards:
+            self.standards[name] = Standard(name, stream, entry.line)
+        try:
+            return self.standards[name].conform(stream, bool(entry.sources[column].channels))
+        except MyofuseError as error:
+            raise MyofuseError(f"{entry.cells[column]}: {error}") from error
+
+
+def _shared_span(streams: Mapping[str, Stream]) -> tuple[float, float]:
+    spans = {name: (each.start_s, each.start_s + each.duration_s) for name, each in streams.items()}
+    starts_s, ends_s = zip(*spans.values(), strict=True)
+    if max(starts_s) >= min(ends_s):
+        listed = ", ".join(f"{name} {start_s:g} to {end_s:g} s" for name, (start_s, end_s) in spans.items())
+        raise MyofuseError(f"the streams do not overlap in time ({listed}). Check their rates and offsets.")
+    return max(starts_s), min(ends_s)
+
+
+def _stretches(entry: Entry, files: RowFiles, listed: list[Event] | None, span_s: tuple[float, float]) -> list[Event]:
+    given = [column for column in ("label", "label_column", "events") if column in entry.cells]
+    if len(given) > 1:
+        raise MyofuseError(f"{' and '.join(given)} both label this row. Keep one.")
+    if not given:  # the file's own labels serve, unless the row is for following a movement
+        is_motion = bool(entry.cells.keys() & {"targets", "markers"})
+        return [] if is_motion else stretches_within([each for each in files.events() if each.duration_s], *span_s)
+    if given == ["label"] or (given == ["events"] and listed is None):
+        return []
+    for event in listed or []:
+        if event.start_s >= span_s[1] or event.start_s + event.duration_s < span_s[0]:
+            raise MyofuseError(
+                f"events: '{event.label}' at {event.start_s:g} s is outside the recording ({span_s[0]:g} to "
+                f"{span_s[1]:g} s). Times are in seconds unless the column says otherwise, as `onset (ms)` does."
+            )
+    if not (stretches := stretches_within(files.events() if listed is None else listed, *span_s)):
+        raise MyofuseError(f"{given[0]}: '{entry.cells[given[0]]}' labels no part of the recording. Add labels.")
+    return stretches

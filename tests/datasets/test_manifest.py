@@ -1,0 +1,216 @@
+import tracemalloc
+
+import numpy as np
+import pytest
+
+from myofuse.datasets.manifest import load
+from myofuse.errors import MyofuseError
+
+
+@pytest.fixture
+def folder(tmp_path):
+    """`folder(manifest, files)` writes them and returns the root."""
+
+    def write(manifest, files, encoding="utf-8"):
+        for name, content in files.items():
+            (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+            (tmp_path / name).write_text(content, encoding="utf-8")
+        (tmp_path / "recordings.csv").write_bytes(manifest.encode(encoding))
+        return tmp_path
+
+    return write
+
+
+def table(**columns):
+    rows = zip(*columns.values(), strict=True)
+    return "\n".join(",".join(map(str, row)) for row in [columns, *rows]) + "\n"
+
+
+SIGNAL = table(a=[1, 5, 2, 7], b=[9, 3, 8, 4])
+
+
+@pytest.mark.parametrize(
+    ("manifest", "encoding"),
+    [
+        ("subject,label,split,emg,emg_rate\n01,poing fermé,test,S1/é.csv,1259.26\n", "utf-8"),
+        ("My study\r\n;;\r\n Subject ;LABEL;Split;EMG;EMG rate (Hz);\r\n"
+         "01;poing fermé;Test;s1\\É.CSV;1259,26;\r\n;;;;", "cp1252"),
+        ("# subject, label, emg\nemg\temg_rate\tsubject\tlabel\tsplit\n"
+         "./S1/é.csv\t1.25926 kHz\t01\tpoing fermé\ttest", "utf-16"),
+        ('subject label split emg emg_rate\n01 "poing ferme\u0301" test S1/e\u0301.csv 1259.26\n', "utf-8-sig"),
+    ],
+)  # fmt: skip
+def test_a_manifest_reads_alike_however_it_is_saved(folder, manifest, encoding):
+    [recording] = load(folder(manifest, {"S1/é.csv": SIGNAL}, encoding), ["1"])
+    assert (recording.name, recording.subject, recording.label, recording.split) == (
+        "S1/é",
+        "01",
+        "poing fermé",
+        "test",
+    )
+    assert recording.streams["emg"].rate == pytest.approx(1259.26)
+
+
+def test_every_problem_is_reported_before_the_first_recording(folder):
+    manifest = """\
+subject,lable,repetition,split,emg,emg_rate,notes
+1,rest,1,train,good.csv,100
+1,rest,2,train,god.csv,100
+1,rest,x,tset,good.csv,100
+,rest,3,train,good.csv,fast
+1,rest,4,train,good.csv,
+1,rest,5,train,other.csv,100
+1,rest,6,train,good.csv,200
+1,,7,train,broken.csv,100
+"""
+    files = {"good.csv": SIGNAL, "other.csv": table(a=[1, 0], c=[3, 2]), "broken.csv": SIGNAL + "oops,1\n2,2\n"}
+    with pytest.raises(MyofuseError) as caught:
+        next(load(folder(manifest, files), None))
+    for expected in (
+        "has 11 problems",
+        "line 1: there is no column 'lable'. Did you mean 'label'?",
+        "line 3: emg: the file 'god.csv' does not exist. Did you mean 'good.csv'?",
+        "line 4: repetition: 'x'",
+        "line 4: split: 'tset'",
+        "line 5: subject: is empty",
+        "line 5: emg_rate: 'fast'",
+        "no sampling rate",
+        "line 7: emg: other.csv: it lacks the channels b",
+        "line 8: emg: good.csv: its rate is 200 Hz",
+        "broken.csv, line 6: 'oops'",
+        "line 9: label: is empty",
+        "'notes' is not one that myofuse reads",
+    ):
+        assert expected in str(caught.value)
+
+
+def test_channels_are_matched_by_name_and_voltages_converted(folder):
+    files = {
+        "1.csv": "EMG 1 (mV),EMG 2 (mV)\n1,2\n0,1\n",
+        "2.csv": "emg_2 (V),emg9 (V),Emg1 (V)\n0.004,7,0.003\n0,0,0\n",
+    }
+    first, second = load(folder("subject,emg,emg_rate\n1,1.csv,100\n1,2.csv,100\n", files), None)
+    emg = second.streams["emg"]
+    np.testing.assert_allclose(emg.samples[0], [3, 4])
+    assert (emg.channels, emg.unit) == (first.streams["emg"].channels, "mV")
+
+
+@pytest.mark.parametrize("channels", ["c; A", "c a", "3;1"])
+def test_channels_are_chosen_by_name_or_position(folder, channels):
+    files = {"x.csv": table(a=[1, 0], b=[2, 0], c=[3, 0])}
+    [recording] = load(folder(f"subject,emg,emg_rate,emg_channels\n1,x.csv,100,{channels}\n", files), None)
+    assert recording.streams["emg"].samples[0].tolist() == [3, 1]
+
+
+def test_targets_in_the_same_file_are_never_inputs(folder):
+    files = {"x.csv": table(a=[1, 0], angle=[20, 10], b=[3, 0]), "us.csv": table(length=[60, 55])}
+    manifest = (
+        "subject,emg,emg_rate,targets,targets_channels,ultrasound,ultrasound_rate,ultrasound_offset (ms)\n"
+        "1,x.csv,10,x.csv,angle,us.csv,5,-50\n"
+    )
+    [recording] = load(folder(manifest, files), None, emg_is_envelope=True)
+    assert {name: (each.channels, each.start_s, each.is_envelope) for name, each in recording.streams.items()} == {
+        "emg": (["a", "b"], 0, True),
+        "ultrasound": (["length"], -0.05, False),
+        "targets": (["angle"], 0, False),
+    }
+    assert (recording.label, recording.split) == (None, None)
+
+
+def test_repetitions_are_numbered_around_the_given_ones_and_names_are_unique(folder):
+    manifest = "subject,label,repetition,emg,emg_rate\n" + "".join(
+        f"{row},x.csv,100\n" for row in ("S1,rest,", "S1,rest,1", "s1,Rest,", "S1,fist,", "S2,rest,")
+    )
+    recordings = list(load(folder(manifest, {"x.csv": SIGNAL}), None))
+    assert [(each.subject, each.label, each.repetition) for each in recordings] == [
+        ("S1", "rest", 2),
+        ("S1", "rest", 1),
+        ("S1", "rest", 3),
+        ("S1", "fist", 1),
+        ("S2", "rest", 1),
+    ]
+    assert len({each.name for each in recordings}) == 5
+
+
+SAMPLES = [5, 3, 8, 1, 9, 2, 7, 4]
+
+
+@pytest.mark.parametrize(
+    ("column", "cell", "content", "labels"),
+    [
+        ("label_column", "Cue", table(a=SAMPLES, cue=[0, 0, 3, 3, 3, "", 0, 0.0]), "030"),
+        ("label_column", "cue", table(a=SAMPLES, cue=[1, 1, "x", "x", "x", "", 1, 1], note=list("abcdefgh")), "1x1"),
+        ("events", "e.tsv", "onset\tduration\ttrial_type\n0\t0.2\tr\n0.2\t0.3\tf\n0.6\t0.2\tr\n", "rfr"),
+        ("events", "e.tsv", "Gesture;Start (ms);End (ms)\nR;600;800\nr;0;200\nf;200;500\n", "rfr"),
+        ("events", "e.tsv", "time,label\n0,r\n0.2,f\n0.5,n/a\n0.6,r\n", "rfr"),
+    ],
+    ids=["numbers", "text", "bids", "ends", "onsets"],
+)
+def test_long_recordings_are_cut_into_labelled_stretches(folder, column, cell, content, labels):
+    files = {"x.csv": table(a=SAMPLES), "e.tsv": content} if column == "events" else {"x.csv": content}
+    stretches = list(load(folder(f"subject,emg,emg_rate,{column}\n1,x.csv,10,{cell}\n", files), None))
+    assert [each.streams["emg"].samples.tolist() for each in stretches] == [[[5], [3]], [[8], [1], [9]], [[7], [4]]]
+    assert [(each.label, each.repetition) for each in stretches] == list(zip(labels, [1, 1, 2], strict=True))
+    assert len({each.name for each in stretches}) == 3
+
+
+def test_a_label_column_of_a_binary_file_follows_the_offset(folder, tmp_path):
+    np.save(tmp_path / "x.npy", np.array([SAMPLES, [1, 1, 1, 2, 2, 2, 2, 2]]).T)
+    stretches = load(folder("subject,emg,emg_rate,emg_offset,label_column\n1,x.npy,10,2,ch2\n", {}), None)
+    assert [(each.label, each.streams["emg"].samples.shape) for each in stretches] == [("1", (3, 1)), ("2", (5, 1))]
+
+
+@pytest.mark.parametrize(
+    ("columns", "cells", "other", "message"),
+    [
+        ("events", "o.csv", "onset,duration,label\n0,0.3,a\n0.2,0.1,b\n", "overlaps"),
+        ("events", "o.csv", "onset,duration,label\n0,0.1,a\n200,100,b\n", "outside the recording"),
+        ("label_column", "cue", "", "no column 'cue'"),
+        ("targets,targets_rate,targets_offset", "o.csv,10,60", SIGNAL, "do not overlap in time"),
+        ("targets", "x.csv", "", "no channel is left"),
+        ("emg_channels", "0-1", "", "count from 1 to 2"),
+        ("bmode,bmode_rate", "o.csv,10", SIGNAL, "is clearly bmode"),
+    ],
+    ids=lambda value: value[:12],
+)
+def test_rows_that_cannot_be_meant(folder, columns, cells, other, message):
+    root = folder(f"subject,emg,emg_rate,{columns}\n1,x.csv,10,{cells}\n", {"x.csv": SIGNAL, "o.csv": other})
+    with pytest.raises(MyofuseError, match=f"line 2: .*{message}"):
+        next(load(root, None))
+
+
+def test_markers_give_finger_angles(folder):
+    points = {"p": (0, 0, 0), "q": (10, 0, 0), "r": (20, 10, 0)}
+    markers = table(
+        **{f"{name}_{axis}": [point[i]] * 4 for name, point in points.items() for i, axis in enumerate("xyz")}
+    )
+    root = folder(
+        "subject,emg,emg_rate,markers,markers_rate\n1,x.csv,10,m.csv,10\n", {"x.csv": SIGNAL, "m.csv": markers}
+    )
+    [recording] = load(root, None, fingers={"thumb": ["p", "q", "r"]})
+    assert recording.streams["targets"].channels == ["thumb"]
+    np.testing.assert_allclose(recording.streams["targets"].samples, 45, rtol=1e-6)
+
+
+def test_only_the_chosen_subjects_are_opened(folder):
+    root = folder("subject,emg,emg_rate\nA,x.csv,10\nB,gone.csv,10\n", {"x.csv": SIGNAL})
+    assert [each.subject for each in load(root, ["A"])] == ["A"]
+    with pytest.raises(MyofuseError, match="no subject 'C'"):
+        next(load(root, ["C"]))
+
+
+def test_memory_does_not_grow_with_the_number_of_recordings(folder, tmp_path, monkeypatch):
+    monkeypatch.setattr("myofuse.datasets.manifest.KEPT_BYTES", 2 << 20)
+    np.save(tmp_path / "x.npy", np.random.default_rng(0).integers(0, 99, (50_000, 4)))
+
+    def peak_bytes(count):
+        root = folder("subject,emg,emg_rate\n" + "1,x.npy,1000\n" * count, {})
+        tracemalloc.start()
+        try:
+            assert sum(1 for _ in load(root, None)) == count
+            return tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
+    peak_bytes(1)  # imports
+    assert peak_bytes(30) < 1.2 * peak_bytes(3)
