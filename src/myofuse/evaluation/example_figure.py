@@ -81,10 +81,10 @@ def _feature_row(name: str, kind: str, features: np.ndarray) -> tuple[str, np.nd
         features = features / np.where(peaks > 0, peaks, 1)
     if kind == "segment_lines":
         features = features.swapaxes(-1, -2).reshape(len(features), -1, features.shape[-2])
-    if features.ndim == 2:
-        return f"{name} {title}", features, _bars
     if kind == "depth_rms":
         return f"{name} {title}", features, partial(_traces, step=1, along=along)
+    if features.size == len(features) * features.shape[-1]:
+        return f"{name} {title}", features.reshape(len(features), -1), _bars
     return f"{name} {title}", features, partial(_maps, along=along, down=down)
 
 
@@ -95,7 +95,7 @@ def _traces(axes: Axes, example: np.ndarray, examples: np.ndarray, step: float, 
     rows = np.arange(1, len(channels) + 1)
     axes.plot(step * np.arange(example.shape[-1]), rows - 1.3 * centred.T / span, color=BLUE, linewidth=0.6)
     axes.set_yticks(rows)
-    axes.set(xlabel=along, ylabel="channel", ylim=(len(rows) + 0.8, -0.3))
+    axes.set(xlabel=along, ylabel="channel", ylim=(len(rows) + 0.9, 0.1))
     axes.margins(x=0)
 
 
@@ -118,5 +118,5 @@ def _maps(axes: Axes, example: np.ndarray, examples: np.ndarray, along: str, dow
         span = (0.5, columns + 0.5) if len(maps) == 1 else (index - 0.46, index + 0.46)
         axes.imshow(each, colours, vmin=low, vmax=high, extent=(*span, rows + 0.5, 0.5), aspect="auto")
     axes.set(xlabel=along, ylabel=down, xlim=(0.5, (columns if len(maps) == 1 else len(maps)) + 0.5))
-    axes.locator_params(integer=True)
+    axes.locator_params(integer=True, min_n_ticks=1)
     axes.spines[:].set_visible(False)

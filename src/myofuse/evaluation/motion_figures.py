@@ -110,6 +110,9 @@ def _component(table: pd.DataFrame, component: np.ndarray, targets: Sequence[str
     # Torque does not tell flexion from extension; the joint's angle does.
     angles = [name for name in targets if "angle" in name.casefold()]
     guide = angles[0] if len(angles) == 1 else None
+    # A few windows, such as the first of each video, can lie far from all the others.
+    low, high = scores.quantile([0.01, 0.99])
+    scores = scores.where(scores.between(2 * low - high, 2 * high - low))
     figure, panels = _grid(len(targets))
     for axes, name in zip(panels, targets, strict=True):
         signs = directions(table, guide or name)

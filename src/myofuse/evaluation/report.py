@@ -25,7 +25,7 @@ _CAPTIONS = {
     "agreement": ("Agreement", "A dot is a window; on the dashed line it is exact."),
     "component": (
         "First principal component of the features",
-        "Flexion and extension apart, with their means as lines. Grey is still.",
+        "Flexion and extension apart; lines are means. Grey is still. Far outliers are left out.",
     ),
     "subjects": ("Scores by subject", "One decoder serves them all."),
     "learning": ("Learning curves", "With validation data, the decoder keeps the weights of its best epoch."),

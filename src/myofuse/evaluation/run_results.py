@@ -2,7 +2,7 @@
 
 import json
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Container, Iterable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
@@ -16,6 +16,7 @@ from myofuse.errors import MyofuseError
 from myofuse.files import restore_text
 
 _FORMAT_VERSION = 1
+_KEYS = ("experiment", "data", "simulated", "scored_on", "outputs", "history", "split", "provenance")
 _DAMAGE = (OSError, EOFError, ValueError, KeyError, TypeError, yaml.YAMLError, zipfile.BadZipFile)
 
 
@@ -32,6 +33,7 @@ class RunResults:
             self.metrics: dict[str, Any] = json.loads(path.read_text("utf-8"))
             if (version := self.metrics["format_version"]) > _FORMAT_VERSION:
                 raise MyofuseError(f"{path}: has format {version}, from a newer release. Upgrade myofuse.")
+            _require(_KEYS, self.metrics)
             self.scores: dict[str, Any] = self.metrics["scores"]
             self.classifies: bool = self.metrics["task"] == "classification"
         with self._reading("config.yaml") as path:
@@ -43,7 +45,12 @@ class RunResults:
         names = ["subject", "recording", *(["label", "predicted"] if self.classifies else [])]
         with self._reading("predictions.csv") as path:
             # A person called 01 and a gesture called None must stay text.
-            table = pd.read_csv(path, converters=dict.fromkeys(names, restore_text)).rename(columns=restore_text)
+            table = pd.read_csv(path, dtype=dict.fromkeys(names, str), keep_default_na=False, na_values=[""])
+            table = table.rename(columns=restore_text)
+            table[names] = table[names].fillna("").map(restore_text)
+            outputs = self.metrics["outputs"]
+            pattern = "probability_{}" if self.classifies else "{}_predicted"
+            _require(["time", *map(pattern.format, outputs), *([] if self.classifies else outputs)], table)
             if len(table) != self.scores["windows"]:
                 raise ValueError(f"it has {len(table)} rows, and {self.scores['windows']} windows were scored")
         return table
@@ -66,3 +73,9 @@ class RunResults:
             raise MyofuseError(
                 f"{self.folder / name}: cannot be read ({cause}). Restore it, or repeat the run with overwrite=true."
             ) from error
+
+
+def _require(keys: Iterable[str], content: Container[str]) -> None:
+    for key in keys:
+        if key not in content:
+            raise KeyError(key)
