@@ -1,0 +1,130 @@
+"""`myofuse study`"""
+
+from collections.abc import Sequence
+from dataclasses import fields
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from myofuse.cli.config import compose, groups
+from myofuse.errors import Interrupted, MyofuseError
+from myofuse.files import packaged_folder
+
+if TYPE_CHECKING:
+    from myofuse.evaluation.study_scores import Outcome
+    from myofuse.training.study.executors import Executor
+
+USAGE = """usage: myofuse study study=NAME|FILE.yaml [data=NAME] [key=value ...]
+
+Runs methods x subjects x folds x seeds, and writes results.csv, tables and a report with statistics.
+Repeating the command with the same run_dir skips the finished cells.
+
+  run_dir=DIR  methods=[a,b]  data.subjects=[1,2]  seeds=[0,1,2]  networks=full  overwrite=true
+  data.split=repetitions|sessions|subjects  data.folds=K  repeats=N
+  jobs=N  hydra/launcher=submitit_slurm  hydra.launcher.partition=NAME
+  Any other setting of `myofuse train` applies to every cell.
+"""
+_LISTED_FAILURES = 3
+
+
+def main(arguments: Sequence[str]) -> None:
+    if {"-h", "--help"} & set(arguments):
+        print(USAGE, *(f"{name}: {', '.join(groups()[name])}" for name in ("study", "data")), sep="\n")
+        return
+    from myofuse.training.run_folder import unique_name
+    from myofuse.training.study.definition import Options, read_study
+
+    names, own, launcher, overrides = _sort(arguments, [each.name for each in fields(Options)])
+    if not names:
+        raise MyofuseError(f"No study is named. Add study=FILE.yaml, or study= one of: {', '.join(groups()['study'])}.")
+    options = Options(**compose("study", own))
+    study = options.applied_to(read_study(names[-1]))
+    if options.seeds and any(each.startswith("seed=") for each in overrides):
+        raise MyofuseError("Both seed and seeds are given. Leave one out.")
+    if any(each.startswith("transfer.") for each in overrides) and not any(
+        m.pretrain_on for m in study.methods.values()
+    ):
+        raise MyofuseError("None of these methods is a transfer, so the transfer settings would do nothing. Drop them.")
+    folder = Path(str(options.run_dir or Path("runs") / unique_name(study.name))).expanduser().resolve()
+    execute = _executor(launcher, options.jobs, folder)
+
+    from myofuse.training.study.runner import run_study
+
+    try:
+        outcome = run_study(study, overrides, options, folder, compose, execute)
+    except Interrupted as stop:
+        message = f"Stopped after saving. To carry on, repeat the command with run_dir={folder}"
+        raise Interrupted(message, stop.args[0]) from stop
+    _conclude(outcome, folder)
+
+
+def _sort(arguments: Sequence[str], options: Sequence[str]) -> tuple[list[str], list[str], list[str], list[str]]:
+    """The study's name, its options, the launcher's settings, and the overrides for the cells."""
+    names, own, launcher, overrides = [], [], [], []
+    for argument in arguments:
+        key, _, value = argument.partition("=")
+        if argument.startswith("-") and argument not in ("-m", "--multirun"):
+            raise MyofuseError(f"There is no option {argument}. Settings are written key=value; see --help.")
+        if key == "study":
+            names.append(value)
+        elif key in options:
+            own.append(argument)
+        elif key.lstrip("+").startswith("hydra"):
+            launcher.append(argument)
+        elif key not in ("resume", "-m", "--multirun"):  # a study always resumes, and is a sweep already
+            overrides.append(argument)
+    return names, own, launcher, overrides
+
+
+def _executor(launcher_overrides: Sequence[str], jobs: int, folder: Path) -> "Executor":
+    from myofuse.training.study.executors import as_job_array, in_processes, in_this_process
+
+    if launcher_overrides:
+        return partial(as_job_array, launcher=_launcher_settings(launcher_overrides, folder), jobs=jobs)
+    return in_this_process if jobs == 1 else partial(in_processes, jobs=jobs)
+
+
+def _launcher_settings(overrides: Sequence[str], folder: Path) -> dict[str, Any]:
+    import hydra
+    from hydra.errors import HydraException
+    from omegaconf import OmegaConf
+
+    remedy = "Use hydra/launcher=submitit_slurm or submitit_local, from the extra myofuse[cluster]."
+    try:
+        with hydra.initialize_config_dir(str(packaged_folder("configs").resolve()), version_base="1.3"):
+            config = hydra.compose("study", list(overrides), return_hydra_config=True).hydra
+    except HydraException as error:
+        raise MyofuseError(f"The launcher cannot be set up: {str(error).splitlines()[0]}. {remedy}") from error
+    if "submitit" not in config.launcher._target_:
+        raise MyofuseError(f"A study cannot use this launcher. {remedy}")
+    launcher: Any = OmegaConf.to_container(config.launcher)
+    for reference, value in {"${hydra.sweep.dir}": str(folder), "${hydra.job.name}": folder.name}.items():
+        launcher |= {key: launcher[key].replace(reference, value) for key in ("submitit_folder", "name")}
+    return launcher
+
+
+def _conclude(outcome: "Outcome", folder: Path) -> None:
+    from rich.console import Console
+    from rich.table import Column, Table
+    from rich.text import Text
+
+    from myofuse.evaluation.study_tables import summary_table
+    from myofuse.training.study.folder import OUTPUTS
+
+    if outcome.scores:
+        summary = summary_table(outcome)
+        table = Table("", *(Column(Text(each), justify="right") for each in summary.columns[1:]))
+        for row in summary.rows:
+            table.add_row(*map(Text, row))
+        Console().print(Text(outcome.title, "bold"), table, Text(summary.caption), sep="\n")
+    for path in (folder / name for name in OUTPUTS):
+        if path.exists():
+            print(path)
+    if failures := outcome.failures:
+        lines = [
+            f"  {', '.join(cells[:2])}{f' and {len(cells) - 2} more' if cells[2:] else ''}: {cause}"
+            for cause, cells in list(failures.items())[:_LISTED_FAILURES]
+        ]
+        count = sum(map(len, failures.values()))
+        head = f"{count} failed; each has an error.txt in its folder. Repeat with run_dir={folder} to run only those."
+        raise MyofuseError("\n".join([head, *lines]))

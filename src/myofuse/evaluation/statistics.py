@@ -1,0 +1,138 @@
+"""Paired comparisons of methods. Every table here has one row a person, because people are what is sampled."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+from string import ascii_letters
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, stats
+
+ALPHA = 0.05
+FEWEST_PEOPLE = 3
+# Scores are ratios of counts, so differences that are equal on paper can differ in their last bits.
+_DIGITS = 12
+
+
+@dataclass(frozen=True)
+class Effect:
+    """One line of a repeated-measures ANOVA. `corrected_p` has its degrees of freedom multiplied by `epsilon`."""
+
+    name: str
+    f: float
+    df: int
+    error_df: int
+    p: float
+    epsilon: float
+    corrected_p: float
+    partial_eta_squared: float
+
+
+def can_test(scores: pd.DataFrame) -> bool:
+    return len(scores) >= FEWEST_PEOPLE and scores.shape[1] >= 2
+
+
+def shapiro_wilk(values: Iterable[float]) -> tuple[float, float]:
+    """W and p; undefined for equal values."""
+    sample = np.round(list(values), _DIGITS)
+    return tuple(stats.shapiro(sample)) if np.ptp(sample) else (np.nan, np.nan)
+
+
+def repeated_measures_anova(scores: np.ndarray, factors: Sequence[str]) -> list[Effect]:
+    """`scores` is (people, *levels of each factor). Gives each main effect, then the interactions."""
+    from statsmodels.stats.anova import AnovaRM
+
+    # statsmodels puts the names into a formula, so it gets plain ones.
+    plain = [f"factor{index}" for index in range(len(factors))]
+    index = pd.MultiIndex.from_product(map(range, scores.shape), names=["person", *plain])
+    # Its guards against division by zero are absolute, so the scores get a scale of their own.
+    standard = (scores - scores.mean()) / (scores.std() or 1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        table = AnovaRM(pd.DataFrame({"score": standard.ravel()}, index).reset_index(), "score", "person", plain).fit()
+    effects = []
+    for term, (f, df, error_df, p) in table.anova_table.iterrows():
+        involved = [name in term.split(":") for name in plain]
+        epsilon = _greenhouse_geisser(standard, involved)
+        if np.isnan(epsilon):
+            f = p = np.nan
+        name = " \N{MULTIPLICATION SIGN} ".join(np.compress(involved, factors))
+        corrected_p = stats.f.sf(f, epsilon * df, epsilon * error_df)
+        effects.append(Effect(name, f, int(df), int(error_df), p, epsilon, corrected_p, f * df / (f * df + error_df)))
+    return effects
+
+
+def _greenhouse_geisser(scores: np.ndarray, involved: Sequence[bool]) -> float:
+    """How near an effect's contrasts are to spherical. NaN if they are the same for everyone, leaving no error."""
+    contrasts = np.ones((1, 1))
+    for levels, takes_part in zip(scores.shape[1:], involved, strict=True):
+        contrasts = np.kron(contrasts, linalg.helmert(levels) if takes_part else np.full((1, levels), levels**-0.5))
+    covariance = np.atleast_2d(np.cov(contrasts @ scores.reshape(len(scores), -1).T))
+    if np.trace(covariance) < 10.0**-_DIGITS:
+        return np.nan
+    return float(np.trace(covariance) ** 2 / (len(covariance) * np.square(covariance).sum()))
+
+
+def pairwise_tests(scores: pd.DataFrame, with_wilcoxon: bool = True) -> pd.DataFrame:
+    """A row for each pair of columns: `first` minus `second`, with its 95 % interval, effect size and tests.
+
+    The Wilcoxon test can be left out, since with ties it goes through every permutation.
+    """
+    from statsmodels.stats.multitest import multipletests
+
+    rows = []
+    for first, second in combinations(scores.columns, 2):
+        differences = (scores[first] - scores[second]).to_numpy().round(_DIGITS)
+        signed_rank = {"wilcoxon_p": _wilcoxon_p(differences)} if with_wilcoxon else {}
+        rows.append({"first": first, "second": second, **_t_test(differences), **signed_rank})
+    pairs = pd.DataFrame(rows)
+    for test in ["t", "wilcoxon"] if with_wilcoxon else ["t"]:
+        pairs[f"{test}_holm_p"] = multipletests(pairs[f"{test}_p"], method="holm")[1]
+    return pairs
+
+
+def _t_test(differences: np.ndarray) -> dict[str, float]:
+    mean = differences.mean()
+    if not np.ptp(differences):
+        # With no spread a t-test would claim certainty. The chance that all signs agree stands in for it.
+        return {
+            "difference": mean,
+            "low": np.nan,
+            "high": np.nan,
+            "dz": np.nan,
+            "t_p": _unanimous_p(len(differences)) if mean else 1.0,
+        }
+    test = stats.ttest_1samp(differences, 0)
+    low, high = test.confidence_interval(1 - ALPHA)
+    return {"difference": mean, "low": low, "high": high, "dz": mean / differences.std(ddof=1), "t_p": test.pvalue}
+
+
+def _wilcoxon_p(differences: np.ndarray) -> float:
+    """People with no difference are left out, as Wilcoxon did."""
+    differences = differences[differences != 0]
+    return float(stats.wilcoxon(differences).pvalue) if len(differences) > 1 else 1.0
+
+
+def _unanimous_p(people: int) -> float:
+    return 2.0 ** (1 - people)
+
+
+def wilcoxon_can_reject(people: int, pairs: int) -> bool:
+    """Whether a pair passes Holm's first step when every person favours the same method."""
+    return pairs * _unanimous_p(people) < ALPHA
+
+
+def shared_letters(ranked: Sequence[str], differing: Iterable[tuple[str, str]]) -> dict[str, str]:
+    """Two names share a letter exactly when they are not a `differing` pair; the first of `ranked` gets "a".
+
+    Piepho's insert-and-absorb algorithm: J Comput Graph Stat 13:456, 2004.
+    """
+    groups = {frozenset(ranked)}
+    for pair in differing:
+        split = {group - {name} if group.issuperset(pair) else group for group in groups for name in pair}
+        groups = {group for group in split if not any(group < other for other in split)}
+    ordered = sorted(groups, key=lambda group: sorted(map(ranked.index, group)))
+    letters = [ascii_letters[index % 52] + "'" * (index // 52) for index in range(len(ordered))]
+    return {
+        name: "".join(each for each, group in zip(letters, ordered, strict=True) if name in group) for name in ranked
+    }

@@ -1,0 +1,108 @@
+"""A study's results as one score a person and method, and how each score is shown."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import pandas as pd
+
+from myofuse.recording import natural_order
+
+
+@dataclass(frozen=True)
+class Score:
+    title: str
+    task: str | None
+    higher_is_better: bool
+    scale: float = 1
+    digits: int = 3
+
+    def text(self, value: float) -> str:
+        return "-" if pd.isna(value) else f"{self.scale * value:.{self.digits}f}"
+
+
+SCORES = {
+    "accuracy": Score("Accuracy (%)", "classification", True, 100, 2),
+    "balanced_accuracy": Score("Balanced accuracy (%)", "classification", True, 100, 2),
+    "error": Score("Error (%)", "classification", False, 100, 2),
+    "false_activations": Score("False activations at rest (%)", "classification", False, 100, 2),
+    "calibration_error": Score("Calibration error", "classification", False),
+    "nrmse": Score("NRMSE", "regression", False),
+    "r": Score("Pearson r", "regression", True),
+    "moving_smoothed_nrmse": Score("NRMSE, moving and smoothed", "regression", False),
+    "moving_smoothed_r": Score("Pearson r, moving and smoothed", "regression", True),
+    "seconds": Score("Seconds to fit and score", None, False, 1, 1),
+}
+SEPARABILITY = Score("Separability index", "classification", True, 1, 2)
+_DEFAULT_SCORES = ("accuracy", "false_activations", "nrmse", "r")
+_SPLITS = {
+    "protocol": "the dataset's own protocol",
+    "repetitions": "held-out repetitions",
+    "sessions": "held-out sessions",
+    "subjects": "held-out people",
+}
+
+
+@dataclass(frozen=True)
+class Breakdown:
+    """A score by gesture, target or gesture group: a (people, methods) table for each of its `levels`."""
+
+    name: str
+    score: Score
+    factor: str
+    levels: dict[str, pd.DataFrame]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    title: str
+    description: str
+    results: pd.DataFrame  # results.csv
+    methods: Sequence[str]
+    asked_scores: Sequence[str]
+    failures: Mapping[str, Sequence[str]]  # the runs that failed, by cause
+
+    @cached_property
+    def _complete(self) -> pd.DataFrame:
+        return self.results if self.results.empty else self.results[self.results["complete"]]
+
+    @cached_property
+    def scores(self) -> list[str]:
+        """The scores to show, of those that the data allow. The first is the headline."""
+        present = self._complete.dropna(axis="columns", how="all").columns
+        return [name for name in self.asked_scores if name in present] or [
+            name for name in _DEFAULT_SCORES if name in present
+        ]
+
+    @property
+    def simulated(self) -> bool:
+        return bool(self.results["simulated"].any())
+
+    @property
+    def setting(self) -> str:
+        """What was scored, for every caption."""
+        data = ", ".join(self.results["data"].unique())
+        splits = " or ".join(_SPLITS[each] for each in self.results["split"].unique())
+        side = "test" if (self.results["scored_on"] == "test").all() else "validation"
+        return f"{'Simulated data' if self.simulated else 'Data'}: {data}; {side} scores on {splits}."
+
+    def per_person(self, column: str) -> pd.DataFrame:
+        """(people, methods), averaged over folds, seeds and sources. NaN where a cell is missing."""
+        means = self._complete.groupby(["subject", "method"])[column].mean().unstack()
+        return means.reindex(index=sorted(means.index, key=natural_order), columns=self.methods)
+
+    def breakdowns(self) -> list[Breakdown]:
+        kinds = [("error", SCORES["error"], "gesture")]
+        kinds += [(name, SCORES[name], "target") for name in self.scores if SCORES[name].task == "regression"]
+        found = []
+        for name, score, factor in [*kinds, ("separability", SEPARABILITY, "gesture group")]:
+            columns = [each for each in self._complete if each.startswith(f"{name}/")]
+            if columns and self.scores:
+                levels = {each.partition("/")[2]: self.per_person(each) for each in columns}
+                found.append(Breakdown(name, score, factor, levels))
+        return found
+
+
+def paired(scores: pd.DataFrame) -> pd.DataFrame:
+    """What a paired test can use: the methods that have any score, and the people who have them all."""
+    return scores.dropna(axis="columns", how="all").dropna()

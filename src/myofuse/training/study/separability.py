@@ -1,0 +1,71 @@
+"""How far apart gestures lie in a method's features, whatever classifier comes after them."""
+
+from collections.abc import Mapping
+from fnmatch import fnmatchcase
+from typing import Any
+
+import numpy as np
+import torch
+
+from myofuse.data.cache import FeatureCache
+from myofuse.data.frame_table import FrameTable, to_features
+from myofuse.data.targets import output_names
+from myofuse.decoder import Decoder
+from myofuse.errors import MyofuseError
+from myofuse.files import write_json
+from myofuse.training.loading import choose_modalities, load_recordings
+from myofuse.training.provenance import data_hashes
+from myofuse.training.run_folder import RunFolder
+
+_MOST_FEATURES = 4096
+
+
+def class_distances(vectors: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """[j, i] is the Mahalanobis distance from the mean of class j to that of class i, under j's covariance.
+
+    Neighbouring depths are nearly collinear, so each covariance is shrunk by Ledoit and Wolf's rule.
+    """
+    from sklearn.covariance import LedoitWolf
+
+    classes = [vectors[labels == label] for label in np.unique(labels)]
+    means = np.array([each.mean(0) for each in classes])
+    return np.sqrt([LedoitWolf().fit(each).mahalanobis(means).clip(0) for each in classes])
+
+
+def separability_index(distances: np.ndarray) -> float:
+    """Half the distance to the nearest other class, averaged over the classes."""
+    return float(np.where(np.eye(len(distances), dtype=bool), np.inf, distances).min(1).mean() / 2)
+
+
+def separability(settings: Mapping[str, Any]) -> None:
+    """Write the index of each of `settings["groups"]` of gestures, over all of a person's recordings."""
+    data, model = settings["data"], settings["model"]
+    folder = RunFolder(settings, "separability")
+    cache = FeatureCache(settings["cache"]["dir"], settings["cache"]["max_gb"])
+    with folder.claimed():
+        recordings = load_recordings(data, cache.folder)
+        inputs = {name: model["inputs"][name] for name in choose_modalities(data, model["inputs"], recordings[0])}
+        classes = output_names("classification", recordings)
+        decoder = Decoder.for_data({**model, "task": "classification", "inputs": inputs}, recordings[0], classes)
+        if (size := sum(np.prod(each.feature_shape) for each in decoder.frontends.values())) > _MOST_FEATURES:
+            raise MyofuseError(f"{size} features are too many for a separability index. Use {_MOST_FEATURES} at most.")
+        table = FrameTable(decoder, recordings, cache)
+        rows = np.flatnonzero(table.valid)
+        features = to_features(decoder.frontends, table.stored(rows), lead_axes=1).values()
+        vectors = torch.cat([each.flatten(1) for each in features], 1).double().numpy()
+        distances = class_distances(vectors, table.targets[rows])
+        present = [classes[index] for index in np.unique(table.targets[rows])]
+
+        scores = {}
+        for group, patterns in settings["groups"].items():
+            members = np.flatnonzero([any(fnmatchcase(name, each) for each in patterns) for name in present])
+            if len(members) < 2:
+                raise MyofuseError(
+                    f"The separability group '{group}' ({', '.join(patterns)}) matches fewer than two of the gestures "
+                    f"{', '.join(present)}. Copy the study's file, and list your own gestures in it."
+                )
+            scores[group] = separability_index(distances[np.ix_(members, members)])
+        hashes = data_hashes(recordings)
+        folder.begin(hashes)
+        write_json(folder.metrics, {"scores": scores, "provenance": {"data_hashes": hashes}})
+        folder.end()
