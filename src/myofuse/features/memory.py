@@ -1,0 +1,81 @@
+"""Seconds of causal context in a few numbers a channel."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from torch import Tensor
+
+from myofuse.errors import MyofuseError
+from myofuse.features.base import FEATURES, STAGES, Signal, Stage, WindowFeatures
+from myofuse.features.compiled import _compiled
+
+
+@STAGES.register("averages")
+class Averages(Stage):
+    """Exponential averages of every value: (time, *shape) -> (time, len(times_s), *shape).
+
+    An entry of `times_s` is a time constant, or [rising, falling] for an average that holds peaks or troughs. All
+    start at the first sample: one that climbed from zero would tell a network how long the recording has run.
+    """
+
+    def __init__(self, signal: Signal, *, times_s: Sequence[float | Sequence[float]]) -> None:
+        listed = times_s if isinstance(times_s, Sequence) else []
+        pairs = [each if isinstance(each, Sequence) else [each, each] for each in listed]
+        if not pairs or not all(len(pair) == 2 and all(map(_is_duration, pair)) for pair in pairs):
+            raise MyofuseError(f"times_s={times_s} must list positive seconds, each one number or [rising, falling].")
+        self._weights = -np.expm1(-1 / (signal.rate_hz * np.array(pairs, dtype=np.float64)))
+        self._state: np.ndarray | None = None
+
+    def __call__(self, chunk: np.ndarray) -> np.ndarray:
+        # One type and memory layout, so that the kernel is compiled once.
+        values = np.require(chunk.reshape(len(chunk), -1), np.float32, ["C", "W"])
+        if self._state is None:
+            self._state = np.tile(values[0].astype(np.float64), (len(self._weights), 1))
+        return _follow(values, self._weights, self._state).reshape(len(chunk), len(self._weights), *chunk.shape[1:])
+
+    def reset(self) -> None:
+        self._state = None
+
+    def describe(self) -> dict[str, object]:
+        return {
+            "update": "average += (rising if sample > average else falling) * (sample - average)",
+            "start": "every average equals the first sample",
+            "rising": self._weights[:, 0].tolist(),
+            "falling": self._weights[:, 1].tolist(),
+        }
+
+
+def _is_duration(value: object) -> bool:
+    return isinstance(value, int | float) and 0 < value < math.inf
+
+
+@_compiled
+def _follow(values: np.ndarray, weights: np.ndarray, state: np.ndarray) -> np.ndarray:
+    """(time, values) -> (time, averages, values), carrying on from `state` and leaving the last row in it."""
+    averages = np.empty((len(values), len(state), values.shape[1]), np.float32)
+    for time in range(len(values)):
+        for index in range(len(state)):
+            rising, falling = weights[index, 0], weights[index, 1]
+            for column in range(values.shape[1]):
+                step = values[time, column] - state[index, column]
+                state[index, column] += step * (rising if step > 0 else falling)
+                averages[time, index, column] = state[index, column]
+    return averages
+
+
+@FEATURES.register("root")
+class Root(WindowFeatures):
+    """(batch, *shape, length) -> (batch, *shape): the newest magnitudes to the given `power`.
+
+    It compresses as a logarithm does, but needs no floor, and so no knowledge of the signal's unit.
+    """
+
+    def __init__(self, signal: Signal, length: int, *, power: float = 0.25) -> None:
+        super().__init__()
+        if not (isinstance(power, int | float) and 0 < power <= 1):
+            raise MyofuseError(f"root has power={power}. Use a number above 0, up to 1.")
+        self.power = power
+
+    def forward(self, windows: Tensor) -> Tensor:
+        return windows[..., -1].abs().pow(self.power)
