@@ -9,8 +9,9 @@ from torch import Tensor
 from myofuse.errors import MyofuseError
 from myofuse.features.base import FEATURES, Signal, WindowFeatures
 
-_TOP_HZ = 500.0  # sEMG has next to no power above this
+_TOP_HZ = 450.0  # above it there is next to no sEMG, and some converters put a spur at Nyquist
 _KNEE_HZ = 100.0  # bands are about equally wide below it, and widen in proportion above
+_FAINTEST = 1e-3  # of the mean eigenvalue, added to each so that a flat channel has a logarithm
 
 
 def band_edges_hz(rate_hz: float, bands: int) -> np.ndarray:
@@ -23,8 +24,8 @@ class BandCovariance(WindowFeatures):
     """(batch, channels, length) -> (batch, bands, channels, channels)
 
     The window's mean and the sinusoids at `mains_hz` are fitted and removed, and its cosine transform is cut into
-    `bands`, whose covariances add up to that of what is left below 500 Hz. An envelope keeps its information in its
-    level, so it gives one diagonal matrix of mean squares.
+    `bands`, whose covariances add up to that of what is left below 450 Hz. An envelope keeps its information in its
+    level, so it gives one matrix of mean products, with nothing removed.
     """
 
     basis: Tensor
@@ -62,7 +63,22 @@ class BandCovariance(WindowFeatures):
 
     def forward(self, windows: Tensor) -> Tensor:
         if self.is_envelope:
-            return torch.diag_embed(windows.square().mean(-1))[:, None]
+            return (windows @ windows.mT / windows.shape[-1])[:, None]
         # Without its offset, a flat channel is exactly zero instead of rounding noise.
         spectra = (windows - windows[..., :1]) @ self.basis
         return torch.stack([band @ band.mT for band in spectra.split(self.sizes, -1)], 1)
+
+
+@FEATURES.register("log_covariance")
+class LogCovariance(BandCovariance):
+    """(batch, channels, length) -> (batch, bands, channels * (channels + 1) / 2), for the classical estimators.
+
+    The upper triangle of each band covariance's matrix logarithm, scaled so that its length is the matrix's norm.
+    """
+
+    def forward(self, windows: Tensor) -> Tensor:
+        values, axes = torch.linalg.eigh(super().forward(windows).double())
+        floor = _FAINTEST * values.mean(-1, keepdim=True) + torch.finfo(torch.float32).tiny
+        logarithms = axes * (values + floor).log()[..., None, :] @ axes.mT
+        rows, columns = torch.triu_indices(*axes.shape[-2:])
+        return (logarithms[..., rows, columns] * torch.where(rows == columns, 1, 2**0.5)).float()

@@ -1,70 +1,159 @@
 """The network of `experiment=gesture`."""
 
-import math
-
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from myofuse.errors import MyofuseError
 from myofuse.models.base import NETWORKS, Examples, Inputs, Network, Problem
-from myofuse.models.frames import Frames, require_positive, require_task
+from myofuse.models.frames import UNSEEN_LOGIT, Frames, Sample, require_positive, require_task
 from myofuse.models.tangent_space import TangentSpace
 
 _MOST_FRAMES = 12_000
+_MOST_CALIBRATION_FRAMES = 2000
+_MOST_COVARIANCES = 2000  # enough for their mean, and for the effect of drift
+_GAIN_SD, _SHIFT_SD = 0.125, 0.085  # one unit of drift: of each channel's log gain, and in electrode spacings
+_CONFUSION = 0.03  # the share of the spread between gestures that is expected between repetitions too
+_SMOOTHNESS = 0.5  # the radial fit's penalty
+_TINY = 1e-9
+
+
+def drifted(covariances: Tensor, drift: float) -> Tensor:
+    """(frames, bands, channels, channels), each as if its electrodes had changed contact and slid along their row."""
+    identity = torch.eye(covariances.shape[-1])
+    shift = drift * _SHIFT_SD * torch.randn(len(covariances), 1, 1, 1)
+    neighbour = torch.where(shift > 0, identity.roll(1, 0), identity.roll(-1, 0))
+    gains = (drift * _GAIN_SD * torch.randn(len(covariances), 1, len(identity), 1)).exp()
+    mixing = gains * identity.lerp(neighbour, shift.abs())
+    return mixing @ covariances @ mixing.mT
+
+
+def _scatter(deviations: Tensor) -> Tensor:
+    return deviations.double().T @ deviations.double() / len(deviations)
+
+
+def _closeness(points: Tensor, centres: Tensor) -> Tensor:
+    """(points, size) and (centres, size) -> (points, centres): a Gaussian of the mean squared difference."""
+    squared = points.square().sum(-1, keepdim=True) + centres.square().sum(-1) - 2 * points @ centres.T
+    return (-squared / points.shape[-1]).exp()
 
 
 @NETWORKS.register("covariance_net")
 class CovarianceNet(Network):
-    """Band covariances, their tangent vectors, a discriminant metric, and a linear plus radial-basis read-out."""
+    """Band covariances -> tangent vectors (`adapter`) -> `metric` -> a linear plus a radial-basis `head`.
 
-    def __init__(self, problem: Problem, *, components: int = 16, centres: int = 1024, shrinkage: float = 0.5) -> None:
+    The linear half is a discriminant, which extrapolates well from one repetition. The radial half is a kernel ridge
+    regression on `centres` training frames, which follows a gesture from its onset to full strength. `fit` solves all
+    of it in closed form. docs/gesture.md explains the settings.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        *,
+        components: int = 16,
+        shrinkage: float = 0.5,
+        drift: float = 1.0,
+        centres: int = 1024,
+        least_temperature: float = 0.14,
+    ) -> None:
         super().__init__()
         require_task(problem, "classification", "covariance_net")
-        require_positive(components=components, centres=centres, shrinkage=shrinkage)
+        require_positive(least_temperature=least_temperature, drift=drift or None)
+        for name, count, least in (("components", components, 1), ("centres", centres, 0)):
+            if not (isinstance(count, int) and count >= least):
+                raise MyofuseError(f"The network's {name} must be a whole number from {least}, not {count!r}.")
+        if not (isinstance(shrinkage, int | float) and 0 < shrinkage <= 1):
+            raise MyofuseError(f"The network's shrinkage must be above 0 and at most 1, not {shrinkage!r}.")
         (self.modality, self.shape), *others = problem.shapes.items()
         if others or len(self.shape) != 3 or self.shape[1] != self.shape[2]:
             raise MyofuseError("covariance_net takes one input, with the features band_covariance. Use model=gesture.")
-        self.shrinkage = shrinkage
+        self.shrinkage, self.drift, self.least_temperature = shrinkage, drift or 0.0, least_temperature
         self.frames = Frames(problem)
-        self.adapter = TangentSpace(*self.shape[:2], components)
+        self.adapter = TangentSpace(self.shape[0], self.shape[1], components)
         size = self.adapter.size
         self.metric = nn.Linear(size, size)
-        self.centres = nn.Parameter(torch.zeros(centres, size))
+        self.centres = nn.Parameter(torch.randn(centres, size))
         self.head = nn.Linear(size + centres, len(problem.outputs))
-
-    def _closeness(self, points: Tensor) -> Tensor:
-        squared = points.square().sum(-1, keepdim=True) + self.centres.square().sum(-1) - 2 * points @ self.centres.T
-        return (-squared / points.shape[-1]).exp()
 
     def encode(self, inputs: Inputs) -> Tensor:
         covariances = inputs[self.modality]
-        points = self.metric(self.adapter(covariances.flatten(0, 1)))
-        return self.head(torch.cat([points, self._closeness(points)], -1)).unflatten(0, covariances.shape[:2])
+        # Half precision loses the small eigenvalues, and the logarithm's polynomial diverges on negative ones.
+        with torch.autocast(covariances.device.type, enabled=False):
+            return self._logits(self.adapter(covariances.flatten(0, 1).float())).unflatten(0, covariances.shape[:2])
+
+    def _logits(self, vectors: Tensor) -> Tensor:
+        points = self.metric(vectors)
+        return self.head(torch.cat([points, _closeness(points, self.centres)], -1))
 
     @torch.no_grad()
     def fit(self, examples: Examples) -> None:
-        sample = self.frames.sample(examples, _MOST_FRAMES)
-        covariances, labels = (
-            torch.from_numpy(sample.vectors).float().unflatten(1, self.shape),
-            torch.from_numpy(sample.targets).long(),
-        )
-        self.adapter.fit(covariances[:: math.ceil(len(sample) / 1000)])
-        vectors = torch.cat([self.adapter(each) for each in covariances.split(256)]).double()
-        size = vectors.shape[1]
-        members = nn.functional.one_hot(labels, self.head.out_features).double()
-        means = members.T @ vectors / members.sum(0).clamp(min=1)[:, None]
-        within = (vectors - means[labels]).T.cov(correction=0).view(size, size) + 0.03 * means.T.cov(correction=0)
-        within = (1 - self.shrinkage) * within + (self.shrinkage * within.diagonal().mean() + 1e-9) * torch.eye(size)
-        weight = torch.linalg.inv(torch.linalg.cholesky(within))
+        def matrices(rows: Tensor) -> Tensor:
+            return rows.float().unflatten(1, self.shape)
+
+        covariances = matrices(torch.from_numpy(self.frames.sample(examples, _MOST_COVARIANCES).vectors))
+        self.adapter.fit(covariances)
+        drifts = self._tangents(drifted(covariances, self.drift)) - self._tangents(covariances)
+        stretches = ((self._tangents(matrices(rows)), labels) for rows, labels in self.frames.stretches(examples))
+        sample = Sample.draw(stretches, _MOST_FRAMES)
+        temperature = self._held_out_temperature(sample.thinned(_MOST_CALIBRATION_FRAMES), drifts)
+        self._fit_classifier(sample, drifts)
+        self.head.weight /= temperature
+        self.head.bias /= temperature
+
+    def _tangents(self, covariances: Tensor) -> Tensor:
+        return torch.cat([self.adapter(batch) for batch in covariances.split(128)])
+
+    def _held_out_temperature(self, sample: Sample, drifts: Tensor) -> float:
+        """The one with the least log loss on held-out repetitions, from `least_temperature` up.
+
+        Repetitions of one sitting are more alike than later use will be, and so are the halves of a single one. They
+        can show that the decoder should be less sure than usual, but not that it may be surer.
+        """
+        temperatures = self.least_temperature * torch.logspace(0, 1, 41)
+        losses = torch.zeros_like(temperatures)
+        for fitted, held_out in sample.folds():
+            self._fit_classifier(sample[fitted], drifts)
+            scored = sample[held_out & np.isin(sample.targets, sample.targets[fitted])]
+            scaled = self._logits(torch.from_numpy(scored.vectors))[..., None] / temperatures
+            losses -= scaled.log_softmax(1)[np.arange(len(scored)), scored.targets].sum(0)
+        return float(temperatures[losses.argmin()])
+
+    def _fit_classifier(self, sample: Sample, drifts: Tensor) -> None:
+        vectors = torch.from_numpy(sample.vectors)
+        classes, labels = torch.from_numpy(sample.targets).unique(return_inverse=True)
+        means = torch.stack([vectors[labels == label].mean(0) for label in range(len(classes))])
+        self._fit_metric(vectors, labels, means, drifts)
+
+        points, prototypes = self.metric(vectors), self.metric(means)
+        linear, bias = prototypes / self.adapter.size, -prototypes.square().mean(1) / 2
+        # A cue comes before the movement, so a gesture's first frames are often still rest. The radial fit would
+        # learn them by heart, and then fire at rest.
+        quietest = self.adapter.log_power(means).argmin()
+        begun = (labels == quietest) | (torch.addmm(bias, points, linear.T).argmax(1) != quietest)
+        radial = self._fit_radial(points[begun], nn.functional.one_hot(labels)[begun])
+        self.head.weight.zero_()[classes] = torch.cat([linear, radial], 1)
+        self.head.bias.fill_(UNSEEN_LOGIT)[classes] = bias
+
+    def _fit_metric(self, vectors: Tensor, labels: Tensor, means: Tensor, drifts: Tensor) -> None:
+        """Whiten all that may change while the gesture does not, and leave the frames a mean square of one."""
+        identity = torch.eye(self.adapter.size, dtype=torch.float64)
+        seen = _scatter(vectors - means[labels]) + _CONFUSION * _scatter(means - means.mean(0))
+        nuisance = seen.lerp(seen.diagonal().mean() * identity, self.shrinkage) + _scatter(drifts) + _TINY * identity
+        weight = torch.linalg.solve_triangular(torch.linalg.cholesky(nuisance), identity, upper=False).float()
         centre = vectors.mean(0)
-        weight /= ((vectors - centre) @ weight.T).square().mean().sqrt() + 1e-9
+        weight /= ((vectors - centre) @ weight.T).square().mean().sqrt().clamp(min=1)
         self.metric.weight.copy_(weight)
         self.metric.bias.copy_(-weight @ centre)
-        points, means = self.metric(vectors.float()), self.metric(means.float())
-        self.centres.copy_(points[np.linspace(0, len(points) - 1, len(self.centres)).astype(int)])
-        closeness = self._closeness(points).double()
-        system = closeness.T @ closeness + self._closeness(self.centres).double() + 1e-3 * torch.eye(len(self.centres))
-        radial = torch.linalg.solve(system, closeness.T @ (members - members.mean(0)))
-        self.head.weight.copy_(6 * torch.cat([means / size, radial.T], 1))
-        self.head.bias.copy_(-3 * means.square().mean(1))
+
+    def _fit_radial(self, points: Tensor, members: Tensor) -> Tensor:
+        """Place the centres on evenly spaced frames, and return their weights, (classes, centres)."""
+        count = len(self.centres)
+        self.centres.copy_(points[torch.arange(count) * len(points) // max(count, 1)])
+        centres, targets = self.centres.double(), members.double()
+        closeness = _closeness(points.double(), centres)
+        # Centres coincide where there are fewer frames than centres.
+        penalty = _SMOOTHNESS * _closeness(centres, centres) + 1e-4 * torch.eye(count)
+        return torch.linalg.solve(
+            closeness.T @ closeness + penalty, closeness.T @ (targets - targets.mean(0))
+        ).T.float()

@@ -78,6 +78,10 @@ class TangentSpace(nn.Module):
         logarithms = self.log(whitened.flatten(0, 1)).flatten(1)
         return (logarithms.index_select(1, self.entries) * self.weights).reshape(-1, self.size)
 
+    def log_power(self, vectors: Tensor) -> Tensor:
+        """(batch, size) -> (batch,): the sum of the log determinants, which is the trace of the logarithms."""
+        return vectors.unflatten(1, (len(self.mixing), -1))[..., self.weights == 1].sum((1, 2))
+
     def fit(self, covariances: Tensor) -> None:
         """Whiten at the log-Euclidean mean, which loud gestures do not dominate as they would the plain one."""
         covariances = covariances.double()
