@@ -2,6 +2,8 @@ import tracemalloc
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from myofuse.datasets.manifest import load
 from myofuse.errors import MyofuseError
@@ -85,10 +87,7 @@ subject,lable,repetition,split,emg,emg_rate,notes
 
 
 def test_channels_are_matched_by_name_and_voltages_converted(folder):
-    files = {
-        "1.csv": "EMG 1 (mV),EMG 2 (mV)\n1,2\n0,1\n",
-        "2.csv": "emg_2 (V),emg9 (V),Emg1 (V)\n0.004,7,0.003\n0,0,0\n",
-    }
+    files = {"1.csv": "EMG 1 (mV),EMG 2 (mV)\n1,2\n0,1\n", "2.csv": "emg_2 (V),emg9 (V),Emg1 (V)\n.004,7,.003\n0,0,0\n"}
     first, second = load(folder("subject,emg,emg_rate\n1,1.csv,100\n1,2.csv,100\n", files), None)
     emg = second.streams["emg"]
     np.testing.assert_allclose(emg.samples[0], [3, 4])
@@ -100,6 +99,18 @@ def test_channels_are_chosen_by_name_or_position(folder, channels):
     files = {"x.csv": table(a=[1, 0], b=[2, 0], c=[3, 0])}
     [recording] = load(folder(f"subject,emg,emg_rate,emg_channels\n1,x.csv,100,{channels}\n", files), None)
     assert recording.streams["emg"].samples[0].tolist() == [3, 1]
+
+
+def test_numbered_channels_follow_their_header_or_else_the_order_given(folder):
+    files = {
+        "1.csv": "ch2,ch1\n7,5\n0,0\n",
+        "2.csv": "ch1,ch2\n5,7\n0,0\n",
+        "3.csv": "5,7\n0,0\n",
+        "4.csv": "7,5\n0,0\n",
+    }
+    for rows in ("1,1.csv,10,\n1,2.csv,10,\n", "1,3.csv,10,2;1\n1,4.csv,10,1;2\n"):
+        recordings = load(folder("subject,emg,emg_rate,emg_channels\n" + rows, files), None)
+        assert [each.streams["emg"].samples[0].tolist() for each in recordings] == [[7, 5], [7, 5]]
 
 
 def test_targets_in_the_same_file_are_never_inputs(folder):
@@ -119,15 +130,15 @@ def test_targets_in_the_same_file_are_never_inputs(folder):
 
 def test_repetitions_are_numbered_around_the_given_ones_and_names_are_unique(folder):
     manifest = "subject,label,repetition,emg,emg_rate\n" + "".join(
-        f"{row},x.csv,100\n" for row in ("S1,rest,", "S1,rest,1", "s1,Rest,", "S1,fist,", "S2,rest,")
+        f"{row},x.csv,100\n" for row in ("S1,tilt 5,", "S1,tilt 5,1", "s1,Tilt_5,", "S1,tilt -5,", "S2,tilt 5,")
     )
     recordings = list(load(folder(manifest, {"x.csv": SIGNAL}), None))
     assert [(each.subject, each.label, each.repetition) for each in recordings] == [
-        ("S1", "rest", 2),
-        ("S1", "rest", 1),
-        ("S1", "rest", 3),
-        ("S1", "fist", 1),
-        ("S2", "rest", 1),
+        ("S1", "tilt 5", 2),
+        ("S1", "tilt 5", 1),
+        ("S1", "tilt 5", 3),
+        ("S1", "tilt -5", 1),
+        ("S2", "tilt 5", 1),
     ]
     assert len({each.name for each in recordings}) == 5
 
@@ -214,3 +225,75 @@ def test_memory_does_not_grow_with_the_number_of_recordings(folder, tmp_path, mo
 
     peak_bytes(1)  # imports
     assert peak_bytes(30) < 1.2 * peak_bytes(3)
+
+
+def test_rest_between_the_gestures_is_shared_out_over_their_repetitions(folder):
+    cues = [cue for _ in range(2) for gesture in "xyz" for cue in ("rest", gesture)]
+    signal = table(a=[index % 3 for index in range(12)], label=cues)
+    stretches = list(load(folder("subject,emg,emg_rate\n1,x.csv,10\n1,x.csv,10\n", {"x.csv": signal}), None))
+    assert [each.label for each in stretches] == cues * 2
+    assert [each.repetition for each in stretches] == [1] * 6 + [2] * 6 + [3] * 6 + [4] * 6
+
+
+def test_a_numbered_long_recording_is_one_repetition_and_glitches_are_left_out(folder, caplog):
+    signal = table(a=SAMPLES, subject=["P7"] * 8, gesture=[1, 1, 2, 2, 9, 1, 1, 1])
+    root = folder("subject,repetition,emg,emg_rate\n1,5,x.csv,10\n", {"x.csv": signal})
+    stretches = load(root, None, shortest_stretch_s=0.2)
+    assert [(each.label, each.repetition) for each in stretches] == [("1", 5), ("2", 5), ("1", 5)]
+    assert "1 labelled stretches are shorter" in caplog.text
+
+
+def test_echoes_are_rows_and_each_file_is_a_transducer(folder, tmp_path):
+    echoes = np.random.default_rng(0).integers(-99, 99, (5, 2, 40))  # deeper than long
+    np.save(tmp_path / "both.npy", echoes)
+    np.save(tmp_path / "first.npy", echoes[:, 0])
+    np.savetxt(tmp_path / "second.csv", echoes[:, 1], delimiter=",")
+    manifest = "subject,amode,amode_rate,amode_depth_rate\n1,both.npy,30,8 MHz\n1,first.npy; second.csv,30,8e6\n"
+    amodes = [each.streams["amode"] for each in load(folder(manifest, {}), None)]
+    np.testing.assert_array_equal([each.samples for each in amodes], [echoes, echoes])
+    assert [each.depth_rate_hz for each in amodes] == [8e6, 8e6]
+
+
+def test_targets_that_differ_in_unit_and_rates_that_contradict_the_file_are_refused(folder, tmp_path):
+    np.savez(tmp_path / "x.npz", emg=np.eye(4), fs=10)
+    files = {"deg.csv": "time (s),a (deg)\n0,1\n0.1,0\n", "rad.csv": "time (s),a (rad)\n0,1\n0.1,0\n"}
+    manifest = "subject,emg,emg_rate,targets\n1,x.npz,,deg.csv\n1,x.npz,,rad.csv\n1,x.npz,20,deg.csv\n"
+    with pytest.raises(MyofuseError, match=r"line 3: .*unit is rad, but deg.*\n.*line 4: .*states 10 Hz"):
+        next(load(folder(manifest, files), None))
+
+
+def test_one_fault_in_every_row_is_told_briefly(folder):
+    root = folder("subject,emg\n" + "".join(f"1,{n}.csv\n" for n in range(30)), {f"{n}.csv": SIGNAL for n in range(30)})
+    with pytest.raises(MyofuseError, match=r"has 30 problems:(\n.*no sampling rate.*){5}\n  likewise on lines 7-31$"):
+        next(load(root, None))
+
+
+MANIFEST = (
+    b"subject,repetition,split,emg,emg_rate,emg_channels,emg_offset,targets,targets_channels,events\n"
+    b"1,1,train,x.csv,10,1-1,0.1,x.csv,b,e.csv\n2,,test,x.csv,10 Hz,a,,x.csv,2,e.csv\n"
+)
+
+
+@settings(max_examples=60)
+@given(
+    st.integers(0, len(MANIFEST)), st.integers(0, 12), st.binary(max_size=3) | st.text('",;/\\.-9e \n').map(str.encode)
+)
+def test_a_damaged_manifest_loads_or_is_refused_by_name(folder, place, removed, inserted):
+    root = folder("", {"x.csv": SIGNAL, "e.csv": "onset,label\n0.1,a\n0.2,b\n"})
+    (root / "recordings.csv").write_bytes(MANIFEST[:place] + inserted + MANIFEST[place + removed :])
+    try:
+        outcome = "recordings.csv" if list(load(root, None)) else "nothing"
+    except MyofuseError as error:
+        outcome = str(error)
+    assert "recordings.csv" in outcome
+
+
+def test_real_files_of_three_instruments_in_one_row(folder, real_data):
+    formats = real_data("formats")
+    delsys, vicon = formats / "delsys/truncated_trigno_sample.csv", formats / "vicon_pyomeca/markers_analogs.c3d"
+    manifest = "subject,emg,amode,amode_channels,targets,targets_channels\n"
+    manifest += f"1,{vicon},{formats / 'wulpus/forearm/data_0.npz'},1,{delsys},GYRO.X 10; ACC.Y 11\n"
+    [recording] = load(folder(manifest, {}), None)
+    expected = np.genfromtxt(delsys, delimiter=",", skip_header=18, encoding="utf-8", max_rows=20)
+    np.testing.assert_allclose(recording.streams["targets"].samples[:20], expected[:, [9, 19]])
+    assert [each.samples.shape[1:] for each in recording.streams.values()][1:] == [(1, 400), (2,)]

@@ -104,6 +104,11 @@ def test_delsys_channels_keep_their_own_rates(read, text):
     assert emg.channels == ["Sensor 1: EMG 1"]
 
 
+def test_a_delsys_channel_beside_the_wrong_times_is_refused(read):
+    with pytest.raises(MyofuseError, match=r"line 4: .* states 1000 Hz, but its times give 2000 Hz"):
+        read(EMGWORKS.replace('EMG 1",X[s],"Sensor 1: ACC.X 1', 'ACC.X 1",X[s],"Sensor 1: EMG 1'))
+
+
 def test_real_delsys(real_data, caplog):
     path = real_data("formats") / "delsys" / "truncated_trigno_sample.csv"
     streams = read_text(path, ReadOptions()).streams

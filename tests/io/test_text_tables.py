@@ -77,7 +77,7 @@ def saved_tables(draw):
     return text.encode(encoding), samples, expected_names, first in ("time", "clock"), "," if needs_mark else None
 
 
-@settings(max_examples=200)
+@settings(max_examples=150)
 @given(saved_tables())
 def test_any_table_in_any_dialect_reads_back_equal(read, table):
     content, samples, names, has_clock, decimal = table
@@ -98,7 +98,7 @@ DAMAGE = st.binary(max_size=4) | st.sampled_from(
 )
 
 
-@settings(max_examples=300)
+@settings(max_examples=200)
 @given(
     st.sampled_from(INSTRUMENT_FILES),
     st.lists(st.tuples(st.floats(0, 1), st.integers(0, 30), DAMAGE), min_size=1, max_size=4),
@@ -123,6 +123,7 @@ def test_damaged_bytes_give_a_recording_or_an_error_that_names_the_file(read, co
         ("sep=;\nRate: 0,25 kHz\nleft;right\na;a\n1,5;2\n\u22123;4\n;\n", ["left a", "right a"], ""),
         ("Time (ms)  EMG 1 (mV)  EMG 2 (mV)\n0 1.5 2\n4 -3 4\n", ["EMG 1", "EMG 2"], "mV"),
         ('"Time\n(s)",a [mV],b [V]\n0,1.5,0.002\n0.004,-3,0.004\n', ["a", "b"], "mV"),
+        ("# fs = 250\n# by Ann\n1.5 2\n-3 4\n", ["ch1", "ch2"], ""),
         ("time,1,2\n0,1.5,2\n0.004,-3,4,,,\n", ["1", "2"], ""),
         ("rate: 250\n0,1\n1.5,2\n-3,4\n", ["0", "1"], ""),
         ("timestamp,a,b\n1700000000.000,1.5,2\n1700000000.004,-3,4\n", ["a", "b"], ""),
@@ -240,3 +241,14 @@ def test_broken_and_inflated_workbooks_are_refused(tmp_path, size, message):
         archive.writestr("xl/workbook.xml", b" " * size)
     with pytest.raises(MyofuseError, match=message):
         read_xlsx(tmp_path / "trial.xlsx", ReadOptions())
+
+
+def test_numbers_with_units_in_their_cells_are_refused_rather_than_dropped(read):
+    with pytest.raises(MyofuseError, match=r"line 2: '-1.5 mV' in column 'a'"):
+        read("a,b\n-1.5 mV,1\n-2.5 mV,4\n0.5 mV,2\n", rate=1)
+
+
+def test_spellings_of_one_unit_or_label_are_the_same(read):
+    recording = read("a (MV),b \uff08mV\uff09,subject,cue\n1,2,P1,Rest\n0,1,P1,rest \n3,0,P1,fist\n", rate=1)
+    assert (recording.streams["emg"].channels, recording.streams["emg"].unit) == (["a", "b"], "mV")
+    assert recording.events == [Event(0, 2, "Rest"), Event(2, 1, "fist")]

@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from myofuse.errors import MyofuseError
+
 if TYPE_CHECKING:
     from myofuse.recording import Recording
 
@@ -39,4 +41,12 @@ def input_recordings(options: argparse.Namespace) -> Iterator["Recording"]:
     else:
         from myofuse.io import read
 
-        yield read(options.input, options.rate, encoding=options.encoding, decimal=options.decimal)
+        try:
+            recording = read(options.input, options.rate, encoding=options.encoding, decimal=options.decimal)
+        except MyofuseError as error:
+            if not options.input.is_dir():
+                raise
+            raise MyofuseError(
+                f"{error}\nA folder of recordings needs a recordings.csv: see `myofuse init`."
+            ) from error
+        yield recording

@@ -46,9 +46,9 @@ def load(
     table = Table(path, encoding, problems)
     entries = _of_subjects(path, table.entries, subjects) if table.require_column("subject") else table.entries
     opener = Opener(problems, ReadOptions(None, encoding, decimal), True, emg_is_envelope, fingers)
-    repetitions, short, labels = None, 0, Counter[str | None]()
-    for recording in _checked(table, entries, opener):
-        repetitions = repetitions or Repetitions(entries)
+    recordings = _checked(table, entries, opener)
+    repetitions, short, labels = Repetitions(entries), 0, Counter[str | None]()
+    for recording in recordings:
         long_enough = [each for each in recording.events if each.duration_s + TIME_TOLERANCE_S >= shortest_stretch_s]
         short += len(recording.events) - len(long_enough)
         if long_enough or not recording.events:
@@ -100,6 +100,7 @@ def _of_subjects(path: Path, entries: Sequence[Entry], subjects: Sequence[str] |
 
 
 def _checked(table: Table, entries: Sequence[Entry], opener: Opener) -> Iterator[Recording]:
+    """Raises for all that is wrong before it returns."""
     problems, kept, kept_bytes, labelled = opener.problems, {}, 0, {}
     for entry in entries:
         table.complete(entry, opener.with_truth)
@@ -115,9 +116,10 @@ def _checked(table: Table, entries: Sequence[Entry], opener: Opener) -> Iterator
     problems.raise_if_any()
     _report(table.path, entries, opener)
     names = row_names(entries)
-    for entry in entries:
-        recording = kept.pop(entry.line, None) or _reopened(entry, opener)
-        yield replace(recording, name=names[entry.line])
+    return (
+        replace(kept.pop(entry.line) if entry.line in kept else _reopened(entry, opener), name=names[entry.line])
+        for entry in entries
+    )
 
 
 def _reopened(entry: Entry, opener: Opener) -> Recording:

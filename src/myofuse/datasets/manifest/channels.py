@@ -93,8 +93,8 @@ def join(parts: Sequence[Stream]) -> Stream:
 class Standard:
     """What one stream is like in the first row. Other rows are brought into line with it."""
 
-    def __init__(self, name: str, stream: Stream, line: int) -> None:
-        self._name, self._line = name, line
+    def __init__(self, name: str, stream: Stream, line: int, cell: str) -> None:
+        self._name, self._line, self._cell = name, line, cell
         # A copy of the description alone, so that the first row's samples can be freed.
         self._like = replace(stream, samples=np.zeros((0, *stream.samples.shape[1:])), timestamps=None)
         self._left_out: set[str] = set()
@@ -105,12 +105,13 @@ class Standard:
         size = " x ".join(map(str, like.samples.shape[1:]))
         return f"{self._name}: {size} at {like.rate:g} Hz" + (f" ({names})" if names else "")
 
-    def conform(self, stream: Stream, in_chosen_order: bool) -> Stream:
+    def conform(self, stream: Stream, cell: str) -> Stream:
+        """`cell` is the row's choice of channels, whose order counts where the names do not match."""
         like, there = self._like, f"on line {self._line}"
         # Targets are interpolated, so they may come at any rate.
         if self._name != "targets" and not same_rate(stream.rate, like.rate):
             raise MyofuseError(f"its rate is {stream.rate:g} Hz, but {like.rate:g} Hz {there}. Check, or resample it.")
-        stream = _in_unit(self._match_names(stream, in_chosen_order), like.unit)
+        stream = _in_unit(self._match_names(stream, cell), like.unit)
         if stream.samples.shape[1:] != like.samples.shape[1:]:
             own, wanted = (" x ".join(map(str, each.samples.shape[1:])) for each in (stream, like))
             what = "channels" if len(like.samples.shape) == 2 else "values a frame"
@@ -119,18 +120,22 @@ class Standard:
             raise MyofuseError(f"its unit is {stream.unit}, but {like.unit} {there}. Convert one of them.")
         return replace(stream, channels=like.channels)
 
-    def _match_names(self, stream: Stream, in_chosen_order: bool) -> Stream:
+    def _match_names(self, stream: Stream, cell: str) -> Stream:
         wanted, given = ([identity(name) for name in each.channels] for each in (self._like, stream))
         if wanted == given or not wanted or not given:
             return stream
+        is_listed = bool(cell) and len(wanted) == len(given)
+        # `2; 1` after `1; 2` says that two leads were swapped; channels without names can be told in no other way.
+        if is_listed and cell != self._cell and all(re.fullmatch(r"ch\d+", key) for key in given):
+            return stream
         if missing := [name for name, key in zip(self._like.channels, wanted, strict=True) if key not in given]:
-            if _is_unnamed(stream) or _is_unnamed(self._like) or (in_chosen_order and len(wanted) == len(given)):
+            if is_listed or _is_unnamed(stream) or _is_unnamed(self._like):
                 return stream
             raise MyofuseError(
                 f"it lacks the channels {', '.join(missing)}, which line {self._line} has; it has "
                 f"{', '.join(stream.channels)}. Rename them, or list them in {self._name}_channels."
             )
-        if _is_unnamed(stream):  # a column more, without names, may be anywhere
+        if _is_unnamed(stream) and len(given) > len(wanted):  # a column more, without names, may be anywhere
             return stream
         extra = [name for name, key in zip(stream.channels, given, strict=True) if key not in wanted]
         if set(extra) - self._left_out:

@@ -68,10 +68,11 @@ class Opener:
             stream = replace(stream, depth_rate_hz=entry.depth_rate_hz)
         if name == "markers":  # only the angles need agree between rows
             return stream
+        cell = entry.sources[column].channels if column == name else ""
         if name not in self.standards:
-            self.standards[name] = Standard(name, stream, entry.line)
+            self.standards[name] = Standard(name, stream, entry.line, cell)
         try:
-            return self.standards[name].conform(stream, bool(entry.sources[column].channels))
+            return self.standards[name].conform(stream, cell)
         except MyofuseError as error:
             raise MyofuseError(f"{entry.cells[column]}: {error}") from error
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from myofuse.errors import MyofuseError
 
-_SHOWN_OF_A_KIND = 10
+_SHOWN_OF_A_KIND = 5
 
 
 class Problems:

@@ -13,7 +13,7 @@ from myofuse.datasets.manifest.entries import Entry, Source
 from myofuse.datasets.manifest.vocabulary import STREAMS, identity
 from myofuse.errors import MyofuseError, name_choices
 from myofuse.io import count_masked, read
-from myofuse.io.base import ReadOptions, parsing
+from myofuse.io.base import ReadOptions, parsing, same_rate
 from myofuse.io.formats import recognise
 from myofuse.io.text import read_text, read_xlsx
 from myofuse.io.text.cells import label_text
@@ -39,7 +39,14 @@ class RowFiles:
             if (recording := self._recording(path, source)) is None:
                 return None
             with parsing(path, "recording"):
-                parts.append(self._pick(name, path, recording.streams, source.channels))
+                part = self._pick(name, path, recording.streams, source.channels)
+                if source.rate and not same_rate(part.rate, source.rate):
+                    raise MyofuseError(
+                        f"states {part.rate:g} Hz, but {name}_rate is {source.rate:g}. Empty the cell, or export "
+                        "the file with its true rate."
+                    )
+                # Only now is it known what the columns of a table are.
+                parts.append(count_masked(path, name, part) if recognise(path).module == "text" else part)
         with parsing(source.files[0], "recording"):
             return join(parts).shifted(source.offset_s)
 
@@ -65,32 +72,21 @@ class RowFiles:
         options = replace(self._options, rate=rate)
         with parsing(path, "file"):
             found = recognise(path)
-            if column and found.module == "text":
+            if found.module == "text":
                 recording = (read_xlsx if found.function == "read_xlsx" else read_text)(path, options, column)
-                if recording.events:
-                    streams = {name: count_masked(path, name, each) for name, each in recording.streams.items()}
-                    return replace(recording, streams=streams)
-            recording = read(path, rate, encoding=options.encoding, decimal=options.decimal)
+            else:
+                recording = read(path, rate)
             if not column and (found.module == "text" or not recording.events):
                 column = next(filter(is_label_name, recording.streams), None)
-            return self._with_labels(path, recording, column) if column else recording
-
-    def _with_labels(self, path: Path, recording: Recording, column: str) -> Recording:
-        tables = {name: each for name, each in recording.streams.items() if len(each.samples.shape) == 2}
-        titles = {
-            title: channel
-            for name, stream in tables.items()
-            for channel in channels_of(tables, name)
-            for title in [stream.channels[channel.place], *([name] if len(stream.channels) == 1 else [])]
-        }
-        channel = next((each for title, each in titles.items() if identity(title) == identity(column)), None)
-        if channel is None:
-            raise MyofuseError(f"has no column '{column}' with labels. {name_choices(column, titles)}")
-        self._taken[path].add(channel)
-        stream = tables[channel.stream]
-        values, codes = np.unique(stream.samples[:][:, channel.place], return_inverse=True)
-        labels = [label_text(float(value)) for value in values]
-        return replace(recording, events=events_of_runs(codes, labels, stream.times, stream.rate))
+            if not column:
+                return recording
+            columns = _columns(recording.streams)
+            if channel := next((each for title, each in columns.items() if identity(title) == identity(column)), None):
+                self._taken[path].add(channel)
+                return replace(recording, events=_events_of(recording.streams[channel.stream], channel.place))
+            if found.module != "text" or not recording.events:  # a plain table has made events of the column already
+                raise MyofuseError(f"has no column '{column}' with labels. {name_choices(column, columns)}")
+            return recording
 
     def _pick(self, name: str, path: Path, streams: Mapping[str, Stream], cell: str) -> Stream:
         shaped = {key: _in_shape(name, path, stream) for key, stream in streams.items()}
@@ -116,6 +112,20 @@ class RowFiles:
         # Markers and echoes that were folded out of a table are numbered differently from its columns.
         taken.update(each for each in chosen if fitting[each.stream] is streams[each.stream])
         return gather(fitting, chosen)
+
+
+def _columns(streams: Mapping[str, Stream]) -> dict[str, Channel]:
+    """By title. A stream of one channel goes by its own name too."""
+    tables = {name: stream for name, stream in streams.items() if len(stream.samples.shape) == 2}
+    titled = {
+        stream.channels[each.place]: each for name, stream in tables.items() for each in channels_of(tables, name)
+    }
+    return titled | {name: Channel(name, 0) for name, stream in tables.items() if len(stream.channels) == 1}
+
+
+def _events_of(stream: Stream, place: int) -> list[Event]:
+    values, codes = np.unique(stream.samples[:][:, place], return_inverse=True)
+    return events_of_runs(codes, [label_text(float(value)) for value in values], stream.times, stream.rate)
 
 
 def _likely(name: str, streams: Mapping[str, Stream]) -> list[str]:

@@ -29,8 +29,8 @@ SPLITS: dict[str, Split] = {
 def identity(name: str) -> str:
     """What `EMG 1` and `emg1` share, or `01` and the `1` that a spreadsheet makes of it."""
     key = name_key(name).rstrip(".")
-    if re.fullmatch(r"_?\d+", key):  # the label -1 is not the label 1
-        return re.sub(r"(?<!\d)0+(?=\d)", "", key)
+    if key.isdecimal():
+        return key.lstrip("0") or "0"
     return re.sub(r"(?<!\d)_|_(?!\d)", "", key)
 
 

@@ -27,8 +27,9 @@ class Body:
     ) -> None:
         self.sheet = sheet
         self.separator_lines: list[int] = []  # skipped lines that hold separators and nothing else
-        self._text, self.lines = self._without_blank_rows(start, len(sheet.data) if stop is None else stop)
-        first_line = self._text[: self._text.find(b"\n")]
+        stop = len(sheet.data) if stop is None else stop
+        self._data, self._start, self.lines = self._without_blank_rows(start, stop)
+        first_line = self._data[self._start : self._data.find(b"\n", self._start)]
         try:
             self._frame = self._parse(max(width, self._count_cells(first_line)), text_columns)
         except pd.errors.ParserError:
@@ -38,6 +39,10 @@ class Body:
 
     def __len__(self) -> int:
         return len(self._frame)
+
+    @property
+    def _text(self) -> bytes:
+        return self._data[self._start :]
 
     def is_empty(self, column: int) -> bool:
         return bool(self._frame[column].isna().all())
@@ -78,7 +83,7 @@ class Body:
                 raise self._width_error(row, column + 1, allowed)
         suspects = np.flatnonzero(self._frame[needed - 1].isna().to_numpy()[:-1])  # the last line may be cut short
         lines = self.sheet.data.split(b"\n") if len(suspects) else []
-        for row in suspects:
+        for row in suspects.tolist():
             if (count := self._count_cells(lines[self.lines[row] - 1])) < needed:
                 raise self._width_error(row, count, allowed)
 
@@ -94,7 +99,8 @@ class Body:
             return len(split(line.decode(), " ") if b'"' in line else line.split())
         return line.count(self.sheet.separator.encode()) + 1
 
-    def _without_blank_rows(self, start: int, stop: int) -> tuple[bytes, np.ndarray]:
+    def _without_blank_rows(self, start: int, stop: int) -> tuple[bytes, int, np.ndarray]:
+        """Bytes that end with the rows, the offset of the first, and each one's line. Few files need a copy."""
         data, separator = self.sheet.data, re.escape(self.sheet.separator)
         first_line = data.count(b"\n", 0, start) + 1
         # A lone "" is how a masked sample is written in a table of one column, so it stays.
@@ -108,13 +114,14 @@ class Body:
             if self.sheet.separator != " " and set(match[0]) - set(b'\n "') == set(self.sheet.separator.encode()):
                 self.separator_lines.append(first_line + line)
             position, line = match.end() + 1, line + 1
-        text = b"".join([*pieces, memoryview(data)[position:stop]])
         lines = np.arange(first_line, first_line + count)
-        return text, np.delete(lines, skipped) if skipped else lines
+        if not skipped:
+            return data[:stop], start, lines
+        return b"".join([*pieces, memoryview(data)[position:stop]]), 0, np.delete(lines, skipped)
 
     def _parse(self, width: int, text_columns: Sequence[int]) -> pd.DataFrame:
         # An honest table spends a byte on every cell; short rows under one wide row would be padded without end.
-        if width > MAX_COLUMNS or width * len(self.lines) > min(MAX_CELLS, 4 * len(self._text) + (1 << 22)):
+        if width > MAX_COLUMNS or width * len(self.lines) > min(MAX_CELLS, 4 * len(self._data) + (1 << 22)):
             raise self.sheet.error(
                 self.lines[0],
                 f"a table of {len(self.lines)} rows and {width} columns is over the limit ({MAX_COLUMNS} columns, "
@@ -128,8 +135,10 @@ class Body:
                 return self._read_csv(width, dict.fromkeys(range(width), object))
 
     def _read_csv(self, width: int, types: dict[int, type]) -> pd.DataFrame:
+        rows = io.BytesIO(self._data)
+        rows.seek(self._start)
         return pd.read_csv(
-            io.BytesIO(self._text),
+            rows,
             sep=r"\s+" if self.sheet.separator == " " else self.sheet.separator,
             decimal=self.sheet.decimal,
             header=None,

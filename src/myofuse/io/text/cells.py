@@ -21,6 +21,7 @@ _MISSING |= {"-infinity", "#n/a", "#div/0!", "#value!", "#num!", "#ref!", "#name
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
 _PLAIN_NUMBER = re.compile(r"[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?")
 _GROUPED_NUMBER = re.compile(r"[+-]?[1-9]\d{0,2}(?:[,'\u2019 ]\d{3})+(?:\.\d*)?")
+_MINUS_SIGN = re.compile(r"(?<![^\W_])-(?=\.?\d)|(?<=\w)-$")
 _SWAP_MARKS = str.maketrans(",.", ".,")
 _BRACKETED = re.compile(r"(.*?) ?[(\[\uff08]([^()\[\]]*)[)\]\uff09]")
 _COMMENT = re.compile(r"#(?!N/A|DIV/0|VALUE!|NUM!|REF!|NAME\?|NULL!|\d)|%|//|```")
@@ -39,8 +40,9 @@ def clean(cell: str) -> str:
 
 
 def name_key(name: str) -> str:
-    """What two spellings of a name share: `EMG 1`, `emg_1` and `Emg-1` give the same key."""
-    return re.sub(r"[\s_-]+", "_", unicodedata.normalize("NFKC", clean(name)).casefold())
+    """What two spellings of a name share: `EMG 1`, `emg_1` and `Emg-1` give the same key. A sign is kept."""
+    text = unicodedata.normalize("NFKC", clean(name)).casefold()
+    return re.sub(r"[\s_-]+", "_", _MINUS_SIGN.sub("\u2212", text))
 
 
 def is_comment(cell: str) -> bool:

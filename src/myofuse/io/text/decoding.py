@@ -39,17 +39,19 @@ def read_utf8(path: Path, encoding: str | None = None) -> bytes:
     if len(_CONTROL_BYTE.findall(data[:_HEAD_BYTES])) > max(2, len(data[:_HEAD_BYTES]) // 20):
         raise MyofuseError(f"{path}: holds binary data, not a table of text. Export it again as CSV.")
     if b"\r" in data:
-        data = (
-            data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-            if _LONE_RETURN.search(data)
-            else data.replace(b"\r", b"")
-        )
+        data = _with_line_feeds(data)
     if b"\0" in data:
         data = _without_padding(path, data)
     data = data.removesuffix(b"\x1a")  # the end-of-file mark of DOS
     if not data or data.isspace():
         raise MyofuseError(f"{path}: is empty. Export it again.")
     return data if data.endswith(b"\n") else data + b"\n"
+
+
+def _with_line_feeds(data: bytes) -> bytes:
+    if _LONE_RETURN.search(data):
+        return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return data.replace(b"\r", b"")  # the quicker way, for the usual Windows file
 
 
 def _wide_encoding(data: bytes) -> str | None:

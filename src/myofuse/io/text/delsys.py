@@ -15,7 +15,7 @@ from myofuse.io.text.clock import Clock, UnevenClockError, fit_clock
 from myofuse.io.text.columns import stream_of
 from myofuse.io.text.header import distinct_names, spread
 from myofuse.io.text.sheet import MAX_HEADER_LINES, Row, Sheet
-from myofuse.recording import Recording
+from myofuse.recording import Recording, Stream
 
 logger = logging.getLogger(__name__)
 
@@ -57,6 +57,7 @@ def read_delsys(sheet: Sheet) -> Recording:
     sensors_row = next((above[i - 1] for i, row in enumerate(above) if i and "sensor mode" in row.cells[0]), None)
     sensors = spread(sensors_row, width) if sensors_row else [""] * width
 
+    time_columns = sum(bool(_TIME_COLUMN.fullmatch(title)) for title in names_row.cells)
     channels, time_column, promised = [], None, 0
     for column, title in enumerate(names_row.cells):
         if _TIME_COLUMN.fullmatch(title):
@@ -64,7 +65,7 @@ def read_delsys(sheet: Sheet) -> Recording:
         elif title and to_number(first_row.cell(column), sheet.decimal) is None and _is_remarks(body, column):
             logger.info("%s: column %r holds text, so it is not a signal.", sheet.path, title)
         elif title:
-            if time_column is None and any(map(_TIME_COLUMN.fullmatch, names_row.cells)):
+            if time_column is None and time_columns:
                 raise sheet.error(names_row.line, f"{title!r} stands before its time column. Keep the exported order.")
             declaration = declared.get(title.casefold())
             name, unit = split_unit(title)
@@ -72,7 +73,13 @@ def read_delsys(sheet: Sheet) -> Recording:
             values = body.numbers(column, title)
             if declaration:
                 values, unit = values[: int(declaration["count"])], declaration["unit"] or unit
-            clock, count = _clock(body, time_column, values, to_number(stated.replace(",", ".")))
+            rate = to_number(stated.replace(",", "."))
+            clock, count = _clock(body, time_column, values, rate)
+            if rate and rate > 0 and rate != clock.rate:
+                conflict = f"{title!r} states {rate:g} Hz, but its times give {clock.rate:g} Hz"
+                if time_columns > 1:  # with one, every channel may have been resampled to it
+                    raise sheet.error(names_row.line, f"{conflict}. Keep each channel after its own time column.")
+                logger.warning("%s: %s, which is used.", sheet.path, conflict)
             promised = max(promised, int(declaration["count"]) - count if declaration else 0)
             channels.append(_Channel(f"{sensors[column]}: {name}".removeprefix(": "), unit, clock, values[:count]))
     if promised:
@@ -113,8 +120,6 @@ def _clock(body: Body, time_column: int | None, values: np.ndarray, stated_rate:
         raise body.sheet.error(body.lines[error.row], f"{error}. Export the file again.") from error
     # Both are rounded, but the stated rate is the same in every file.
     agree = rate is not None and abs(rate / clock.rate - 1) < 0.01
-    if rate and not agree:
-        logger.warning("%s: states %g Hz, but its times give %g Hz, which is used.", body.sheet.path, rate, clock.rate)
     return Clock(rate if rate and agree else clock.rate, clock.start_s, clock.timestamps), count
 
 
@@ -128,7 +133,7 @@ def _group(sheet: Sheet, channels: list[_Channel]) -> Recording:
     groups = defaultdict(list)
     for channel in channels:
         groups[_kind(channel.name), f"{channel.clock.rate:.5g}", round(channel.clock.start_s, 6)].append(channel)
-    streams = {}
+    streams: dict[str, Stream] = {}
     for (kind, rate, _), members in sorted(groups.items(), key=lambda group: (group[0][0] != "emg", -len(group[1]))):
         longest = max(members, key=lambda member: len(member.values))
         samples = np.full((len(longest.values), len(members)), np.nan)

@@ -26,6 +26,7 @@ _STATED_RATE = re.compile(
     r"[\s:=\"]{0,9}(\d+(?:[.,]\d+)?(?:e[+-]?\d{1,3})?) ?(k?hz)?",
     re.IGNORECASE,
 )
+_PROSE_WORDS = {"and", "at", "by", "for", "from", "in", "is", "of", "on", "the", "to", "was", "with"}
 
 
 @dataclass(frozen=True)
@@ -189,7 +190,9 @@ def _names_and_units(sheet: Sheet, above: list[Row], width: int, numeric: set[in
 
 
 def _fits(comment: Row, width: int) -> bool:
-    """NumPy writes the names of the columns as a comment."""
+    """NumPy writes the names of the columns as a comment, but a sentence may have as many words by chance."""
+    if _PROSE_WORDS.intersection(comment.cells):
+        return False
     return len(comment.cells) == width and not (width == 1 and " " in split_unit(comment.cells[0])[0])
 
 

@@ -92,7 +92,9 @@ def _find(sheet: Sheet, header: Header, name: str) -> int:
 
 def _sort_columns(header: Header, body: Body, taken: set[int | None]) -> tuple[list[int], list[int], list[int]]:
     """The columns of signals, of other numbers, and of text."""
-    signals, extras, labels = [], [], []
+    signals: list[int] = []
+    extras: list[int] = []
+    labels: list[int] = []
     for column, name in enumerate(header.names):
         is_aside = is_bookkeeping(name)
         if column in taken or (body.is_empty(column) and (is_aside or not name)):
