@@ -21,4 +21,6 @@ network:
   name: lssvm # or svr
   cost: null # null: chosen within the training data
   gamma: null
+  drift: 0.25 # noise on held-out features during that choice, in standard deviations
+  bounded: true # features and outputs stay within their training ranges
   most_frames: 3000

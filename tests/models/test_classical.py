@@ -102,7 +102,9 @@ def test_lssvm_solves_its_linear_system_around_masked_targets():
     (vectors, _), (new, _) = blobs(0), blobs(2)
     targets = np.sin(vectors[:, :2]).astype(float)
     targets[::3, 1] = np.nan
-    predicted = fitted({"name": "lssvm", "cost": 900, "gamma": 0.4}, {"emg": vectors}, targets, ("a", "b"))(emg=new)
+    predicted = fitted(
+        {"name": "lssvm", "cost": 900, "gamma": 0.4, "bounded": False}, {"emg": vectors}, targets, ("a", "b")
+    )(emg=new)
     for target, column in zip(targets.T, predicted.T, strict=True):
         known, count = vectors[np.isfinite(target)].astype(float), np.isfinite(target).sum()
         system = np.pad(rbf_kernel(known, gamma=0.1) + np.eye(count) * count / 900, (1, 0), constant_values=1)
@@ -114,16 +116,37 @@ def test_lssvm_solves_its_linear_system_around_masked_targets():
 def test_svr_equals_scikit_learn():
     (vectors, _), (new, _) = blobs(0), blobs(2)
     targets = np.sin(vectors[:, :1])
-    predicted = fitted({"name": "svr", "cost": 300, "gamma": 0.4}, {"emg": vectors}, targets, ("a",))(emg=new)
+    predicted = fitted({"name": "svr", "cost": 300, "gamma": 0.4, "bounded": False}, {"emg": vectors}, targets, ("a",))(
+        emg=new
+    )
     expected = SVR(C=2, gamma=0.1, epsilon=0.02).fit(vectors, targets[:, 0]).predict(new)
     np.testing.assert_allclose(predicted[:, 0], expected, atol=5e-3)
+
+
+def test_a_feature_far_outside_training_gives_the_answer_at_its_edge():
+    emg = np.linspace(0, 1, 50)[:, None]
+    machine = fitted({"name": "lssvm", "cost": 1e8, "gamma": 0.01}, {"emg": emg}, emg**2, ("a",))
+    predicted = machine(emg=np.array([[-30], [0.5], [30]]))[:, 0]
+    np.testing.assert_allclose(predicted, [0, 0.25, 1], atol=0.01)
+    assert 0 <= predicted.min() <= predicted.max() <= 1
+
+
+def test_the_search_does_not_lean_on_the_small_difference_of_two_sensors():
+    level, hint, noise = np.random.default_rng(0).normal(size=(3, 200, 1))
+    emg, target = np.hstack([level, level + 0.05 * hint]), level + 0.3 * hint + 0.01 * noise
+
+    def error_after_slip(drift):
+        machine = fitted({"name": "lssvm", "drift": drift}, {"emg": emg}, target, ("a",))
+        return np.sqrt(np.mean((machine(emg=emg + np.array([0, 0.25])) - target) ** 2))
+
+    assert error_after_slip(0.25) < 0.5 * error_after_slip(0)
 
 
 @pytest.mark.parametrize("name", ["lssvm", "svr"])
 def test_the_search_finds_the_modality_that_matters_to_each_target(name):
     (emg, echo), (new_emg, new_echo) = np.random.default_rng(0).uniform(-1.5, 1.5, (2, 2, 100, 1))
     truth, new_truth = np.sin(3 * np.hstack([emg, echo])) / 2, np.sin(3 * np.hstack([new_emg, new_echo])) / 2
-    machine = fitted({"name": name}, {"emg": emg, "amode": echo}, truth, ("torque", "angle"))
+    machine = fitted({"name": name, "drift": 0}, {"emg": emg, "amode": echo}, truth, ("torque", "angle"))
     assert np.sqrt(np.mean((machine(emg=new_emg, amode=new_echo) - new_truth) ** 2)) < 0.03
 
 

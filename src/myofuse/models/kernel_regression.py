@@ -39,6 +39,10 @@ def _descend(error: Callable[[tuple[float, ...]], float], axes: Sequence[Sequenc
         here = best
 
 
+def _limits(values: Tensor) -> Tensor:
+    return torch.stack(values.aminmax(dim=0))
+
+
 @NETWORKS.register("lssvm")
 class LeastSquaresSVM(Network):
     """Suykens and Vandewalle 1999, Neural Processing Letters 9:293.
@@ -46,12 +50,18 @@ class LeastSquaresSVM(Network):
     The kernel is exp(-sum of gamma x mean squared difference) over the modalities, so a few sEMG features count as
     much as many from ultrasound. `cost` weighs the mean loss against smoothness. Where they are `None`, the cost and
     each modality's gamma are chosen for each target by cross-validation within the training data.
+
+    A smooth kernel at a high cost fits its own trials well and runs wild on one whose sensors sit differently. So
+    the search scores held-out frames with noise of `drift` deviations added to each feature, and a `bounded` machine
+    holds its features and outputs within their training ranges.
     """
 
     support: Tensor
     duals: Tensor
     gammas: Tensor
     bias: Tensor
+    feature_limits: Tensor
+    target_limits: Tensor
     costs: Sequence[float] = tuple(np.logspace(2, 8, 13))
 
     def __init__(
@@ -60,13 +70,16 @@ class LeastSquaresSVM(Network):
         *,
         cost: float | None = None,
         gamma: float | None = None,
+        drift: float = 0.25,
+        bounded: bool = True,
         most_frames: int = 3000,
         pca: Components = None,
     ) -> None:
         super().__init__()
         require_task(problem, "regression", "lssvm or svr")
         require_positive(cost=cost, gamma=gamma, most_frames=most_frames)
-        self.outputs, self.most_frames = problem.outputs, most_frames
+        require_positive(drift=drift or None)
+        self.outputs, self.drift, self.bounded, self.most_frames = problem.outputs, drift, bounded, most_frames
         self.frames = Frames(problem, pca)
         self._sizes = list(self.frames.sizes.values())
         self._grid = [[cost] if cost else self.costs, *[[gamma] if gamma else _GAMMAS] * len(self._sizes)]
@@ -74,11 +87,13 @@ class LeastSquaresSVM(Network):
         self.register_buffer("duals", torch.zeros(len(self.outputs), 0, dtype=torch.float64))
         self.register_buffer("gammas", torch.ones(len(self.outputs), len(self._sizes), dtype=torch.float64))
         self.register_buffer("bias", torch.zeros(len(self.outputs), dtype=torch.float64))
+        self.register_buffer("feature_limits", torch.zeros(2, self.frames.size, dtype=torch.float64))
+        self.register_buffer("target_limits", torch.zeros(2, len(self.outputs), dtype=torch.float64))
 
     def encode(self, inputs: Inputs) -> Tensor:
-        distances = self._distances(self.frames(inputs).double(), self.support)
+        distances = self._distances(self._within(self.frames(inputs).double(), self.feature_limits), self.support)
         sums = [(distances @ -gammas).exp() @ duals for gammas, duals in zip(self.gammas, self.duals, strict=True)]
-        return (torch.stack(sums, -1) + self.bias).float()
+        return self._within(torch.stack(sums, -1) + self.bias, self.target_limits).float()
 
     def fit(self, examples: Examples) -> None:
         self.frames.fit(examples)
@@ -95,8 +110,13 @@ class LeastSquaresSVM(Network):
             kernel = (self._distances(vectors[rows], vectors[rows]) @ -vectors.new_tensor(gammas)).exp_()
             duals[index, rows], self.bias[index] = self._solve(kernel, torch.from_numpy(known.targets), cost)
             self.gammas[index] = vectors.new_tensor(gammas)
+            self.target_limits[:, index] = _limits(torch.from_numpy(known.targets))
+        self.feature_limits.copy_(_limits(vectors))
         used = duals.ne(0).any(0)
         self.support, self.duals = vectors[used].to(self.support), duals[:, used].to(self.duals)
+
+    def _within(self, values: Tensor, limits: Tensor) -> Tensor:
+        return values.clamp(limits[0], limits[1]) if self.bounded else values
 
     def _distances(self, vectors: Tensor, others: Tensor) -> Tensor:
         """(..., size) and (others, size) -> (..., others, modalities)"""
@@ -105,17 +125,20 @@ class LeastSquaresSVM(Network):
 
     def _search(self, sample: Sample) -> tuple[float, ...]:
         vectors, targets = torch.from_numpy(sample.vectors), torch.from_numpy(sample.targets)
-        folds = [
-            (self._distances(vectors, vectors[fitted]), torch.from_numpy(fitted), torch.from_numpy(scored))
-            for fitted, scored in sample.folds()
-        ]
+        noise = np.random.default_rng(0).normal(0, (self.drift or 0) * sample.vectors.std(0), vectors.shape)
+        folds = []
+        for fitted, scored in (map(torch.from_numpy, masks) for masks in sample.folds()):
+            drifted = self._within(vectors + torch.from_numpy(noise), _limits(vectors[fitted]))
+            seen = torch.where(scored[:, None], drifted, vectors)
+            folds.append((self._distances(seen, vectors[fitted]), fitted, scored))
 
         def error(settings: tuple[float, ...]) -> float:
             total = 0.0
             for distances, fitted, scored in folds:
                 kernel = (distances @ -vectors.new_tensor(settings[1:])).exp_()
                 duals, bias = self._solve(kernel[fitted], targets[fitted], settings[0])
-                total += float((kernel[scored] @ duals + bias - targets[scored]).square().sum())
+                predicted = self._within(kernel[scored] @ duals + bias, _limits(targets[fitted]))
+                total += float((predicted - targets[scored]).square().sum())
             return total
 
         return _descend(error, self._grid)
@@ -145,10 +168,14 @@ class SVR(LeastSquaresSVM):
         epsilon: float = 0.02,
         cost: float | None = None,
         gamma: float | None = None,
+        drift: float = 0.25,
+        bounded: bool = True,
         most_frames: int = 3000,
         pca: Components = None,
     ) -> None:
-        super().__init__(problem, cost=cost, gamma=gamma, most_frames=most_frames, pca=pca)
+        super().__init__(
+            problem, cost=cost, gamma=gamma, drift=drift, bounded=bounded, most_frames=most_frames, pca=pca
+        )
         require_positive(epsilon=epsilon)
         self.epsilon = epsilon
 
