@@ -19,7 +19,7 @@ from myofuse.recording import Recording, Stream
 
 logger = logging.getLogger(__name__)
 
-_SIGNATURE = re.compile(rb"(?im)^\W?application:\W{0,9}trigno|^\W{0,2}x ?\[s\]")
+_SIGNATURE = re.compile(rb"(?im)^\W?application:\W{0,9}trigno|(?:^|[,;\t])\W{0,2}x ?\[s\]")
 _TIME_COLUMN = re.compile(r"x ?\[s\].*|.*time series \(s\)", re.IGNORECASE)
 _DECLARATION = re.compile(
     r"Label: (?P<name>.{1,200}?) Sampling frequency: (?P<rate>\S+) Number of points: (?P<count>\d{1,12})"
