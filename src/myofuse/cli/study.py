@@ -37,7 +37,7 @@ def main(arguments: Sequence[str]) -> None:
     names, own, launcher, overrides = _sort(arguments, [each.name for each in fields(Options)])
     if not names:
         raise MyofuseError(f"No study is named. Add study=FILE.yaml, or study= one of: {', '.join(groups()['study'])}.")
-    options = Options(**compose("study", own))
+    options = Options.parse(own)
     study = options.applied_to(read_study(names[-1]))
     if options.seeds and any(each.startswith("seed=") for each in overrides):
         raise MyofuseError("Both seed and seeds are given. Leave one out.")
@@ -45,7 +45,7 @@ def main(arguments: Sequence[str]) -> None:
         m.pretrain_on for m in study.methods.values()
     ):
         raise MyofuseError("None of these methods is a transfer, so the transfer settings would do nothing. Drop them.")
-    folder = Path(str(options.run_dir or Path("runs") / unique_name(study.name))).expanduser().resolve()
+    folder = Path(options.run_dir or Path("runs") / unique_name(study.name)).expanduser().resolve()
     execute = _executor(launcher, options.jobs, folder)
 
     from myofuse.training.study.runner import run_study

@@ -8,9 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from myofuse.evaluation.page import BLUE, FAINT, INK, MUTED, new_figure
+from myofuse.evaluation.score_formats import shortened
 from myofuse.evaluation.study_scores import Breakdown, Score
-
-_LONGEST_LABEL = 26
 
 
 def paired_plot(scores: pd.DataFrame, score: Score, letters: Mapping[str, str]) -> Figure:
@@ -38,7 +37,7 @@ def difference_plot(scores: pd.DataFrame, pairs: pd.DataFrame, score: Score) -> 
     margins = score.scale * (own["high"] - own["difference"])
     axes.errorbar(places, -score.scale * own["difference"], margins, color=BLUE, fmt="D", capsize=3, zorder=3)
     _label_methods(axes, others, score)
-    axes.set_ylabel(f"difference from {_short(reference)}")
+    axes.set_ylabel(f"difference from {shortened(reference)}")
     return figure
 
 
@@ -52,7 +51,7 @@ def profile_plot(breakdown: Breakdown) -> Figure:
         mean, deviation = values.mean(), values.std(ddof=0)
         lines += axes.plot(places, mean, marker="o")
         axes.fill_between(places, mean - deviation, mean + deviation, color=lines[-1].get_color(), alpha=0.15, lw=0)
-    axes.legend(lines, [_short(level) for level in breakdown.levels])
+    axes.legend(lines, [shortened(level) for level in breakdown.levels])
     _label_methods(axes, list(scores), breakdown.score)
     return figure
 
@@ -72,22 +71,18 @@ def level_map(breakdown: Breakdown) -> Figure:
     else:
         figure.colorbar(mesh, format=lambda value, _: score.text(value))
     axes.set_xticks(
-        np.arange(means.shape[1]) + 0.5, map(_short, means), rotation=30, ha="right", rotation_mode="anchor"
+        np.arange(means.shape[1]) + 0.5, map(shortened, means), rotation=30, ha="right", rotation_mode="anchor"
     )
-    axes.set_yticks(np.arange(len(means)) + 0.5, map(_short, means.index))
+    axes.set_yticks(np.arange(len(means)) + 0.5, map(shortened, means.index))
     axes.invert_yaxis()
     axes.spines[:].set_visible(False)
     return figure
 
 
 def _label_methods(axes: Axes, methods: Sequence[str], score: Score) -> None:
-    labels = [_short(each) for each in methods]
+    labels = [shortened(each) for each in methods]
     axes.set_xticks(range(len(labels)), labels)
     if len(labels) * max(map(len, labels)) > 10 * axes.figure.bbox.width / axes.figure.dpi:
         axes.set_xticklabels(labels, rotation=35, ha="right", rotation_mode="anchor")
     axes.set(xlim=(-0.5, len(labels) - 0.5), ylabel=score.title)
     axes.grid(axis="y")
-
-
-def _short(label: str) -> str:
-    return label if len(label) <= _LONGEST_LABEL else label[: _LONGEST_LABEL - 1] + "…"

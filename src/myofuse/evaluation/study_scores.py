@@ -26,7 +26,7 @@ SCORES = {
     "balanced_accuracy": Score("Balanced accuracy (%)", "classification", True, 100, 2),
     "error": Score("Error (%)", "classification", False, 100, 2),
     "false_activations": Score("False activations at rest (%)", "classification", False, 100, 2),
-    "calibration_error": Score("Calibration error", "classification", False),
+    "calibration_error": Score("Calibration error (%)", "classification", False, 100, 2),
     "nrmse": Score("NRMSE", "regression", False),
     "r": Score("Pearson r", "regression", True),
     "moving_smoothed_nrmse": Score("NRMSE, moving and smoothed", "regression", False),

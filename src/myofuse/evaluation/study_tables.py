@@ -49,7 +49,7 @@ def summary_table(outcome: Outcome) -> TextTable:
     columns = [_means(tables[name], SCORES[name], with_letters=name != "seconds") for name in names]
     rows = [[each, str(headline[each].count()), *(column[each] for column in columns)] for each in outcome.methods]
     caption = f"{outcome.setting} Mean ± population SD over people. {_letters_note(headline)}"
-    return TextTable("Summary", caption, ["Method", "People", *(SCORES[name].title for name in names)], rows)
+    return TextTable("Means", caption, ["Method", "People", *(SCORES[name].title for name in names)], rows)
 
 
 def subject_table(outcome: Outcome, name: str) -> TextTable:
@@ -69,14 +69,17 @@ def subject_table(outcome: Outcome, name: str) -> TextTable:
 
 
 def breakdown_table(outcome: Outcome, breakdown: Breakdown) -> TextTable:
-    columns = [_means(scores, breakdown.score) for scores in breakdown.levels.values()]
-    rows = [[method, *(column[method] for column in columns)] for method in outcome.methods]
+    cells = pd.DataFrame({level: _means(scores, breakdown.score) for level, scores in breakdown.levels.items()})
+    corner = "Method"
+    if cells.shape[1] > len(cells):  # a long table fits a page, and a wide one does not
+        cells, corner = cells.T, breakdown.factor.capitalize()
+    rows = [[name, *row] for name, row in cells.iterrows()]
     note = _letters_note(max(breakdown.levels.values(), key=lambda scores: len(paired(scores))))
     setting = outcome.setting
     if breakdown.name == "separability":
         setting = f"{setting.partition(';')[0]}; all recordings."
-    caption = f"{setting} Mean ± population SD over people. {note}"
-    return TextTable(f"{breakdown.score.title} by {breakdown.factor}", caption, ["Method", *breakdown.levels], rows)
+    caption = f"{setting} Mean ± population SD over people, each {breakdown.factor} on its own. {note}"
+    return TextTable(f"{breakdown.score.title} by {breakdown.factor}", caption, [corner, *cells], rows)
 
 
 def source_tables(outcome: Outcome) -> Iterator[TextTable]:

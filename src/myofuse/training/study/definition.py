@@ -76,10 +76,26 @@ class Options:
     pool: bool | None
 
     def __post_init__(self) -> None:
+        for key in ("overwrite", "report"):
+            if not isinstance(getattr(self, key), bool):
+                raise MyofuseError(f"{key}={getattr(self, key)} is of the wrong kind. It takes true or false.")
         _require_count("jobs", self.jobs)
         _require_count("simulated_people", self.simulated_people)
         if self.networks not in ("compact", "full"):
             raise MyofuseError(f"There is no networks={self.networks}. Choose from: compact, full.")
+
+    @classmethod
+    def parse(cls, arguments: Iterable[str]) -> "Options":
+        """The defaults, changed by `key=value` arguments."""
+        options = yaml.safe_load((packaged_folder("configs") / "study.yaml").read_text("utf-8"))
+        for key, _, value in (each.partition("=") for each in arguments):
+            # Names stay text, though they may look like numbers.
+            loader = yaml.BaseLoader if key == "methods" else yaml.SafeLoader
+            try:
+                options[key] = value if key == "run_dir" and value != "null" else yaml.load(value, loader)
+            except yaml.YAMLError as error:
+                raise MyofuseError(f"{key}={value} cannot be read. Write lists as [a,b], without spaces.") from error
+        return cls(**options)
 
     def applied_to(self, study: Study) -> Study:
         chosen = _names(self.methods) or list(study.methods)

@@ -60,9 +60,9 @@ def in_processes(runs: Sequence[Run], jobs: int) -> Iterator[Run]:
 
 def _serve(pipe: Connection, jobs: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
-    import torch
-
     if "OMP_NUM_THREADS" not in os.environ:
+        import torch
+
         torch.set_num_threads(max(1, torch.get_num_threads() // jobs))
     with suppress(EOFError, ConnectionError):
         while True:

@@ -6,6 +6,7 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from copy import deepcopy
 from dataclasses import replace
+from functools import cache
 from itertools import combinations, product
 from pathlib import Path
 from typing import Any
@@ -32,7 +33,7 @@ class Plan:
     def __init__(
         self, study: Study, overrides: Sequence[str], compose: Compose, folder: Path, simulated_people: int
     ) -> None:
-        self._study, self._overrides, self._compose, self._folder = study, overrides, compose, folder
+        self._study, self._overrides, self._compose, self._folder = study, overrides, cache(compose), folder
         self._simulated_people = simulated_people
         self._surveys: dict[str, Survey] = {}
         self.cells: list[Cell] = []
@@ -75,7 +76,7 @@ class Plan:
         return train, transfer
 
     def _composed(self, command: str, overrides: list[str]) -> Settings:
-        settings = self._compose(command, overrides)
+        settings = deepcopy(self._compose(command, tuple(overrides)))
         data, trainer = settings["data"], settings["trainer"]
         if data["split"] not in _SPLITS:
             raise MyofuseError(f"There is no data.split '{data['split']}'. {name_choices(data['split'], _SPLITS)}")

@@ -6,14 +6,11 @@ from typing import Any
 
 import pandas as pd
 
-from myofuse.errors import MyofuseError
 from myofuse.evaluation.metrics import score_gestures, score_motion
+from myofuse.evaluation.run_results import RunResults
 from myofuse.evaluation.study_scores import SCORES
-from myofuse.files import restore_text
 from myofuse.training.study.plan import Plan
 from myofuse.training.study.runs import Cell
-
-_TEXT_COLUMNS = ("subject", "recording", "label", "predicted")
 
 
 def collect_results(plan: Plan, pool: bool | None) -> pd.DataFrame:
@@ -44,8 +41,9 @@ def collect_results(plan: Plan, pool: bool | None) -> pd.DataFrame:
 
 def _rows(cells: Sequence[Cell]) -> Iterator[dict[str, Any]]:
     """The cells' predictions, scored together for each person in them."""
-    cell, metrics = cells[0], [each.run.metrics() for each in cells]
-    first, predictions = metrics[0], pd.concat([_predictions(each) for each in cells], ignore_index=True)
+    runs = [RunResults(each.run.folder) for each in cells]
+    cell, first, metrics = cells[0], runs[0].metrics, [each.metrics for each in runs]
+    predictions = pd.concat([each.predictions for each in runs], ignore_index=True)
     chosen = [
         each.settled().settings["model"]["inputs"]["emg"]["stages"][0]["keep"] for each in cells if each.candidates
     ]
@@ -88,14 +86,3 @@ def _motion_scores(predictions: pd.DataFrame, ranges: dict[str, float]) -> dict[
         row |= {f"{name}/{target}": own[name] for name in ("nrmse", "r", "rmse")}
         row |= {f"moving_smoothed_{name}/{target}": own["moving_smoothed"][name] for name in ("nrmse", "r")}
     return row
-
-
-def _predictions(cell: Cell) -> pd.DataFrame:
-    path = cell.run.folder / "predictions.csv"
-    try:
-        table = pd.read_csv(path, dtype=dict.fromkeys(_TEXT_COLUMNS, str), keep_default_na=False, na_values=[""])
-    except (OSError, ValueError) as error:
-        raise MyofuseError(f"{path}: it is missing or damaged. Delete its folder to run the cell again.") from error
-    for column in table.columns.intersection(_TEXT_COLUMNS):
-        table[column] = table[column].fillna("").map(restore_text)
-    return table.rename(columns=restore_text)

@@ -12,29 +12,13 @@ from myofuse.data.frame_table import FrameTable, to_features
 from myofuse.data.targets import output_names
 from myofuse.decoder import Decoder
 from myofuse.errors import MyofuseError
+from myofuse.evaluation.separability import separability_index
 from myofuse.files import write_json
 from myofuse.training.loading import choose_modalities, load_recordings
 from myofuse.training.provenance import data_hashes
 from myofuse.training.run_folder import RunFolder
 
 _MOST_FEATURES = 4096
-
-
-def class_distances(vectors: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """[j, i] is the Mahalanobis distance from the mean of class j to that of class i, under j's covariance.
-
-    Neighbouring depths are nearly collinear, so each covariance is shrunk by Ledoit and Wolf's rule.
-    """
-    from sklearn.covariance import LedoitWolf
-
-    classes = [vectors[labels == label] for label in np.unique(labels)]
-    means = np.array([each.mean(0) for each in classes])
-    return np.sqrt([LedoitWolf().fit(each).mahalanobis(means).clip(0) for each in classes])
-
-
-def separability_index(distances: np.ndarray) -> float:
-    """Half the distance to the nearest other class, averaged over the classes."""
-    return float(np.where(np.eye(len(distances), dtype=bool), np.inf, distances).min(1).mean() / 2)
 
 
 def separability(settings: Mapping[str, Any]) -> None:
@@ -53,18 +37,18 @@ def separability(settings: Mapping[str, Any]) -> None:
         rows = np.flatnonzero(table.valid)
         features = to_features(decoder.frontends, table.stored(rows), lead_axes=1).values()
         vectors = torch.cat([each.flatten(1) for each in features], 1).double().numpy()
-        distances = class_distances(vectors, table.targets[rows])
-        present = [classes[index] for index in np.unique(table.targets[rows])]
+        labels = np.array(classes)[table.targets[rows]]
 
         scores = {}
         for group, patterns in settings["groups"].items():
-            members = np.flatnonzero([any(fnmatchcase(name, each) for each in patterns) for name in present])
+            members = [name for name in classes if any(fnmatchcase(name, each) for each in patterns)]
             if len(members) < 2:
                 raise MyofuseError(
                     f"The separability group '{group}' ({', '.join(patterns)}) matches fewer than two of the gestures "
-                    f"{', '.join(present)}. Copy the study's file, and list your own gestures in it."
+                    f"{', '.join(classes)}. Copy the study's file, and list your own gestures in it."
                 )
-            scores[group] = separability_index(distances[np.ix_(members, members)])
+            chosen = np.isin(labels, members)
+            scores[group] = separability_index(vectors[chosen], labels[chosen])
         hashes = data_hashes(recordings)
         folder.begin(hashes)
         write_json(folder.metrics, {"scores": scores, "provenance": {"data_hashes": hashes}})

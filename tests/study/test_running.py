@@ -1,0 +1,185 @@
+import json
+import os
+import shutil
+import signal
+from dataclasses import dataclass
+
+import pandas as pd
+import pytest
+import yaml
+
+from myofuse.cli import main
+from myofuse.training.study.executors import as_job_array, in_processes
+from tests.commands import refusal
+
+OWN = """
+data: simulated_gestures
+settings: experiment=td_lda data.options.repetitions=3 data.options.duration_s=0.2 data.options.rest=true logger=none
+methods:
+  plain:
+  ../shrunk: model.network.shrinkage=0.5
+  broken: model.inputs.emg.features.set=nonsense
+"""
+
+
+def command(folder, *overrides, methods="[plain]", subjects="[1]"):
+    (folder / "own.yaml").write_text(OWN)
+    given = [f"study={folder / 'own.yaml'}", f"run_dir={folder / 'out'}", f"data.subjects={subjects}"]
+    return ["study", *given, f"methods={methods}", "report=false", *overrides]
+
+
+def results_of(folder):
+    return pd.read_csv(folder / "out" / "results.csv")
+
+
+def finished_at(folder):
+    return {path.parent.name: path.stat().st_mtime_ns for path in folder.glob("out/cells/*/metrics.json")}
+
+
+@pytest.fixture(scope="module")
+def first_study(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("first_study")
+    assert main(command(folder)) == 0
+    return folder
+
+
+@pytest.fixture
+def begun(first_study, tmp_path):
+    """A finished study of one cell, moved to a new place."""
+    return shutil.copytree(first_study, tmp_path / "moved")
+
+
+def test_a_cell_is_an_ordinary_run(first_study):
+    (row,) = results_of(first_study).itertuples()
+    cell = first_study / "out" / "cells" / row.cells
+    scores = json.loads((cell / "metrics.json").read_text())["scores"]
+    assert (row.accuracy, row.false_activations) == pytest.approx((scores["accuracy"], scores["false_activations"]))
+    assert row.simulated
+    assert row.seconds > 0
+    assert yaml.safe_load((cell / "config.yaml").read_text())["logger"]["group"] == "out"
+
+
+def test_a_restart_skips_what_is_finished_and_a_failure_loses_nothing(begun, capsys):
+    before = finished_at(begun)
+    message = refusal(capsys, *command(begun, methods="[broken,plain,../shrunk]", subjects="[1,2]"))
+    assert "broken.subject-1.seed-0, broken.subject-2.seed-0" in message
+    assert "nonsense" in message
+    assert before.items() < finished_at(begun).items()
+    assert len(finished_at(begun)) == len(results_of(begun)) == 4
+    assert "| broken | 0 | - |" in (begun / "out" / "tables.md").read_text()
+
+
+@pytest.mark.parametrize("change", ["data.window_s=0.1", "+model.network.pca={emg:3}"])
+def test_other_settings_are_refused(begun, capsys, change):
+    before = finished_at(begun)
+    assert "other settings" in refusal(capsys, *command(begun, change, subjects="[1,2]"))
+    assert finished_at(begun) == before
+
+
+def test_changed_recordings_are_refused_until_overwritten(begun, capsys):
+    (path,) = begun.glob("out/cells/*/metrics.json")
+    metrics = json.loads(path.read_text())
+    metrics["provenance"]["data_hashes"]["1/rest/1"] = "0"
+    path.write_text(json.dumps(metrics))
+    assert "1/rest/1 has changed" in refusal(capsys, *command(begun))
+    assert main(command(begun, "overwrite=true")) == 0
+
+
+def test_across_people_each_is_scored_by_a_decoder_that_never_saw_them(tmp_path):
+    assert main(command(tmp_path, "data.split=subjects", "data.folds=2", subjects="[1,2,3]")) == 0
+    results = results_of(tmp_path)
+    assert list(results.subject) == [1, 2, 3]
+    assert results.complete.all()
+    for row in results.itertuples():
+        split = json.loads((tmp_path / "out" / "cells" / row.cells / "metrics.json").read_text())["split"]
+        assert not any(name.startswith(f"{row.subject}/") for name in split["train"])
+
+
+def test_pooling_scores_all_folds_as_one_set(tmp_path):
+    assert main(command(tmp_path, "data.split=sessions")) == 0
+    folds = results_of(tmp_path)
+    assert main(command(tmp_path, "data.split=sessions", "pool=true")) == 0
+    (pooled,) = results_of(tmp_path).itertuples()
+    assert folds.windows.nunique() == 2
+    assert pooled.accuracy == pytest.approx((folds.accuracy * folds.windows).sum() / folds.windows.sum())
+
+
+@pytest.mark.parametrize(
+    ("content", "said"),
+    [
+        ("methods: [", "cannot be read as YAML"),
+        ("data: myo\nmethod: {a: seed=1}", "Did you mean 'methods'"),
+        ("data: myo\nmethods: {a: seed=1, a: seed=2}", "'a' is defined twice"),
+        ("data: myo\nmethods: {a: [seed=1]}", "not a line of settings"),
+        ("data: myo\nmethods: {a: {transfer: seed=1}}", "needs pretrain_on"),
+        ("data: myo\nseeds: 3\nmethods: {a: seed=1}", "[0,1,2]"),
+        ("methods: {a: seed=1}", "no default dataset"),
+    ],
+)
+def test_a_faulty_file_is_named(tmp_path, capsys, content, said):
+    (tmp_path / "own.yaml").write_text(content)
+    message = refusal(capsys, "study", f"study={tmp_path / 'own.yaml'}")
+    assert "own.yaml" in message
+    assert said in message
+
+
+@pytest.mark.parametrize(
+    ("arguments", "said"),
+    [
+        (["study=wavelet"], "Did you mean 'wavelets'"),
+        (["study=wavelets", "methods=[gauss1]"], "Did you mean 'gaus1'"),
+        (["study=wavelets", "jobs=0"], "from 1 up"),
+        (["study=wavelets", "trainer=ddp"], "one device"),
+        (["study=wavelets", "transfer.fraction=0.5"], "None of these methods is a transfer"),
+        (["study=map_vs_raw", "experiment=td_lda"], "come to the same settings"),
+    ],
+)
+def test_a_mistaken_command_leaves_nothing_behind(tmp_path, capsys, arguments, said):
+    assert said in refusal(capsys, "study", *arguments, f"run_dir={tmp_path / 'out'}")
+    assert not (tmp_path / "out").exists()
+
+
+def test_a_runs_folder_is_not_taken_over(tmp_path, capsys):
+    (tmp_path / "out").mkdir()
+    (tmp_path / "out" / "report.html").write_text("mine")
+    assert "not a study's" in refusal(capsys, *command(tmp_path, "overwrite=true"))
+    assert (tmp_path / "out" / "report.html").read_text() == "mine"
+
+
+def test_a_job_array_gives_the_same_scores(first_study, tmp_path):
+    pytest.importorskip("submitit")
+    assert main(command(tmp_path, "hydra/launcher=submitit_local", "hydra.launcher.timeout_min=5")) == 0
+    assert list(tmp_path.glob("out/.submitit/*/*_result.pkl"))
+    assert results_of(tmp_path).accuracy.equals(results_of(first_study).accuracy)
+
+
+@dataclass
+class SignalledRun:
+    """Sends its own process a signal on the first attempt, and finishes on any other."""
+
+    path: object
+    signal: int = 0
+    cause: str = ""
+
+    def attempt(self):
+        if self.signal and not self.path.exists():
+            self.path.write_text("begun")
+            os.kill(os.getpid(), self.signal)
+        self.path.write_text("finished")
+
+    def fail(self, cause):
+        self.cause = cause
+
+
+def test_a_killed_worker_costs_one_cell(tmp_path):
+    runs = [SignalledRun(tmp_path / str(index), 0 if index else signal.SIGKILL) for index in range(4)]
+    assert len(list(in_processes(runs, jobs=2))) == 4
+    assert [run.path.read_text() for run in runs] == ["begun", "finished", "finished", "finished"]
+    assert ["status -9" in run.cause for run in runs] == [True, False, False, False]
+
+
+def test_a_preempted_cell_is_requeued(tmp_path):
+    pytest.importorskip("submitit")
+    launcher = {"_target_": "LocalLauncher", "submitit_folder": f"{tmp_path}/%j", "stderr_to_stdout": False}
+    (run,) = as_job_array([SignalledRun(tmp_path / "state", signal.SIGUSR2)], launcher | {"timeout_min": 5}, jobs=1)
+    assert (run.path.read_text(), run.cause) == ("finished", "")

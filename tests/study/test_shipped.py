@@ -1,0 +1,123 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+import yaml
+
+from myofuse.cli import main
+from myofuse.cli.config import compose
+from myofuse.training.study.definition import Options, read_study, shipped_studies
+from myofuse.training.study.plan import Plan
+from tests.commands import refusal
+
+BRIEF = ["logger=none", "report=false", "trainer.max_epochs=1", "fit.steps_per_epoch=1", "fit.batch_size=2"]
+GESTURES = [
+    "data=simulated_gestures",
+    "data.options.repetitions=2",
+    "data.options.duration_s=0.25",
+    "data.subjects=[1]",
+]
+HAND = ["data=simulated_hand", "data.options.cycles=1", "data.options.image_size=32", "data.subjects=[1]"]
+PAIR = [*HAND, "data.subjects=[1,2]", "data.modalities=[emg]", "transfer.fraction=0.5"]
+AMODE = ["data.options.repetitions=2", "data.options.bursts=1", "data.subjects=[1]", "data.folds=2", "data.fold=0"]
+ELBOW = ["data=simulated_elbow", "data.options.repetitions=2", "data.options.cycles=1", "data.subjects=[1]"]
+# The experiments have tests of their own, so a few methods stand for each study's.
+TINY = {
+    "amode_vs_semg": [*AMODE, "methods=[emg_B2,rest_gate]"],
+    "angle_torque": [*ELBOW, "methods=[both]", "model.network.cost=100", "model.network.gamma=1"],
+    "channels": [*HAND, "methods=[three]"],
+    "depth_layers": [*AMODE, "methods=[layer_10]", "report=true"],
+    "gestures": [*GESTURES, "methods=[gesture]"],
+    "kernels": [*GESTURES, "methods=[kernel_9]"],
+    "map_vs_raw": [*GESTURES, "methods=[raw]"],
+    "modalities": [*HAND, "methods=[ultrasound]"],
+    "motion": [*HAND, "data.modalities=[emg]", "methods=[motion]"],
+    "rivals": [*GESTURES, "methods=[etd_svm,emgnet]"],
+    "transfer_pairs": [*PAIR, "methods=[none]"],
+    "transfer_strategies": [*PAIR, "methods=[upsampling,none]"],
+    "upsampling": [*HAND, "data.modalities=[emg]", "methods=[without]"],
+    "wavelets": [*GESTURES, "methods=[fbsp]"],
+}
+
+
+@pytest.fixture(scope="module")
+def ran(tmp_path_factory):
+    root = tmp_path_factory.mktemp("studies")
+
+    def folder_of(name):
+        if not (root / name / "results.csv").exists():
+            assert main(["study", f"study={name}", *BRIEF, *TINY[name], f"run_dir={root / name}"]) == 0
+        return root / name
+
+    return folder_of
+
+
+def read(cell, name):
+    return (json.loads if name.endswith(".json") else yaml.safe_load)((cell / name).read_text())
+
+
+@pytest.mark.parametrize("name", shipped_studies())
+def test_every_shipped_study_runs(ran, name):
+    results = pd.read_csv(ran(name) / "results.csv")
+    assert results.complete.all()
+    assert results["accuracy" if "accuracy" in results else "nrmse"].notna().all()
+    assert "Simulated data" in (ran(name) / "tables.tex").read_text()
+
+
+def test_channels_are_chosen_without_the_test_set(ran):
+    cells = ran("channels") / "cells"
+    final = read(cells / "three.subject-1.seed-0", "metrics.json")
+    tried = {path.name.partition("channels-")[2]: read(path, "metrics.json") for path in cells.glob("*.channels-*")}
+    assert len(tried) == 4
+    for each in tried.values():
+        assert set(final["split"]["test"]).isdisjoint(name for side in each["split"].values() for name in side)
+    best = min(tried, key=lambda subset: tried[subset]["scores"]["nrmse"])
+    kept = read(cells / "three.subject-1.seed-0", "config.yaml")["model"]["inputs"]["emg"]["stages"][0]["keep"]
+    assert kept == [int(each) for each in best.split("-")]
+    assert pd.read_csv(cells.parent / "results.csv").channels[0] == best.replace("-", "+")
+
+
+def test_strategies_share_a_pretraining_that_leaves_the_person_out(ran, capsys):
+    folder = ran("transfer_strategies")
+    assert len(list(folder.glob("cells/pretraining.*"))) == 2
+    for row in pd.read_csv(folder / "results.csv").itertuples():
+        parent = (folder / read(folder / "cells" / row.cells, "config.yaml")["checkpoint"]).parent
+        assert read(parent, "config.yaml")["data"]["subjects"] == [str(3 - row.subject)]
+    again = ["study", "study=transfer_strategies", *BRIEF, *TINY["transfer_strategies"], f"run_dir={folder}"]
+    assert "another pretraining" in refusal(capsys, *again, "model.network.hidden=8")
+
+
+def test_motion_folds_are_pooled(ran):
+    folder = ran("angle_torque")
+    row = pd.read_csv(folder / "results.csv").iloc[-1]
+    pooled = pd.concat(pd.read_csv(folder / "cells" / cell / "predictions.csv") for cell in row.cells.split())
+    assert (row.fold, pooled.recording.nunique()) == ("pooled", 2)
+    assert row["r/angle"] == pytest.approx(np.corrcoef(pooled.angle, pooled.angle_predicted)[0, 1])
+    assert row["rmse/torque"] == pytest.approx(np.sqrt(np.mean((pooled.torque - pooled.torque_predicted) ** 2)))
+
+
+def test_depth_layers_report_separability_by_group(ran):
+    row = pd.read_csv(ran("depth_layers") / "results.csv").iloc[0]
+    assert all(row[f"separability/{group}"] > 0 for group in ("wrist", "finger", "all"))
+    assert "Separability index by gesture group" in (ran("depth_layers") / "report.html").read_text()
+
+
+def test_the_amode_protocol_is_three_folds_five_times(tmp_path):
+    options = Options.parse(["methods=[amode_lda]", "seeds=[0,1]"])
+    plan = Plan(
+        options.applied_to(read_study("amode_vs_semg")),
+        [*AMODE[:3], "data.options.repetitions=4"],
+        compose,
+        tmp_path,
+        1,
+    )
+    settings = [each.run.settings for each in plan.cells]
+    assert len({(each["data"]["fold"], each["data"]["fold_seed"], each["seed"]) for each in settings}) == 3 * 5 * 2
+    assert len({each["run_dir"] for each in settings}) == 3 * 5 * 2
+
+
+def test_networks_can_be_full_size():
+    options = Options.parse(["networks=full"])
+    assert options.applied_to(read_study("wavelets")).settings == ["experiment=cnn_fgr"]
+    assert options.applied_to(read_study("motion")).methods["cascade"].settings == ["experiment=cascade"]
