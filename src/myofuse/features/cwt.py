@@ -60,6 +60,13 @@ def _fft_size(needed: int) -> int:
     return next(unit * factor for factor in (4, 5, 6, 8) if unit * factor >= needed)
 
 
+def _empty(like: Tensor, *shape: int) -> Tensor:
+    """NumPy asks the system for huge pages and torch does not, which makes large maps much cheaper to fill."""
+    if like.is_cpu and like.dtype == torch.float32:
+        return torch.from_numpy(np.empty(shape, np.float32))
+    return like.new_empty(shape)
+
+
 class _Band(nn.Module):
     """Neighbouring scales whose filters fit one FFT size. A complex filter is held as two real ones."""
 
@@ -124,7 +131,7 @@ class CWT(nn.Module):
         shape = (*windows.shape[:-1], len(self.scales), self.length)
         if torch.compiler.is_compiling() or torch.jit.is_tracing():
             return torch.cat([band(rows) for band in self.bands], 1).reshape(shape)
-        maps, first = rows.new_empty(len(rows), *shape[-2:]), 0
+        maps, first = _empty(rows, len(rows), *shape[-2:]), 0
         for band in self._bands if len(rows) else []:
             band.write(rows, maps[:, first : first + band.scales])
             first += band.scales
