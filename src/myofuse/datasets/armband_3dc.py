@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from myofuse.datasets.base import DATASETS
-from myofuse.datasets.layout import choose_subjects, find_paths, reading
+from myofuse.datasets.layout import choose_subjects, find_paths, present_files, reading
 from myofuse.errors import MyofuseError
 from myofuse.recording import Recording, Split, Stream
 
@@ -56,13 +56,13 @@ def load(root: Path | None, subjects: Sequence[str] | None) -> Iterator[Recordin
 
 
 def _read_participant(folder: Path, subject: str) -> Iterator[Recording]:
-    expected = list(product(SESSIONS, range(CYCLES), range(len(GESTURES))))
-    found = 0
-    for session, cycle, gesture in expected:
-        path = folder / session / "3dc" / "EMG" / f"3dc_EMG_gesture_{cycle}_{gesture}.txt"
-        if not path.exists():
-            continue
-        found += 1
+    expected = {
+        (session, cycle, gesture): folder / session / "3dc" / "EMG" / f"3dc_EMG_gesture_{cycle}_{gesture}.txt"
+        for session, cycle, gesture in product(SESSIONS, range(CYCLES), range(len(GESTURES)))
+    }
+    if not (present := present_files(folder, expected)):
+        raise MyofuseError(f"{folder}: holds no 3DC recordings. Run `myofuse download 3dc` for a fresh copy.")
+    for (session, cycle, gesture), path in present.items():
         yield Recording(
             {"emg": _read_emg(path)},
             name=f"{folder.name}/{session}/{path.stem}",
@@ -72,10 +72,6 @@ def _read_participant(folder: Path, subject: str) -> Iterator[Recording]:
             label=GESTURES[gesture],
             split=session,
         )
-    if not found:
-        raise MyofuseError(f"{folder}: holds no 3DC recordings. Run `myofuse download 3dc` for a fresh copy.")
-    if found < len(expected):
-        log.warning("%s: has only %d of its %d files, so the protocol is incomplete.", folder, found, len(expected))
 
 
 def _read_emg(path: Path) -> Stream:

@@ -1,13 +1,19 @@
 """Finding a named dataset's folder and people, and saying what is wrong when they cannot be read."""
 
+import logging
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TypeVar
 
 from myofuse.datasets.sources import how_to_get
 from myofuse.errors import MyofuseError
 from myofuse.recording import natural_order
+
+log = logging.getLogger(__name__)
+
+Key = TypeVar("Key")
 
 
 def find_paths(dataset: str, root: Path | None, *patterns: str) -> list[Path]:
@@ -39,6 +45,16 @@ def choose_subjects(dataset: str, asked: Sequence[str] | None, present: Iterable
                 f"data.subjects: this copy of '{dataset}' has no subject '{subject}'. It has: {', '.join(known)}."
             )
     return chosen
+
+
+def present_files(folder: Path, expected: Mapping[Key, Path]) -> dict[Key, Path]:
+    """Those of one person's files that exist, with a warning if any does not."""
+    present = {key: path for key, path in expected.items() if path.exists()}
+    if len(present) < len(expected):
+        log.warning(
+            "%s: has only %d of its %d files, so the protocol is incomplete.", folder, len(present), len(expected)
+        )
+    return present
 
 
 @contextmanager

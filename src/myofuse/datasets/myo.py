@@ -1,6 +1,5 @@
 """Seven gestures from the Myo armband (Côté-Allard et al. 2019, IEEE TNSRE 27:760)."""
 
-import logging
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import product
 from pathlib import Path
@@ -8,11 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from myofuse.datasets.base import DATASETS
-from myofuse.datasets.layout import choose_subjects, find_paths, reading
+from myofuse.datasets.layout import choose_subjects, find_paths, present_files, reading
 from myofuse.errors import MyofuseError
 from myofuse.recording import Recording, Split, Stream
-
-log = logging.getLogger(__name__)
 
 RATE_HZ = 200
 CHANNELS = 8
@@ -58,13 +55,11 @@ def load(root: Path | None, subjects: Sequence[str] | None, *, pretraining: bool
 
 
 def _read_person(folder: Path, subject: str, sessions: Mapping[str, Split]) -> Iterator[Recording]:
-    expected = list(product(sessions, range(CYCLES * len(GESTURES))))
-    found = 0
-    for session, number in expected:
-        path = folder / session / f"classe_{number}.dat"
-        if not path.exists():
-            continue
-        found += 1
+    expected = {
+        (session, number): folder / session / f"classe_{number}.dat"
+        for session, number in product(sessions, range(CYCLES * len(GESTURES)))
+    }
+    for (session, number), path in present_files(folder, expected).items():
         cycle, gesture = divmod(number, len(GESTURES))
         yield Recording(
             {"emg": _read_emg(path)},
@@ -75,8 +70,6 @@ def _read_person(folder: Path, subject: str, sessions: Mapping[str, Split]) -> I
             label=GESTURES[gesture],
             split=sessions[session],
         )
-    if found < len(expected):
-        log.warning("%s: has only %d of its %d files, so the protocol is incomplete.", folder, found, len(expected))
 
 
 def _read_emg(path: Path) -> Stream:

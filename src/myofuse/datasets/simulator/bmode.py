@@ -71,7 +71,7 @@ class Frames:
 
     def __init__(self, tissue: Tissue, shortening: np.ndarray, probe: np.ndarray, random: np.random.Generator) -> None:
         self._tissue, self._shortening, self._probe = tissue, shortening.astype(np.float32), probe
-        self._noise_seed = random.integers(2**63)
+        self._noise_seed = int(random.integers(2**63))
         self.shape: tuple[int, ...] = (len(shortening), tissue.size_px, tissue.size_px)
 
     def __len__(self) -> int:
