@@ -162,6 +162,10 @@ def test_runs_are_compared(tmp_path, monkeypatch):
         each in text for each in ("a/run 87.50 %", "b/run 100.00 %", "c (simulated)", "seed 0 7 0", "not paired")
     )
     assert "patience" not in text
+    assert "over 2 subjects" not in text
+    write_run(tmp_path / "d", perfect.assign(subject="02"), ["fist", "rest"])
+    assert main(["report", "a/run", "d"]) == 0
+    assert "over 2 subjects: mean 93.75, population SD 6.25" in Page(tmp_path / "comparison.html").text
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from myofuse.evaluation.figures import score_bars
@@ -57,13 +58,20 @@ def _score_cards(runs: Mapping[str, RunResults]) -> Iterator[Card]:
     scores = {name: run.scores for name, run in runs.items()}
     with figure_style():
         figure = score_bars(scores)
+    measure = measures_of(list(scores.values()))[0]
+    people = [name for each in scores.values() for name in each["per_subject"]]
+    methods = {(run.metrics["experiment"], run.metrics["data"]) for run in runs.values()}
+    one_run_each = len(methods) == 1 and len(set(people)) == len(people) == len(runs) > 1
     note = "For paired tests over people, use myofuse study."
+    if one_run_each:
+        values = [measure.value(each) for each in scores.values()]
+        spread = f"mean {np.mean(values):.4g}, population SD {np.std(values):.3g}"
+        note = f"{measure.axis_label} over {len(people)} subjects: {spread}."
     yield Card("Scores", note, figure, score_table("Run", scores.items()), wide=True)
 
-    measure = measures_of(list(scores.values()))[0]
     for part, heading in (("per_subject", "subject"), ("targets", "target")):
         keys = sorted({key for each in scores.values() for key in each.get(part, {})}, key=natural_order)
-        if len(keys) > 1:
+        if len(keys) > 1 and not (one_run_each and part == "per_subject"):
             rows = [[name, *(measure.text(own[part].get(key, {})) for key in keys)] for name, own in scores.items()]
             yield Card(f"{measure.title} by {heading}", table=Table(["Run", *keys], rows), wide=True)
 

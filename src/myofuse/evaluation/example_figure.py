@@ -14,11 +14,12 @@ from myofuse.evaluation.score_formats import shortened
 
 _MOST_CHANNELS = 16
 _MODALITIES = {"emg": "sEMG", "bmode": "B-mode", "amode": "A-mode"}
+_UNCHANGED = ("raw", "raw_map")
 # What each kind of feature is called, and what runs along and down its picture.
 _KINDS = {
-    "wavelet_map": ("wavelet maps", "time, in one map a channel", "scale"),
+    "wavelet_map": ("wavelet maps", "channel (time runs across each map)", "scale"),
     "envelope_spectrum": ("envelope spectra", "channel", "frequency bin"),
-    "band_covariance": ("covariances", "channel, in one matrix a band", "channel"),
+    "band_covariance": ("covariances", "frequency band", "channel"),
     "block_correlation": ("block correlations", "block across", "block down"),
     "time_domain": ("features, each scaled", "descriptor", "channel"),
     "depth_rms": ("RMS", "depth (samples)", ""),
@@ -49,10 +50,10 @@ def example_figure(run: RunResults) -> Figure | None:
             rows.append((f"{name} echo", windows[..., -1], partial(_traces, step=1, along="depth (samples)")))
         elif windows.ndim == 3 and windows.shape[-1] > 1:
             rows.append((name, windows, partial(_traces, step=1e3 / rates_hz[0], along="time (ms)")))
-        if kind != "raw_map":
+        if kind not in _UNCHANGED:
             rows.append(_feature_row(name, kind, features))
 
-    figure = new_figure(0.7 + 3.6 * len(shown), 0.3 + 2.2 * len(rows))
+    figure = new_figure(11.5, 0.3 + 2.2 * len(rows))
     panels = figure.subplots(len(rows), len(shown), squeeze=False)
     for row, (title, examples, paint) in zip(panels, rows, strict=True):
         for axes, example in zip(row, examples, strict=True):
@@ -61,17 +62,19 @@ def example_figure(run: RunResults) -> Figure | None:
         for axes in row[1:]:
             axes.set_ylabel("")
         if row[-1].images:
-            figure.colorbar(row[-1].images[0], row[-1].inset_axes((1.03, 0, 0.03, 1))).outline.set_visible(False)
+            figure.colorbar(
+                row[-1].images[0], row[-1].inset_axes((1 + 0.01 * len(shown), 0, 0.01 * len(shown), 1))
+            ).outline.set_visible(False)
     for axes, index in zip(panels[0], shown, strict=True):
         axes.set_title(shortened(str(arrays[f"{index}/title"]), 40), weight="bold")
     return figure
 
 
 def _kind(config: Mapping[str, Any], modality: str) -> str:
-    """The name of the last block that shaped the features. A transfer's config does not give it."""
+    """The last of the modality's blocks that has a picture of its own. A transfer's config does not give it."""
     settings = config.get("model", {}).get("inputs", {}).get(modality, {})
     names = [block["name"] for block in [*settings.get("stages", []), settings.get("features")] if block]
-    return next((name for name in reversed(names) if name != "latest"), "")
+    return next((name for name in reversed(names) if name in (*_KINDS, *_UNCHANGED)), "")
 
 
 def _feature_row(name: str, kind: str, features: np.ndarray) -> tuple[str, np.ndarray, Painter]:
@@ -89,13 +92,16 @@ def _feature_row(name: str, kind: str, features: np.ndarray) -> tuple[str, np.nd
 
 
 def _traces(axes: Axes, example: np.ndarray, examples: np.ndarray, step: float, along: str) -> None:
-    channels = example[:_MOST_CHANNELS]
-    span = np.ptp(examples, axis=-1).max() or 1
-    centred = channels - np.median(channels, axis=-1, keepdims=True)
-    rows = np.arange(1, len(channels) + 1)
-    axes.plot(step * np.arange(example.shape[-1]), rows - 1.3 * centred.T / span, color=BLUE, linewidth=0.6)
+    rows = np.arange(1, min(len(example), _MOST_CHANNELS) + 1)
+    gain = 1.3 / (np.ptp(examples[:, : len(rows)], axis=-1).max() or 1)
+
+    def stacked(windows: np.ndarray) -> np.ndarray:
+        shown = windows[..., : len(rows), :]
+        return rows[:, None] - gain * (shown - np.median(shown, axis=-1, keepdims=True))
+
+    axes.plot(step * np.arange(example.shape[-1]), stacked(example).T, color=BLUE, linewidth=0.6)
     axes.set_yticks(rows)
-    axes.set(xlabel=along, ylabel="channel", ylim=(len(rows) + 0.9, 0.1))
+    axes.set(xlabel=along, ylabel="channel", ylim=(stacked(examples).max() + 0.15, stacked(examples).min() - 0.15))
     axes.margins(x=0)
 
 
@@ -115,8 +121,8 @@ def _maps(axes: Axes, example: np.ndarray, examples: np.ndarray, along: str, dow
         colours, low, high = "RdBu_r", -max(high, -low), max(high, -low)
     rows, columns = maps.shape[1:]
     for index, each in enumerate(maps, start=1):
-        span = (0.5, columns + 0.5) if len(maps) == 1 else (index - 0.46, index + 0.46)
-        axes.imshow(each, colours, vmin=low, vmax=high, extent=(*span, rows + 0.5, 0.5), aspect="auto")
+        left, right = (0.5, columns + 0.5) if len(maps) == 1 else (index - 0.46, index + 0.46)
+        axes.imshow(each, colours, vmin=low, vmax=high, extent=(left, right, rows + 0.5, 0.5), aspect="auto")
     axes.set(xlabel=along, ylabel=down, xlim=(0.5, (columns if len(maps) == 1 else len(maps)) + 0.5))
     axes.locator_params(integer=True, min_n_ticks=1)
     axes.spines[:].set_visible(False)

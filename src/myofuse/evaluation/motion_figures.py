@@ -57,7 +57,7 @@ def _traces(run: RunResults, targets: Sequence[str]) -> Figure:
         times = start_s + own["time"].to_numpy() - own["time"].iloc[0]
         steps = np.diff(times)
         # A line across a gap would show values that were never decoded.
-        gaps = np.flatnonzero(steps > 3.5 * np.median(steps)) + 1 if len(steps) else []
+        gaps = np.flatnonzero(steps > 3.5 * np.median(steps)) + 1 if len(steps) else np.zeros(0, int)
         for axes, name in zip(panels, targets, strict=True):
             for column, colour, width in ((name, INK, 1.1), (f"{name}_predicted", ORANGE, 1.0)):
                 trace = (np.insert(each, gaps, np.nan) for each in (times, own[column].to_numpy(float)))
@@ -89,7 +89,8 @@ def _grid(count: int) -> tuple[Figure, list[Axes]]:
 
 def _dots(axes: Axes, x: pd.Series, y: pd.Series, colour: str) -> None:
     every = len(x) // _MOST_POINTS + 1
-    axes.plot(x[::every], y[::every], ".", color=colour, markersize=3.5, alpha=0.25, mew=0, rasterized=True)
+    alpha = 0.25 if len(x) > 1000 else 0.5
+    axes.plot(x[::every], y[::every], ".", color=colour, markersize=4, alpha=alpha, mew=0, rasterized=True)
 
 
 def _agreement(table: pd.DataFrame, targets: Sequence[str]) -> Figure:

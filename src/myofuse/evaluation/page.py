@@ -22,6 +22,7 @@ from typing import Any, Literal
 import jinja2
 import matplotlib.style
 from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
 
 from myofuse import __version__
 from myofuse.files import write_text
@@ -42,7 +43,7 @@ _STYLE: dict[str, Any] = {
     "axes.titlesize": 9.5,
     "axes.titlelocation": "left",
     "axes.axisbelow": True,
-    "axes.prop_cycle": matplotlib.rcsetup.cycler(color=COLOURS),
+    "axes.prop_cycle": cycler(color=COLOURS),
     "grid.color": "#e9edf1",
     "legend.frameon": False,
     "xtick.color": FAINT,

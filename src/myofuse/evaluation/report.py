@@ -25,7 +25,7 @@ _CAPTIONS = {
     "agreement": ("Agreement", "A dot is a window; on the dashed line it is exact."),
     "component": (
         "First principal component of the features",
-        "Flexion and extension apart; lines are means. Grey is still. Far outliers are left out.",
+        "Flexion and extension apart, with means; grey is still. Outliers are cut.",
     ),
     "subjects": ("Scores by subject", "One decoder serves them all."),
     "learning": ("Learning curves", "With validation data, the decoder keeps the weights of its best epoch."),
@@ -126,7 +126,7 @@ def _notices(metrics: Mapping[str, Any]) -> Iterator[Notice]:
 
 
 def _verdicts(transfer: Mapping[str, Any]) -> Iterator[Notice]:
-    after, before, scratch = (transfer.get(key) for key in ("after", "before", "scratch"))
+    after, before, scratch = transfer["after"], transfer["before"], transfer.get("scratch")
     measure = measures_of([after])[0]
     if before:
         helped = measure.value(after) > measure.value(before)
