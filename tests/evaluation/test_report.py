@@ -125,6 +125,20 @@ def test_undefined_scores_and_gaps_are_drawn_as_such(tmp_path):
     np.testing.assert_allclose(predicted, np.insert(table["$a_predicted"], 20, np.nan))
 
 
+def test_examples_of_any_shape_are_drawn(tmp_path):
+    shapes = {"amode": (4, 1, 64), "emg": (3, 2), "bmode": (2, 3, 4, 5), "ultrasound": (1,)}
+    arrays = {"0/title": "whole", "1/title": "in a gap"}
+    for name, shape in shapes.items():
+        arrays |= {
+            f"0/{name}/window": np.ones((*shape, 1)),
+            f"0/{name}/features": np.ones(shape),
+            f"0/{name}/rate_hz": 1,
+        }
+    np.savez(write_run(tmp_path, swing(), ["angle"]) / "examples.npz", **arrays)
+    drawn = Page(write_report(tmp_path)).drawn
+    assert {"whole", "A-mode features", "sEMG features", "B-mode features", "ultrasound features"} <= set(drawn)
+
+
 def test_flexion_and_extension_are_told_apart_within_each_recording():
     table = pd.concat([swing(), swing().assign(recording="other", angle=1 - swing().angle)], ignore_index=True)
     assert list(directions(table, "angle")[[10, 30, 50, 70, 90, 110]]) == [1, 0, -1, -1, 0, 1]

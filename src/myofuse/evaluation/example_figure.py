@@ -37,21 +37,21 @@ def example_figure(run: RunResults) -> Figure | None:
     modalities = list(dict.fromkeys(modality for _, modality in found))
     shown = [key.split("/")[0] for key in arrays if key.endswith("/title")]
     shown = [index for index in shown if all([index, modality] in found for modality in modalities)]
-    if not (shown and modalities):
-        return None
     rows: list[tuple[str, np.ndarray, Painter]] = []
-    for modality in modalities:
+    for modality in modalities if shown else []:
         windows, features, rates_hz = (
             np.stack([arrays[f"{index}/{modality}/{part}"] for index in shown]).astype(float)
             for part in ("window", "features", "rate_hz")
         )
         name, kind = _MODALITIES.get(modality, modality), _kind(run.config, modality)
-        if modality == "amode":
+        if modality == "amode" and windows.ndim == 4:
             rows.append((f"{name} echo", windows[..., -1], partial(_traces, step=1, along="depth (samples)")))
         elif windows.ndim == 3 and windows.shape[-1] > 1:
             rows.append((name, windows, partial(_traces, step=1e3 / rates_hz[0], along="time (ms)")))
         if kind not in _UNCHANGED:
             rows.append(_feature_row(name, kind, features))
+    if not rows:
+        return None
 
     figure = new_figure(11.5, 0.3 + 2.2 * len(rows))
     panels = figure.subplots(len(rows), len(shown), squeeze=False)
@@ -84,7 +84,7 @@ def _feature_row(name: str, kind: str, features: np.ndarray) -> tuple[str, np.nd
         features = features / np.where(peaks > 0, peaks, 1)
     if kind == "segment_lines":
         features = features.swapaxes(-1, -2).reshape(len(features), -1, features.shape[-2])
-    if kind == "depth_rms":
+    if kind == "depth_rms" and features.ndim == 3:
         return f"{name} {title}", features, partial(_traces, step=1, along=along)
     if features.size == len(features) * features.shape[-1]:
         return f"{name} {title}", features.reshape(len(features), -1), _bars
