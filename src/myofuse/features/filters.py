@@ -83,7 +83,9 @@ class Envelope(Stage):
     the spectrum's first bin, so that is left to the scaling by training statistics.
     """
 
-    def __init__(self, signal: Signal, *, cutoff_hz: float = 6.0, order: int = 4, zero_phase: bool = False) -> None:
+    def __init__(
+        self, signal: Signal, *, cutoff_hz: float | None = 6.0, order: int = 4, zero_phase: bool = False
+    ) -> None:
         self._rectify = not signal.is_envelope
         self._lowpass = Butterworth(signal, high_hz=cutoff_hz, order=order, zero_phase=zero_phase)
         self.causal = self._lowpass.causal
