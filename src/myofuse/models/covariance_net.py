@@ -52,9 +52,11 @@ class CovarianceNet(Network):
         problem: Problem,
         *,
         components: int = 16,
-        shrinkage: float = 0.5,
+        shrinkage: float = 0.6,
         drift: float = 1.0,
+        focus: float = 0.5,
         centres: int = 1024,
+        skip_onsets: bool = True,
         least_temperature: float = 0.14,
     ) -> None:
         super().__init__()
@@ -63,12 +65,14 @@ class CovarianceNet(Network):
         for name, count, least in (("components", components, 1), ("centres", centres, 0)):
             if not (isinstance(count, int) and count >= least):
                 raise MyofuseError(f"The network's {name} must be a whole number from {least}, not {count!r}.")
-        if not (isinstance(shrinkage, int | float) and 0 < shrinkage <= 1):
-            raise MyofuseError(f"The network's shrinkage must be above 0 and at most 1, not {shrinkage!r}.")
+        for name, share in (("shrinkage", shrinkage), ("focus", focus)):
+            if not (isinstance(share, int | float) and 0 <= share <= 1):
+                raise MyofuseError(f"The network's {name} must lie between 0 and 1, not {share!r}.")
         (self.modality, self.shape), *others = problem.shapes.items()
         if others or len(self.shape) != 3 or self.shape[1] != self.shape[2]:
             raise MyofuseError("covariance_net takes one input, with the features band_covariance. Use model=gesture.")
-        self.shrinkage, self.drift, self.least_temperature = shrinkage, drift or 0.0, least_temperature
+        self.shrinkage, self.drift, self.focus = shrinkage, drift or 0.0, focus
+        self.skip_onsets, self.least_temperature = skip_onsets, least_temperature
         self.frames = Frames(problem)
         self.adapter = TangentSpace(self.shape[0], self.shape[1], components)
         size = self.adapter.size
@@ -123,37 +127,47 @@ class CovarianceNet(Network):
         vectors = torch.from_numpy(sample.vectors)
         classes, labels = torch.from_numpy(sample.targets).unique(return_inverse=True)
         means = torch.stack([vectors[labels == label].mean(0) for label in range(len(classes))])
-        self._fit_metric(vectors, labels, means, drifts)
+        stretch = self._fit_metric(vectors, labels, means, drifts)
 
         points, prototypes = self.metric(vectors), self.metric(means)
-        linear, bias = prototypes / self.adapter.size, -prototypes.square().mean(1) / 2
-        # A cue comes before the movement, so a gesture's first frames are often still rest. The radial fit would
-        # learn them by heart, and then fire at rest.
-        quietest = self.adapter.log_power(means).argmin()
-        begun = (labels == quietest) | (torch.addmm(bias, points, linear.T).argmax(1) != quietest)
-        radial = self._fit_radial(points[begun], nn.functional.one_hot(labels)[begun])
+        linear = prototypes / (self.adapter.size * stretch**2)
+        bias = -(linear * prototypes).sum(1) / 2
+        if self.skip_onsets:
+            # A cue comes before the movement, so a gesture's first frames are often still rest. The radial fit would
+            # learn them by heart, and then fire at rest.
+            quietest = self.adapter.log_power(means).argmin()
+            begun = (labels == quietest) | (torch.addmm(bias, points, linear.T).argmax(1) != quietest)
+            points, labels = points[begun], labels[begun]
+        radial = self._fit_radial(points, nn.functional.one_hot(labels, len(classes)))
         self.head.weight.zero_()[classes] = torch.cat([linear, radial], 1)
         self.head.bias.fill_(UNSEEN_LOGIT)[classes] = bias
 
-    def _fit_metric(self, vectors: Tensor, labels: Tensor, means: Tensor, drifts: Tensor) -> None:
-        """Whiten all that may change while the gesture does not, and leave the frames a mean square of one."""
-        identity = torch.eye(self.adapter.size, dtype=torch.float64)
+    def _fit_metric(self, vectors: Tensor, labels: Tensor, means: Tensor, drifts: Tensor) -> Tensor:
+        """Whiten all that may change while the gesture does not. Returns how far `focus` then spread the means."""
+        identity, centre = torch.eye(self.adapter.size, dtype=torch.float64), vectors.mean(0)
         seen = _scatter(vectors - means[labels]) + _CONFUSION * _scatter(means - means.mean(0))
         nuisance = seen.lerp(seen.diagonal().mean() * identity, self.shrinkage) + _scatter(drifts) + _TINY * identity
-        weight = torch.linalg.solve_triangular(torch.linalg.cholesky(nuisance), identity, upper=False).float()
-        centre = vectors.mean(0)
-        weight /= ((vectors - centre) @ weight.T).square().mean().sqrt().clamp(min=1)
-        self.metric.weight.copy_(weight)
-        self.metric.bias.copy_(-weight @ centre)
+        spread = _scatter(vectors - centre)
+
+        def size_after(weight: Tensor) -> Tensor:
+            return (weight @ spread * weight).sum(1).mean().sqrt() + _TINY
+
+        whitening = torch.linalg.solve_triangular(torch.linalg.cholesky(nuisance), identity, upper=False)
+        separations = whitening @ (means - centre).double().T
+        onto_means = separations @ torch.linalg.pinv(separations, rtol=1e-4)
+        focused = identity.lerp(onto_means, self.focus) @ whitening
+        self.metric.weight.copy_(focused / size_after(focused))
+        self.metric.bias.copy_(-self.metric.weight @ centre)
+        return (size_after(whitening) / size_after(focused)).float()
 
     def _fit_radial(self, points: Tensor, members: Tensor) -> Tensor:
         """Place the centres on evenly spaced frames, and return their weights, (classes, centres)."""
-        count = len(self.centres)
-        self.centres.copy_(points[torch.arange(count) * len(points) // max(count, 1)])
-        centres, targets = self.centres.double(), members.double()
+        count = min(len(self.centres), len(points))
+        self.centres[:count] = points[torch.arange(count) * len(points) // max(count, 1)]
+        centres, targets = self.centres[:count].double(), members.double()
         closeness = _closeness(points.double(), centres)
-        # Centres coincide where there are fewer frames than centres.
+        # Frames can coincide, as those of a silent recording do.
         penalty = _SMOOTHNESS * _closeness(centres, centres) + 1e-4 * torch.eye(count)
-        return torch.linalg.solve(
-            closeness.T @ closeness + penalty, closeness.T @ (targets - targets.mean(0))
-        ).T.float()
+        factor = torch.linalg.cholesky(closeness.T @ closeness + penalty)
+        weights = torch.cholesky_solve(closeness.T @ (targets - targets.mean(0)), factor)
+        return nn.functional.pad(weights.T.float(), (0, len(self.centres) - count))

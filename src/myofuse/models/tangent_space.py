@@ -10,7 +10,8 @@ from torch import Tensor, nn
 _ORDER = 8  # the logarithm is a polynomial with this many terms, squared
 _RIDGE = 0.003  # of a matrix's trace, added to each eigenvalue
 _SILENCE = 1e-6  # of the typical training power: what a window of zeros is taken to have
-_FAINTEST_COMPONENT = 1e-4  # of the mean power; whitening must not blow up a flat or a bridged channel
+_FLAT = 1e-10  # of the strongest channel's power
+_FAINTEST_COMPONENT = 1e-4  # of a window's mean power; what is fainter drowns in single-precision rounding
 
 
 def _chebyshev_terms(matrices: Tensor, identity: Tensor, count: int) -> list[Tensor]:
@@ -83,14 +84,17 @@ class TangentSpace(nn.Module):
         return vectors.unflatten(1, (len(self.mixing), -1))[..., self.weights == 1].sum((1, 2))
 
     def fit(self, covariances: Tensor) -> None:
-        """Whiten at the log-Euclidean mean, which loud gestures do not dominate as they would the plain one."""
+        """Whiten at the log-Euclidean mean, which loud gestures do not dominate as they would the plain one.
+
+        Whitening would blow up what is empty, a flat channel or the difference of two bridged ones, so that is dropped.
+        """
         covariances = covariances.double()
-        power = covariances.diagonal(dim1=-2, dim2=-1).mean(-1, keepdim=True)
-        typical = power.mean(0)
-        floor = _FAINTEST_COMPONENT * power + _SILENCE * torch.where(typical > 0, typical, 1)
-        values, axes = torch.linalg.eigh(covariances)
-        mean_log = (axes * (values.clamp(min=0) + floor).log()[..., None, :] @ axes.mT).mean(0)
+        powers = covariances.mean(0).diagonal(dim1=-2, dim2=-1)
+        scales = torch.where(powers > _FLAT * powers.max(), powers.rsqrt(), 0)
+        values, axes = torch.linalg.eigh(covariances * scales[:, None] * scales[..., None])
+        floors = _FAINTEST_COMPONENT * (values.mean(-1, keepdim=True) + _SILENCE)
+        mean_log = (axes * (values.clamp(min=0) + floors).log()[..., None, :] @ axes.mT).mean(0)
         values, axes = torch.linalg.eigh(mean_log)
-        kept = self.mixing.shape[-1]
-        self.whitening.copy_((axes * (-values / 2).exp()[:, None]).mT[:, -kept:])
+        gains = (-values / 2).exp() * (values > (2 * floors).log().mean(0))
+        self.whitening.copy_((gains[..., None] * axes.mT * scales[:, None])[:, -self.mixing.shape[-1] :])
         self.mixing.copy_(self.log.identity)
