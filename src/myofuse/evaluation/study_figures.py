@@ -65,7 +65,7 @@ def level_map(breakdown: Breakdown) -> Figure:
     mesh = axes.pcolormesh(means, cmap="Blues_r" if score.higher_is_better else "Blues", edgecolors="white")
     if means.shape[1] <= 20:
         for (row, column), value in np.ndenumerate(means.to_numpy()):
-            is_dark = not np.isnan(value) and sum(mesh.to_rgba(value)[:3]) < 1.6
+            is_dark = not np.isnan(value) and sum(mesh.to_rgba(value)[:3]) < 1.8
             colour = "white" if is_dark else INK
             axes.text(column + 0.5, row + 0.5, score.text(value), ha="center", va="center", color=colour, size=8)
     else:

@@ -134,7 +134,7 @@ def read_study(name_or_path: str) -> Study:
             raise MyofuseError("it names no default dataset. Add a line such as `data: 3dc`.")
         methods = {name: _method(name, each) for name, each in _mapping(content.get("methods"), "methods").items()}
         groups = _mapping(content["separability"], "separability") if "separability" in content else {}
-        parsed = {
+        parsed: dict[str, Any] = {
             "methods": methods,
             "title": str(content.get("title") or path.stem),
             "description": str(content.get("description") or ""),

@@ -41,10 +41,11 @@ def in_processes(runs: Sequence[Run], jobs: int) -> Iterator[Run]:
                 busy[pipe] = waiting.popleft()
                 with suppress(OSError):  # a dead worker shows when its answer is read
                     pipe.send(busy[pipe])
-            for pipe in wait(list(busy)):
+            answered = wait(list(busy))
+            for pipe in [each for each in busy if each in answered]:
                 run = busy.pop(pipe)
                 try:
-                    pipe.recv()  # type: ignore[union-attr]
+                    pipe.recv()
                 except (EOFError, OSError):
                     (dead := workers.pop(pipe)).join()
                     run.fail(f"Its process ended with status {dead.exitcode}. If memory ran out, lower jobs.")

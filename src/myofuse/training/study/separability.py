@@ -37,7 +37,7 @@ def separability(settings: Mapping[str, Any]) -> None:
         rows = np.flatnonzero(table.valid)
         features = to_features(decoder.frontends, table.stored(rows), lead_axes=1).values()
         vectors = torch.cat([each.flatten(1) for each in features], 1).double().numpy()
-        labels = np.array(classes)[table.targets[rows]]
+        labels = np.array(classes)[table.targets[rows].astype(int)]
 
         scores = {}
         for group, patterns in settings["groups"].items():
