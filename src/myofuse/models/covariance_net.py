@@ -1,5 +1,7 @@
 """The network of `experiment=gesture`."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -82,8 +84,9 @@ class CovarianceNet(Network):
 
     def encode(self, inputs: Inputs) -> Tensor:
         covariances = inputs[self.modality]
+        device = covariances.device.type
         # Half precision loses the small eigenvalues, and the logarithm's polynomial diverges on negative ones.
-        with torch.autocast(covariances.device.type, enabled=False):
+        with torch.autocast(device, enabled=False) if torch.amp.is_autocast_available(device) else nullcontext():
             return self._logits(self.adapter(covariances.flatten(0, 1).float())).unflatten(0, covariances.shape[:2])
 
     def _logits(self, vectors: Tensor) -> Tensor:
