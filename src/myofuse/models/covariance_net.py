@@ -105,8 +105,8 @@ class CovarianceNet(Network):
         sample = Sample.draw(stretches, _MOST_FRAMES)
         temperature = self._held_out_temperature(sample.thinned(_MOST_CALIBRATION_FRAMES), drifts)
         self._fit_classifier(sample, drifts)
-        self.head.weight /= temperature
-        self.head.bias /= temperature
+        self.head.weight.div_(temperature)
+        self.head.bias.div_(temperature)
 
     def _tangents(self, covariances: Tensor) -> Tensor:
         return torch.cat([self.adapter(batch) for batch in covariances.split(128)])
