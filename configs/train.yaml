@@ -20,4 +20,5 @@ fit:
   weight_decay: 0.01
   label_smoothing: 0.0
   augment: {} # by modality, a list of augmentations of its features
+  scale_each_subject: false # for pretraining: standardise each person by their own training data, as transfer will
   moved_probe: null # {copies: N, ...}: extra copies of the training video with the probe moved

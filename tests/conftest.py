@@ -30,3 +30,17 @@ def real_data():
         return Path(root) / name
 
     return folder
+
+
+@pytest.fixture(scope="session")
+def gesture_run(tmp_path_factory, private_folders):
+    from tests.commands import GESTURE_RUN, finish
+
+    return finish(GESTURE_RUN, tmp_path_factory.mktemp("gesture_run"))
+
+
+@pytest.fixture(scope="session")
+def hand_run(tmp_path_factory, private_folders):
+    from tests.commands import HAND_RUN, finish
+
+    return finish(HAND_RUN, tmp_path_factory.mktemp("hand_run"))

@@ -7,6 +7,11 @@ inputs:
   emg:
     pad: true
     features: {bins: 2, log: true}
+  bmode:
+    stages:
+      - {name: crop, box: "${data.crop}"}
+      - {name: block_correlation, block: 16, floor: 10}
+      - {name: grid, cells: [35, 5]} # depth tells more than width, and the network works on a seventh of the map
 network:
   upsampling_widths: [4]
   downsampling_widths: [16, 32]

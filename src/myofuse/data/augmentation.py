@@ -31,11 +31,14 @@ def gain(*, sd: float = 0.1, axis: int | None = 0, log: bool = False) -> Augment
 
 
 @AUGMENTATIONS.register("shift")
-def shift(*, sd: float = 0.3, axis: int = 0, circular: bool = True) -> Augmentation:
-    """A shift along `axis` by a normal, fractional number of places: a turned armband, or a moved probe."""
+def shift(*, sd: float = 0.3, axis: int = 0, circular: bool = True, first: int | None = None) -> Augmentation:
+    """A shift along `axis` by a normal, fractional number of places: a turned armband, or a moved probe.
+
+    With `first`, only that many places move, such as the electrodes that form a ring.
+    """
 
     def apply(features: Tensor) -> Tensor:
-        size = features.shape[axis + 2]
+        size = min(first or features.shape[axis + 2], features.shape[axis + 2])
         places = torch.arange(size, device=features.device)
         sources = places + sd * torch.randn(len(features), 1, device=features.device)
         if circular:
@@ -43,7 +46,8 @@ def shift(*, sd: float = 0.3, axis: int = 0, circular: bool = True) -> Augmentat
         else:
             distance = (sources.clamp(0, size - 1)[:, None] - places[:, None]).abs()
         moved = features.movedim(axis + 2, -1)
-        mixed = moved.reshape(len(features), -1, size) @ (1 - distance).clamp(min=0)
+        rows = moved.reshape(len(features), -1, moved.shape[-1])
+        mixed = torch.cat([rows[..., :size] @ (1 - distance).clamp(min=0), rows[..., size:]], dim=-1)
         return mixed.view(moved.shape).movedim(-1, axis + 2)
 
     return apply

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from myofuse.data.augmentation import AUGMENTATIONS
 from myofuse.data.frame_table import UNKNOWN_CLASS, FrameTable, to_features
+from myofuse.data.subject_scaling import SubjectScaling
 from myofuse.registry import Spec
 
 
@@ -38,6 +39,7 @@ class FrameDataModule(LightningDataModule):
         epoch_share: float = 1.0,
         steps_per_epoch: int | None = None,
         augment: Mapping[str, Sequence[Spec]] | None = None,
+        scale_each_subject: bool = False,
         seed: int = 0,
     ) -> None:
         super().__init__()
@@ -45,6 +47,7 @@ class FrameDataModule(LightningDataModule):
         self.batch_size, self.sequence, self.epoch_share, self.seed = batch_size, sequence, epoch_share, seed
         self.steps_per_epoch = steps_per_epoch
         self._decoder = train.decoder
+        self._subject_scaling = SubjectScaling(train) if scale_each_subject else None
         self._augmentations = [
             (modality, AUGMENTATIONS.build(spec))
             for modality, specs in (augment or {}).items()
@@ -92,7 +95,10 @@ class FrameDataModule(LightningDataModule):
         targets = table.targets[rows[:, past:]]
         classifies = self._decoder.task == "classification"
         targets[wanted[:, past:] >= stop[:, None]] = UNKNOWN_CLASS if classifies else np.nan
-        return Batch(table.stored(rows), torch.from_numpy(targets if classifies else targets.astype(np.float32)))
+        batch = Batch(table.stored(rows), torch.from_numpy(targets if classifies else targets.astype(np.float32)))
+        if self._subject_scaling:
+            self._subject_scaling.apply(*batch, table.subjects_at(first))
+        return batch
 
     def on_after_batch_transfer(self, batch: Batch, dataloader_idx: int) -> Batch:
         """Builds large maps and augments on the training device."""

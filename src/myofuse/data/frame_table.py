@@ -102,6 +102,9 @@ class FrameTable:
         label = label_of(recording)
         return np.full(len(times), outputs.index(label) if label in outputs else UNKNOWN_CLASS)
 
+    def subjects_at(self, rows: np.ndarray) -> list[str]:
+        return [self.recordings[index - 1].subject for index in np.searchsorted(self.bounds, rows, side="right")]
+
     def stored(self, rows: np.ndarray) -> dict[str, Tensor]:
         """What is stored for an array of row numbers; `to_features` completes it."""
         return {name: torch.from_numpy(values.take(rows, axis=0)) for name, values in self._stored.items()}

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from myofuse.data.splits import span_of
+from myofuse.decoder.framing import require_overlap
 from myofuse.decoder.track import GAP_PERIODS
 from myofuse.errors import MyofuseError
 from myofuse.models.base import Task
@@ -38,11 +40,17 @@ def target_stream(recording: Recording) -> Stream:
     return recording.streams["targets"]
 
 
-def target_limits(recordings: Sequence[Recording], names: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
-    """Each target's minimum and range over these recordings."""
+def target_limits(
+    recordings: Sequence[Recording], names: Sequence[str], step_s: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each target's minimum and range as a decoder meets it: every `step_s`, while all the streams run.
+
+    Spikes between frames, or a movement before the video starts, would widen the range and flatter the NRMSE.
+    """
     lowest, highest = np.full(len(names), np.inf), np.full(len(names), -np.inf)
     for recording in recordings:
-        values = np.asarray(target_stream(recording).samples[:])[:, _columns(recording, names)]
+        require_overlap(recording.streams, recording.name)
+        values = targets_at(recording, names, np.arange(*span_of(recording), step_s))
         known = np.isfinite(values)
         lowest = np.minimum(lowest, values.min(0, where=known, initial=np.inf))
         highest = np.maximum(highest, values.max(0, where=known, initial=-np.inf))

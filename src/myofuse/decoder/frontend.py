@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from myofuse.errors import MyofuseError, name_choices
 from myofuse.features.base import FEATURES, STAGES, Signal, Stage
+from myofuse.io.text.cells import name_key
 from myofuse.recording import Stream
 
 log = logging.getLogger(__name__)
@@ -126,9 +127,9 @@ class Frontend(nn.Module):
         return stream
 
     def _match_channels(self, stream: Stream, subject: str) -> Stream:
-        wanted, given = (
-            [name.strip().casefold() for name in each] for each in (self.spec["channels"], stream.channels)
-        )
+        if list(stream.channels) == self.spec["channels"]:
+            return stream
+        wanted, given = ([name_key(name) for name in each] for each in (self.spec["channels"], stream.channels))
         if wanted == given or not wanted:
             return stream
         if _are_placeholders(wanted) or _are_placeholders(given):

@@ -31,8 +31,12 @@ class Postprocessing:
     smooth_s: float = 0.0  # time constant of an exponential mean of the probabilities or targets
 
     def __post_init__(self) -> None:
-        if self.vote < 1 or self.smooth_s < 0 or not 0 <= (self.reject_below or 0) <= 1:
-            raise MyofuseError(f"{self} is out of range. Use vote >= 1, reject_below from 0 to 1 and smooth_s >= 0.")
+        if self.vote < 1:
+            raise MyofuseError(f"vote={self.vote} is out of range. Use 1 or more.")
+        if not 0 <= (self.reject_below or 0) <= 1:
+            raise MyofuseError(f"reject_below={self.reject_below} is out of range. Use a probability from 0 to 1.")
+        if not self.smooth_s >= 0:
+            raise MyofuseError(f"smooth_s={self.smooth_s} is out of range. Use 0 or more seconds.")
 
 
 class Readout:

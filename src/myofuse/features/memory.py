@@ -10,13 +10,16 @@ from myofuse.errors import MyofuseError
 from myofuse.features.base import FEATURES, STAGES, Signal, Stage, WindowFeatures
 from myofuse.features.compiled import _compiled
 
+# Until then every average is the plain mean so far. One that climbed from zero, or from a single sample of raw sEMG,
+# would tell a network how long the recording has run, and in a timed protocol that gives the movement away.
+_START_S = 0.03
+
 
 @STAGES.register("averages")
 class Averages(Stage):
     """Exponential averages of every value: (time, *shape) -> (time, len(times_s), *shape).
 
-    An entry of `times_s` is a time constant, or [rising, falling] for an average that holds peaks or troughs. All
-    start at the first sample: one that climbed from zero would tell a network how long the recording has run.
+    An entry of `times_s` is a time constant, or [rising, falling] for an average that holds peaks or troughs.
     """
 
     def __init__(self, signal: Signal, *, times_s: Sequence[float | Sequence[float]]) -> None:
@@ -25,22 +28,25 @@ class Averages(Stage):
         if not pairs or not all(len(pair) == 2 and all(map(_is_duration, pair)) for pair in pairs):
             raise MyofuseError(f"times_s={times_s} must list positive seconds, each one number or [rising, falling].")
         self._weights = -np.expm1(-1 / (signal.rate_hz * np.array(pairs, dtype=np.float64)))
-        self._state: np.ndarray | None = None
+        self._starting = max(1, round(_START_S * signal.rate_hz))
+        self._state = np.zeros((len(pairs), math.prod(signal.shape)))
+        self._seen = 0
 
     def __call__(self, chunk: np.ndarray) -> np.ndarray:
         # One type and memory layout, so that the kernel is compiled once.
         values = np.require(chunk.reshape(len(chunk), -1), np.float32, ["C", "W"])
-        if self._state is None:
-            self._state = np.tile(values[0].astype(np.float64), (len(self._weights), 1))
-        return _follow(values, self._weights, self._state).reshape(len(chunk), len(self._weights), *chunk.shape[1:])
+        averages = _follow(values, self._weights, self._state, self._seen, self._starting)
+        self._seen += len(chunk)
+        return averages.reshape(len(chunk), len(self._weights), *chunk.shape[1:])
 
     def reset(self) -> None:
-        self._state = None
+        self._state.fill(0)
+        self._seen = 0
 
     def describe(self) -> dict[str, object]:
         return {
             "update": "average += (rising if sample > average else falling) * (sample - average)",
-            "start": "every average equals the first sample",
+            "start": f"for samples n = 1 to {self._starting}, both weights are 1 / n",
             "rising": self._weights[:, 0].tolist(),
             "falling": self._weights[:, 1].tolist(),
         }
@@ -51,12 +57,14 @@ def _is_duration(value: object) -> bool:
 
 
 @_compiled
-def _follow(values: np.ndarray, weights: np.ndarray, state: np.ndarray) -> np.ndarray:
+def _follow(values: np.ndarray, weights: np.ndarray, state: np.ndarray, seen: int, starting: int) -> np.ndarray:
     """(time, values) -> (time, averages, values), carrying on from `state` and leaving the last row in it."""
     averages = np.empty((len(values), len(state), values.shape[1]), np.float32)
     for time in range(len(values)):
         for index in range(len(state)):
             rising, falling = weights[index, 0], weights[index, 1]
+            if seen + time < starting:
+                rising = falling = 1 / (seen + time + 1)
             for column in range(values.shape[1]):
                 step = values[time, column] - state[index, column]
                 state[index, column] += step * (rising if step > 0 else falling)

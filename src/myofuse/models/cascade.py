@@ -130,7 +130,9 @@ class Cascade(Network):
             }
         self.dropout = nn.Dropout(dropout)
         self.lstm = nn.LSTMCell(sum(self.feature_counts.values()), hidden)
-        self.head = nn.Sequential(nn.Linear(hidden, hidden), nn.ReLU(), nn.Linear(hidden, len(problem.outputs)))
+        output = nn.Linear(hidden, len(problem.outputs))
+        nn.init.constant_(output.bias, 0.5)  # the middle of the scaled targets; climbing there saturates the LSTM
+        self.head = nn.Sequential(nn.Linear(hidden, hidden), nn.ReLU(), output)
 
     def _branch(self, name: str, maps: Tensor) -> Tensor:
         return self.downsampling[name](self.upsampling[name](maps) if name in self.upsampling else maps[:, None])

@@ -41,6 +41,7 @@ class FitSettings:
     weight_decay: float = 0.01
     label_smoothing: float = 0.0
     augment: Mapping[str, Sequence[Spec]] = field(default_factory=dict)
+    scale_each_subject: bool = False
     moved_probe: Mapping[str, Any] | None = None
 
     def __post_init__(self) -> None:
@@ -84,7 +85,7 @@ def fit_input_scaling(table: FrameTable) -> None:
 def fit_target_scaling(table: FrameTable) -> None:
     decoder = table.decoder
     if decoder.task == "regression":
-        minimum, extent = target_limits(table.recordings, decoder.outputs)
+        minimum, extent = target_limits(table.recordings, decoder.outputs, decoder.step_s)
         decoder.target_minimum.copy_(torch.from_numpy(minimum))
         decoder.target_range.copy_(torch.from_numpy(extent))
 
@@ -137,6 +138,7 @@ def descend(
         epoch_share=fit.epoch_share,
         steps_per_epoch=fit.steps_per_epoch,
         augment=fit.augment,
+        scale_each_subject=fit.scale_each_subject,
         seed=seed,
     )
     progress = Progress(checkpoint, fit.patience, on_epoch)

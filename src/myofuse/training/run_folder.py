@@ -110,9 +110,10 @@ class RunFolder:
                 "another run_dir."
             )
         before, now = _flatten(yaml.safe_load(self.config.read_text("utf-8"))), _flatten(self._settings)
-        # A key that only a later release has is no change of mind.
-        differing = [key for key in before if key in now and before[key] != now[key]]
-        if changed := [f"{key} was {before[key]}" for key in differing if not key.startswith(_INCIDENTAL)]:
+        # A key that only a later release has is no change of mind, but one added to the trainer is.
+        keys = [*before, *(key for key in now.keys() - before.keys() if key.startswith("trainer."))]
+        differing = [key for key in keys if before.get(key) != now.get(key)]
+        if changed := [f"{key} was {before.get(key)}" for key in differing if not key.startswith(_INCIDENTAL)]:
             raise MyofuseError(
                 f"{self.path}: its run had other settings ({'; '.join(changed[:5])}). Repeat the original command, or "
                 "start a new run."

@@ -67,7 +67,8 @@ def ranges_of(decoder: Decoder, training: Sequence[Recording]) -> dict[str, floa
     """What NRMSE is a share of: each target's range in the training data."""
     if decoder.task == "classification":
         return None
-    return dict(zip(decoder.outputs, target_limits(training, decoder.outputs)[1].tolist(), strict=True))
+    _, extents = target_limits(training, decoder.outputs, decoder.step_s)
+    return dict(zip(decoder.outputs, extents.tolist(), strict=True))
 
 
 def scores_of(predictions: pd.DataFrame, decoder: Decoder, ranges: Mapping[str, float] | None) -> dict[str, Any]:
@@ -112,7 +113,9 @@ def _first_component(table: FrameTable, rows: np.ndarray) -> np.ndarray:
     def scaled(some_rows: np.ndarray) -> torch.Tensor:
         return torch.cat([each.flatten(1) for each in table.scaled(some_rows).values()], 1).nan_to_num()
 
-    sample = scaled(rows[:: len(rows) // _COMPONENT_ROWS + 1])
+    # A video's first frame has nothing to correlate with, and would draw the component to itself.
+    later = np.setdiff1d(rows, table.bounds) if len(rows) > len(table.bounds) else rows
+    sample = scaled(later[:: len(later) // _COMPONENT_ROWS + 1])
     direction = torch.pca_lowrank(sample, q=min(4, *sample.shape))[2][:, 0]
     pieces = np.array_split(rows, len(rows) // _COMPONENT_ROWS + 1)
     return torch.cat([(scaled(piece) - sample.mean(0)) @ direction for piece in pieces]).numpy()

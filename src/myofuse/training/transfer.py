@@ -135,6 +135,7 @@ def _fit_settings(parent: Decoder, strategy: str, settings: Mapping[str, Any]) -
     adjusted = replace(
         inherited,
         steps_per_epoch=options["steps_per_epoch"],
+        scale_each_subject=False,
         learning_rate=inherited.learning_rate * options["learning_rate_factor"].get(strategy, 1.0),
         augment=inherited.augment if strategy in options["augmented"] else {},
     )

@@ -1,0 +1,50 @@
+"""Making several people look alike while a network is pretrained on them."""
+
+from collections.abc import Sequence
+from copy import deepcopy
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from myofuse.data.frame_table import FrameTable, stores_windows
+from myofuse.data.splits import group_by
+from myofuse.data.targets import target_limits
+
+_TARGETS = "targets"
+
+
+class SubjectScaling:
+    """Maps each person's features and targets so that the decoder's one scaling standardises them as their own would.
+
+    A transfer refits the scaling on the new person. A network pretrained like this has then seen just such data, and
+    has spent nothing on telling people's electrodes and gloves apart. Maps that are built a batch at a time are left.
+    """
+
+    def __init__(self, train: FrameTable) -> None:
+        decoder = train.decoder
+        self._maps: dict[str, dict[str, tuple[Tensor, Tensor]]] = {}
+        owners = train.subjects_at(np.array(train.stretches)[:, 0])
+        for subject, recordings in group_by(train.recordings, lambda each: each.subject).items():
+            stretches = [stretch for stretch, owner in zip(train.stretches, owners, strict=True) if owner == subject]
+            maps = self._maps[subject] = {}
+            for name, shared in decoder.frontends.items():
+                if stretches and not stores_windows(shared):
+                    own = deepcopy(shared)
+                    own.fit_scaling(batch[name] for stretch in stretches for _, batch, _ in train.batches(*stretch))
+                    maps[name] = _affine(own.mean, own.deviation, shared.mean, shared.deviation)
+            if decoder.task == "regression":
+                minimum, extent = torch.tensor(np.array(target_limits(recordings, decoder.outputs, decoder.step_s)))
+                maps[_TARGETS] = _affine(minimum, extent, decoder.target_minimum, decoder.target_range)
+
+    def apply(self, features: dict[str, Tensor], targets: Tensor, subjects: Sequence[str]) -> None:
+        """Change a batch in place; example i is from `subjects[i]`."""
+        tensors = {**features, _TARGETS: targets}
+        for index, subject in enumerate(subjects):
+            for name, (gain, offset) in self._maps.get(subject, {}).items():
+                tensors[name][index].mul_(gain).add_(offset)
+
+
+def _affine(origin: Tensor, unit: Tensor, new_origin: Tensor, new_unit: Tensor) -> tuple[Tensor, Tensor]:
+    gain = new_unit / unit
+    return gain.float(), (new_origin - gain * origin).float()

@@ -1,0 +1,59 @@
+import numpy as np
+import pytest
+import torch
+from scipy import signal
+
+from myofuse import MyofuseError
+from myofuse.features.base import Signal
+from myofuse.features.filters import Butterworth, Envelope
+from myofuse.features.spectrum import EnvelopeSpectrum
+
+EMG = Signal(1000, (2,))
+TIMES = np.arange(6000) / 1000
+
+
+def gain_at(stage, frequency_hz):
+    wave = np.sin(2 * np.pi * frequency_hz * TIMES)[:, None].repeat(2, 1)
+    return stage(wave)[2000:4000].std() * np.sqrt(2)
+
+
+def test_the_edges_are_at_half_power():
+    assert gain_at(Butterworth(EMG, low_hz=20, high_hz=450), 20) == pytest.approx(2**-0.5, rel=1e-3)
+    assert gain_at(Butterworth(EMG, low_hz=20, high_hz=450), 450) == pytest.approx(2**-0.5, rel=1e-3)
+    assert gain_at(Butterworth(EMG, low_hz=20, zero_phase=True), 20) == pytest.approx(0.5, rel=1e-3)
+
+
+def test_an_upper_edge_at_nyquist_leaves_a_high_pass():
+    samples = np.random.default_rng(0).standard_normal((500, 2))
+    samples[0] = 0
+    expected = signal.lfilter(*signal.butter(4, 20, "highpass", fs=1000), samples, axis=0)
+    stage = Butterworth(EMG, low_hz=20, high_hz=500)
+    np.testing.assert_allclose(
+        np.concatenate([stage(part) for part in np.split(samples, [1, 2, 90])]), expected, atol=1e-8
+    )
+
+
+def test_an_offset_causes_no_transient():
+    assert np.abs(Butterworth(EMG, low_hz=20)(np.full((100, 2), 32000.0))).max() < 1e-6
+
+
+def test_an_envelope_is_not_filtered_again():
+    envelope, samples = Signal(100, (2,), is_envelope=True), np.random.default_rng(0).random((50, 2))
+    assert np.array_equal(Envelope(envelope)(Butterworth(envelope, low_hz=20)(samples)), samples)
+
+
+def test_a_band_above_nyquist_is_refused():
+    with pytest.raises(MyofuseError, match="30 Hz"):
+        Butterworth(Signal(30, (2,)), low_hz=20)
+
+
+def test_the_envelope_of_noise_is_its_mean_magnitude():
+    noise = 3 * np.random.default_rng(0).standard_normal((20000, 2))
+    assert Envelope(EMG)(noise)[1000:].mean() == pytest.approx(3 * np.sqrt(2 / np.pi), rel=0.02)
+
+
+def test_the_spectrum_equals_numpy():
+    windows = 5 + torch.rand(3, 4, 96, generator=torch.Generator().manual_seed(0))
+    expected = np.abs(np.fft.fft(windows.double().numpy())).transpose(0, 2, 1)
+    np.testing.assert_allclose(EnvelopeSpectrum(EMG, 96)(windows), expected, rtol=1e-5, atol=1e-4)
+    assert EnvelopeSpectrum(EMG, 96, bins=3, log=True)(torch.zeros(1, 4, 96)).isfinite().all()
