@@ -3,7 +3,7 @@ defaults:
   - override /model: motion
 
 fit:
-  validation_share: 0
+  validation_share: 0 # a fixed schedule on all the repetitions
   batch_size: 128
   steps_per_epoch: 100
   learning_rate: 0.008
@@ -11,8 +11,10 @@ fit:
   augment:
     emg:
       - {name: gain, sd: 0.04, axis: 1}
-    bmode:
-      - {name: shift, sd: 1.0, axis: 1, circular: false}
-      - {name: shift, sd: 0.12, axis: 2, circular: false}
+    ultrasound:
+      - {name: gain, sd: 0.03, axis: 1}
+    bmode: # a moved probe: 3.6 % of the image each way, in cells of the grid
+      - {name: shift, sd: 1.25, axis: 1, circular: false}
+      - {name: shift, sd: 0.15, axis: 2, circular: false}
 trainer:
   max_epochs: 15

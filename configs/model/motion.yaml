@@ -4,7 +4,7 @@ inputs:
   emg:
     stages:
       - {name: butterworth, low_hz: "${data.highpass_hz}", high_hz: 450, order: 4}
-      - {name: envelope, cutoff_hz: null}
+      - {name: envelope, cutoff_hz: null} # only rectifies
       - {name: averages, times_s: [0.05, 0.15, 0.4, 1, 2.5, 7.5, [0.1, 1], [0.1, 4], [0.1, 16], [1, 0.1], [8, 0.2]]}
     features: {name: root, power: 0.25}
   bmode:
@@ -13,6 +13,7 @@ inputs:
       - {name: grid, cells: [35, 4]}
       - {name: averages, times_s: [0.016, 0.065, 0.26, 1]}
     features: {name: root, power: 0.5}
+    scaling: global
   amode:
     stages:
       - {name: echo_envelope}
@@ -23,3 +24,7 @@ inputs:
       - {name: averages, times_s: [0.016, 0.065, 0.26, 1]}
 network:
   name: motion
+  width: 128
+  noise: 0.25
+  dropout: 0.1
+  sensor_dropout: 0.1

@@ -7,48 +7,70 @@ from torch import Tensor, nn
 
 from myofuse.errors import MyofuseError
 from myofuse.models.base import NETWORKS, Examples, Inputs, Network, Problem
-from myofuse.models.frames import require_positive, require_task
+from myofuse.models.frames import require_task
 
-_LARGEST_DEVIATIONS = 4.0
+# Rectified units extrapolate without bound, so one jolt of a cable would otherwise throw the output far out of range.
+# Scaled features are clipped, in standard deviations: sEMG tightly, as its outliers are artefacts more than postures.
+_EMG_LIMIT, _ULTRASOUND_LIMIT = 2.5, 6.0
 
 
 @NETWORKS.register("motion")
 class Motion(Network):
-    """A perceptron over frames that already summarise the past."""
+    """A perceptron with two hidden layers, for frames that already summarise the past.
+
+    Each modality adds its own term to the first layer, and a lost one adds nothing. In training, scaled features get
+    Gaussian `noise`, and the share `sensor_dropout` of a fused decoder's frames lose one modality.
+    """
 
     handles_missing = True
     centre: Tensor
     spread: Tensor
 
-    def __init__(self, problem: Problem, *, width: int = 128, noise: float = 0.25, sensor_dropout: float = 0.2) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        *,
+        width: int = 128,
+        noise: float = 0.25,
+        dropout: float = 0.1,
+        sensor_dropout: float = 0.1,
+    ) -> None:
         super().__init__()
         require_task(problem, "regression", "motion")
-        require_positive(width=width)
-        if not (noise >= 0 and 0 <= sensor_dropout < 1):
-            raise MyofuseError("motion needs a noise of 0 or more and a sensor_dropout from 0 up to 1.")
+        if not (isinstance(width, int) and width > 0):
+            raise MyofuseError(f"The network's width must be a positive whole number, not {width!r}.")
+        for name, value in {"noise": noise, "dropout": dropout, "sensor_dropout": sensor_dropout}.items():
+            if not (isinstance(value, int | float) and 0 <= value < 1):
+                raise MyofuseError(f"The network's {name} must be a number from 0 up to 1, not {value!r}.")
         self.noise, self.sensor_dropout = noise, sensor_dropout
         self.adapter = nn.ModuleDict({name: nn.Linear(math.prod(each), width) for name, each in problem.shapes.items()})
-        self.downsampling = nn.Sequential(nn.ReLU(), nn.Linear(width, width), nn.ReLU())
+        self.downsampling = nn.Sequential(nn.ReLU(), nn.Linear(width, width), nn.ReLU(), nn.Dropout(dropout))
         self.head = nn.Linear(width, len(problem.outputs))
         self.register_buffer("centre", torch.zeros(len(problem.outputs)))
         self.register_buffer("spread", torch.ones(len(problem.outputs)))
 
     def encode(self, inputs: Inputs) -> Tensor:
-        parts = []
-        for name, layer in self.adapter.items():
-            frames = inputs[name].flatten(2)
-            present = ~frames[..., :1].isnan()
-            frames = torch.where(present, frames, 0).clamp(-_LARGEST_DEVIATIONS, _LARGEST_DEVIATIONS)
-            if self.training:
-                frames = frames + self.noise * torch.randn_like(frames)
-            parts.append(layer(frames) * present)
-        stacked = torch.stack(parts, -1)
-        if self.training and len(parts) > 1:
-            draw = torch.rand_like(stacked[..., :1, :1]) / self.sensor_dropout * len(parts)
-            stacked = stacked * (draw.floor() != torch.arange(len(parts), device=draw.device))
-        return self.centre + self.spread * self.head(self.downsampling(stacked.sum(-1)))
+        terms = torch.stack([self._term(name, inputs[name].flatten(2)) for name in self.adapter])
+        if self.training and len(terms) > 1:
+            terms = terms * self._kept_sensors(terms)
+        return self.centre + self.spread * self.head(self.downsampling(terms.sum(0)))
 
     def fit(self, examples: Examples) -> None:
+        """Let the head work in standard deviations: a joint that mostly rests varies little within its range."""
         targets = torch.cat([each for _, each in examples])
         self.centre.copy_(targets.nanmean(0))
         self.spread.copy_((targets - self.centre).square().nanmean(0).sqrt())
+
+    def _term(self, modality: str, frames: Tensor) -> Tensor:
+        limit = _EMG_LIMIT if modality == "emg" else _ULTRASOUND_LIMIT
+        present = ~frames[..., :1].isnan()
+        frames = torch.where(present, frames, 0).clamp(-limit, limit)
+        if self.training:
+            frames = frames + self.noise * torch.randn_like(frames)
+        return self.adapter[modality](frames) * present
+
+    def _kept_sensors(self, terms: Tensor) -> Tensor:
+        """(modalities, batch, time, width) -> (modalities, batch, time, 1), false for at most one modality a frame."""
+        draws = torch.rand(*terms.shape[:-1], 1, device=terms.device)
+        loses_one = torch.rand_like(draws[0]) < self.sensor_dropout
+        return ~(loses_one & (torch.arange(len(terms), device=terms.device).view(-1, 1, 1, 1) == draws.argmax(0)))
