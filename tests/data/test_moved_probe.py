@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from myofuse.data.moved_probe import move_probe
+from myofuse.data.moved_probe import move_probe, moved_copies
 from myofuse.errors import MyofuseError
 from myofuse.recording import Recording, Stream
 
@@ -29,3 +29,11 @@ def test_impossible_shifts_are_refused():
         move_probe(RECORDING, 20, 0)
     with pytest.raises(MyofuseError, match="no bmode stream"):
         move_probe(Recording({"emg": Stream(np.zeros((5, 1)), 100)}), 1, 1)
+
+
+def test_training_copies_differ_and_follow_the_seed():
+    def hashes(seed):
+        return [each.streams["bmode"].content_hash for each in moved_copies(RECORDING, seed, copies=3, reach=0.4)]
+
+    assert len(set(hashes(0))) == 3
+    assert hashes(0) == hashes(0) != hashes(1)
