@@ -8,6 +8,10 @@ from myofuse.models.motion import Motion
 PROBLEM = Problem("regression", {"emg": (3, 2), "ultrasound": (2, 2)}, ("angle",), 0.05)
 
 
+def motion(problem=PROBLEM, **settings):
+    return Motion(problem, **{"width": 16, "noise": 0, "dropout": 0, "sensor_dropout": 0, **settings})
+
+
 def frames(count):
     torch.manual_seed(0)
     return {name: torch.randn(1, count, *shape) for name, shape in PROBLEM.shapes.items()}
@@ -19,7 +23,7 @@ def without(inputs, lost):
 
 def test_training_loses_one_sensor_at_a_time_just_as_a_fault_does():
     inputs = frames(4000)
-    network = Motion(PROBLEM, width=16, noise=0, dropout=0, sensor_dropout=0.4)
+    network = motion(sensor_dropout=0.4)
     trained_on = network(inputs)
     cases = [network.eval()(each) for each in (inputs, without(inputs, "emg"), without(inputs, "ultrasound"))]
     distances, which = (torch.stack(cases) - trained_on).abs().min(0)
@@ -28,18 +32,18 @@ def test_training_loses_one_sensor_at_a_time_just_as_a_fault_does():
 
 
 def test_a_single_sensor_is_never_dropped():
-    network = Motion(Problem("regression", {"emg": (3, 2)}, ("angle",), 0.05), noise=0, dropout=0, sensor_dropout=0.9)
+    network = motion(Problem("regression", {"emg": (3, 2)}, ("angle",), 0.05), sensor_dropout=0.9)
     torch.testing.assert_close(network(frames(50)), network.eval()(frames(50)))
 
 
 def test_a_huge_artefact_counts_no_more_than_a_large_one():
-    network, inputs = Motion(PROBLEM).eval(), frames(5)
+    network, inputs = motion().eval(), frames(5)
     large, huge = ({**inputs, "emg": inputs["emg"].sign() * size} for size in (10, 1e30))
     torch.testing.assert_close(network(huge), network(large))
 
 
 def test_fit_takes_the_mean_and_deviation_of_the_known_targets():
-    network = Motion(PROBLEM)
+    network = motion()
     network.fit([({}, torch.tensor([[0.0], [torch.nan]])), ({}, torch.tensor([[0.5]]))])
     assert (network.centre.item(), network.spread.item()) == (0.25, 0.25)
 
@@ -47,4 +51,4 @@ def test_fit_takes_the_mean_and_deviation_of_the_known_targets():
 @pytest.mark.parametrize("setting", [{"width": 0}, {"width": 1.5}, {"noise": -1}, {"sensor_dropout": 1}])
 def test_bad_settings_are_refused(setting):
     with pytest.raises(MyofuseError, match=next(iter(setting))):
-        Motion(PROBLEM, **setting)
+        motion(**setting)

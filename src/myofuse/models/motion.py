@@ -26,15 +26,7 @@ class Motion(Network):
     centre: Tensor
     spread: Tensor
 
-    def __init__(
-        self,
-        problem: Problem,
-        *,
-        width: int = 128,
-        noise: float = 0.25,
-        dropout: float = 0.1,
-        sensor_dropout: float = 0.1,
-    ) -> None:
+    def __init__(self, problem: Problem, *, width: int, noise: float, dropout: float, sensor_dropout: float) -> None:
         super().__init__()
         require_task(problem, "regression", "motion")
         if not (isinstance(width, int) and width > 0):
