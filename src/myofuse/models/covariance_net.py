@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from myofuse.errors import MyofuseError
 from myofuse.models.base import NETWORKS, Examples, Inputs, Network, Problem
-from myofuse.models.frames import UNSEEN_LOGIT, Frames, Sample, require_positive, require_task
+from myofuse.models.frames import UNSEEN_LOGIT, Frames, Sample, require_positive, require_task, squared_distances
 from myofuse.models.tangent_space import TangentSpace
 
 _MOST_FRAMES = 12_000
@@ -36,8 +36,7 @@ def _scatter(deviations: Tensor) -> Tensor:
 
 def _closeness(points: Tensor, centres: Tensor) -> Tensor:
     """(points, size) and (centres, size) -> (points, centres): a Gaussian of the mean squared difference."""
-    squared = points.square().sum(-1, keepdim=True) + centres.square().sum(-1) - 2 * points @ centres.T
-    return (-squared / points.shape[-1]).exp()
+    return (-squared_distances(points, centres)).exp()
 
 
 @NETWORKS.register("covariance_net")

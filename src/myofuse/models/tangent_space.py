@@ -44,11 +44,9 @@ class RidgedLog(nn.Module):
     def forward(self, matrices: Tensor) -> Tensor:
         traces = (matrices * self.identity).sum((-2, -1), keepdim=True)
         *inner, step = _chebyshev_terms(2 * matrices / traces - self.identity, self.identity, _ORDER + 1)
-        first, *factors = torch.tensordot(self.coefficients, torch.stack(inner), dims=1).unbind()
-        logarithm = first + traces.log() * self.identity
-        for factor, term in zip(factors, _chebyshev_terms(step, self.identity, _ORDER)[1:], strict=True):
-            logarithm = torch.baddbmm(logarithm, factor, term)
-        return logarithm
+        factors = torch.tensordot(self.coefficients, torch.stack(inner), dims=1).movedim(0, 1).flatten(1, 2)
+        outer = torch.cat(_chebyshev_terms(step, self.identity, _ORDER), -1)
+        return torch.baddbmm(traces.log() * self.identity, outer, factors)
 
 
 class TangentSpace(nn.Module):
