@@ -11,6 +11,7 @@ experiment_name: ${hydra:runtime.choices.experiment}
 
 fit:
   validation_share: 0.2 # of the training repetitions; 0 fits on all of them for a fixed number of epochs
+  validate_on_first: false # hold out the first repetitions, so that the last, which later use resembles most, are fitted
   patience: 8 # epochs without a better validation score
   batch_size: 64
   sequence_s: 0 # outputs per training example, as a duration; 0 is one

@@ -3,13 +3,12 @@ defaults:
   - override /model: cascade_compact
 
 fit:
-  batch_size: 12
-  sequence_s: 0.3
-  steps_per_epoch: 60
-  learning_rate: 0.004
-  patience: 15
+  batch_size: 24
+  sequence_s: 0.15
+  steps_per_epoch: 50
+  learning_rate: 0.01
   augment:
     emg:
       - {name: gain, sd: 0.1, axis: 1, log: true}
 trainer:
-  max_epochs: 20
+  max_epochs: 15

@@ -6,16 +6,18 @@ defaults:
 model:
   network:
     adapter: true
+    downsampling_widths: [16]
+    stride: 4
 fit:
   scale_each_subject: true
-  batch_size: 20
-  sequence_s: 0.3
-  steps_per_epoch: 100
-  learning_rate: 0.004
-  patience: 15
+  validation_share: 0
+  batch_size: 32
+  sequence_s: 0.15
+  steps_per_epoch: 50
+  learning_rate: 0.01
   augment:
     emg:
       - {name: gain, sd: 0.15, axis: 1, log: true}
-      - {name: shift, sd: 0.3, axis: 1, first: 8} # Ninapro's first eight electrodes form a ring
+      - {name: shift, sd: 0.1, axis: 1, first: 8} # Ninapro's first eight electrodes form a ring
 trainer:
-  max_epochs: 18
+  max_epochs: 20

@@ -3,6 +3,7 @@ defaults:
   - override /model: cnn_fgr_compact
 
 fit:
+  validate_on_first: true
   batch_size: 128
   learning_rate: 0.004
   label_smoothing: 0.1

@@ -6,7 +6,7 @@ step_s: ${data.step_s}
 inputs:
   emg:
     pad: true
-    features: {bins: 2, log: true}
+    features: {bins: 2, log: true, floor: 0.001}
   bmode:
     stages:
       - {name: crop, box: "${data.crop}"}
@@ -14,7 +14,8 @@ inputs:
       - {name: grid, cells: [35, 5]} # depth tells more than width, and the network works on a seventh of the map
 network:
   upsampling_widths: [4]
-  downsampling_widths: [16, 32]
+  downsampling_widths: [12]
   hidden: 64
-  context: 16
+  context: 8
+  stride: 3
   dropout: 0.1

@@ -1,7 +1,7 @@
 title: Transfer strategies
 description: A network is pretrained on everyone else, then adapted on a share of the new person's training data.
 data: ninapro_db1
-settings: experiment=cascade_compact
+settings: experiment=cascade_pretrain
 methods:
   none: {pretrain_on: others, transfer: transfer.strategy=none}
   normalisation: {pretrain_on: others, transfer: transfer.strategy=normalisation}

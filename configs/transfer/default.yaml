@@ -3,9 +3,8 @@ fraction: 0.2 # of the new person's training data
 compare_scratch: false # also fit a new network on the same calibration data
 steps_per_epoch: 40 # fixed, so that a short calibration is not also a short training
 learning_rate_factor: # times the checkpoint's own learning rate
-  upsampling: 3.0
+  upsampling: 2.0
   freeze_downsampling: 0.5
   head: 1.0
   all: 0.5
   scratch: 1.0
-augmented: [scratch] # the strategies that keep the checkpoint's augmentation

@@ -13,7 +13,12 @@ def test_a_wheel_trains_outside_the_checkout_and_holds_the_checkpoints(tmp_path)
     subprocess.run(
         [sys.executable, "-m", "pip", "install", *offline, "--target", tmp_path / "site", CHECKOUT], check=True
     )
-    script = "import sys, myofuse.cli; myofuse.Decoder.load('ninapro_db1'); print(myofuse.__file__); sys.exit(myofuse.cli.main())"
+    script = """
+import sys, myofuse.cli
+myofuse.Decoder.load("ninapro_db1")
+print(myofuse.__file__)
+sys.exit(myofuse.cli.main())
+"""
     result = subprocess.run(
         [sys.executable, "-c", script, "train", "experiment=td_lda", *GESTURE_DATA, *QUIET, "report=true"],
         cwd=tmp_path,

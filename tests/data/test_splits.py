@@ -19,6 +19,8 @@ def test_the_protocol_is_kept_and_the_last_repetition_validates():
     recordings = [replace(each, split="test" if each.repetition in (2, 5) else "train") for each in gesture_set(6)]
     partition = split_recordings(recordings, by_label=True)
     assert [repetitions(side) for side in vars(partition).values()] == [[1, 3, 4], [6], [2, 5]]
+    early = split_recordings(recordings, by_label=True, validate_on_first=True)
+    assert [repetitions(side) for side in vars(early).values()] == [[3, 4, 6], [1], [2, 5]]
     first = split_recordings(recordings, by_label=True, train_repetitions=1)
     assert [repetitions(side) for side in vars(first).values()] == [[1], [], [2, 5]]
     with pytest.raises(MyofuseError, match="Use 1 to 4"):

@@ -14,7 +14,11 @@ from myofuse.decoder.export import export
 from tests.factories import decoder_for, gesture_recording, motion_recording
 
 EXAMPLE = Path(__file__).parents[2] / "examples/run_onnx.py"
-WITHOUT_TORCH = f"import sys, runpy; sys.modules.update(torch=None, myofuse=None); runpy.run_path({str(EXAMPLE)!r}, run_name='__main__')"
+WITHOUT_TORCH = f"""
+import runpy, sys
+sys.modules.update(torch=None, myofuse=None)
+runpy.run_path({str(EXAMPLE)!r}, run_name="__main__")
+"""
 
 
 @pytest.mark.parametrize("experiment", ["gesture", "cnn_fgr_compact", "motion", "cascade_compact"])

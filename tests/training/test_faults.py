@@ -14,6 +14,7 @@ LONG_RUN = [
     "trainer.max_epochs=6",
     "fit.steps_per_epoch=40",
     "fit.batch_size=8",
+    "data.options.duration_s=0.3",  # the checkpoint is then the largest file, and the first to meet a limit
     "fit.validation_share=0.5",
 ]
 

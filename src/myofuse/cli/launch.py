@@ -69,8 +69,6 @@ class _SweepJob:
         if searching:
             # A search never sees a test score, not even in its reports.
             settings["data"]["score_on"] = "val"
-            if self.command == "train":
-                settings["fit"]["validation_share"] = settings["fit"]["validation_share"] or 0.25
         metrics = _run(self.command, settings)
         if not (searching and metrics):
             return 0.0

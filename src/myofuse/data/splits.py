@@ -62,8 +62,9 @@ def split_recordings(
     fold_seed: int | None = None,
     train_repetitions: int | None = None,
     validation_share: float = 0.2,
+    validate_on_first: bool = False,
 ) -> Partition:
-    """Choose the test set, then hold out the last training repetitions for validation.
+    """Choose the test set, then hold out the last (or first) training repetitions for validation.
 
     With `by_label`, repetitions are counted for each label apart, so that every gesture stays on every side.
     """
@@ -86,7 +87,9 @@ def split_recordings(
         if not 1 <= train_repetitions <= most:
             raise MyofuseError(f"data.train_repetitions={train_repetitions} is out of range. Use 1 to {most}.")
         train, _ = _take_last(train, by_label, lambda count: max(0, count - train_repetitions))
-    if not val and validation_share > 0:
+    if not val and validation_share > 0 and validate_on_first:
+        val, train = _take_last(train, by_label, lambda count: count - _share_of(count, validation_share))
+    elif not val and validation_share > 0:
         train, val = _take_last(train, by_label, lambda count: _share_of(count, validation_share))
     return Partition(train, val, test)
 

@@ -12,11 +12,14 @@ from torch.nn import functional
 from myofuse.errors import MyofuseError
 from myofuse.models.base import NETWORKS, Inputs, Network, Problem
 
+_ADAPTER_UNITS = 96
+
 
 class Adapter(nn.Module):
     """Mixes a map's rows and its columns, starting as the identity: (batch, height, width) -> the same.
 
-    Mixing the columns of an sEMG spectrum can turn an armband back; mixing both axes of an image can shift it.
+    Mixing the columns of an sEMG spectrum can turn an armband back; mixing both axes of an image can shift it. People
+    also use their muscles differently, which no linear mixing undoes, so a small perceptron adds a correction.
     """
 
     def __init__(self, height: int, width: int) -> None:
@@ -24,11 +27,14 @@ class Adapter(nn.Module):
         # Stored as departures from the identity, so that weight decay pulls towards doing nothing.
         self.rows = nn.Parameter(torch.zeros(height, height))
         self.columns = nn.Parameter(torch.zeros(width, width))
-        self.offset = nn.Parameter(torch.zeros(height, width))
+        output = nn.Linear(_ADAPTER_UNITS, height * width)
+        nn.init.zeros_(output.weight)
+        nn.init.zeros_(output.bias)
+        self.correction = nn.Sequential(nn.Linear(height * width, _ADAPTER_UNITS), nn.GELU(), output)
 
     def forward(self, maps: Tensor) -> Tensor:
-        maps = maps + maps @ self.columns
-        return maps + self.rows @ maps + self.offset
+        mixed = maps + maps @ self.columns
+        return mixed + self.rows @ mixed + self.correction(maps.flatten(1)).view_as(maps)
 
 
 class Upsampling(nn.Module):
@@ -97,6 +103,8 @@ class Downsampling(nn.Module):
 class Cascade(Network):
     """An upsampling and a downsampling stage for each modality, then an LSTM over `context` frames and an MLP.
 
+    The frames are `stride` ticks apart.
+
     Chen, Zhang, Li, He, Shou and Zhang, "Towards Neurorobotic Interface for Finger Joint Angle Estimation: A
     Multi-Stage CNN-LSTM Network with Transfer Learning".
     """
@@ -111,12 +119,13 @@ class Cascade(Network):
         downsampling_widths: Sequence[int] = (3, 8, 16, 32, 64),
         hidden: int = 100,
         context: int = 4,
+        stride: int = 1,
         dropout: float = 0.0,
     ) -> None:
         super().__init__()
-        if context < 1 or not upsampling_widths or not downsampling_widths:
-            raise MyofuseError("The cascade needs a context of 1 or more, and at least one width for each stage.")
-        self.context = context
+        if min(context, stride) < 1 or not upsampling_widths or not downsampling_widths:
+            raise MyofuseError("The cascade needs a context and a stride of 1 or more, and a width for each stage.")
+        self.context, self.stride = (context - 1) * stride + 1, stride
         # Any features are seen as a map; per-frame measurements make a single row.
         self.sizes = {name: (math.prod(shape[:-1]), shape[-1]) for name, shape in problem.shapes.items()}
         self.upsampling = nn.ModuleDict(
@@ -130,6 +139,8 @@ class Cascade(Network):
             }
         self.dropout = nn.Dropout(dropout)
         self.lstm = nn.LSTMCell(sum(self.feature_counts.values()), hidden)
+        with torch.no_grad():
+            self.lstm.bias_hh[hidden : 2 * hidden] += 1  # forget gates that start open let the past reach the loss
         output = nn.Linear(hidden, len(problem.outputs))
         nn.init.constant_(output.bias, 0.5)  # the middle of the scaled targets; climbing there saturates the LSTM
         self.head = nn.Sequential(nn.Linear(hidden, hidden), nn.ReLU(), output)
@@ -148,7 +159,7 @@ class Cascade(Network):
         """Runs the LSTM of every window at once, each from a blank state."""
         windows = codes.shape[1] - self.context + 1
         hidden = cell = codes.new_zeros(codes.shape[0], windows, self.lstm.hidden_size)
-        for frame in range(self.context):
+        for frame in range(0, self.context, self.stride):
             gates = codes[:, frame : frame + windows] + functional.linear(hidden, self.lstm.weight_hh)
             admit, forget, candidate, emit = gates.chunk(4, dim=-1)
             cell = forget.sigmoid() * cell + admit.sigmoid() * candidate.tanh()

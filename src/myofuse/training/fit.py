@@ -32,6 +32,7 @@ class FitSettings:
     """The `fit` block of the config, where each field is explained."""
 
     validation_share: float = 0.2
+    validate_on_first: bool = False
     patience: int = 8
     batch_size: int = 64
     sequence_s: float = 0.0

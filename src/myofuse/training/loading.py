@@ -12,6 +12,9 @@ from myofuse.datasets.base import DATASETS
 from myofuse.errors import MyofuseError
 from myofuse.recording import Recording
 
+# What `score_on=val` holds out for a recipe that otherwise fits on everything.
+_STAND_IN_SHARE = 0.25
+
 
 def as_names(value: Any) -> list[str] | None:
     """A config value that may be one name or a list of them."""
@@ -54,6 +57,7 @@ def partition_recordings(
     modalities: Iterable[str],
     by_label: bool,
     validation_share: float,
+    validate_on_first: bool = False,
 ) -> Partition:
     """The split that the config asks for. With `score_on=val`, validation stands in for the untouched test set."""
     partition = split_recordings(
@@ -64,15 +68,17 @@ def partition_recordings(
         folds=data["folds"],
         fold_seed=data["fold_seed"],
         train_repetitions=data["train_repetitions"],
-        validation_share=validation_share,
+        validation_share=validation_share or (_STAND_IN_SHARE if data["score_on"] == "val" else 0.0),
+        # What stands in for a test set must come after the training data, as a test does.
+        validate_on_first=validate_on_first and data["score_on"] == "test",
     )
     refuse_leaks(partition, modalities)
     if data["score_on"] == "val" and partition.val:
         partition = Partition(partition.train, [], partition.val)
     elif data["score_on"] != "test":
         raise MyofuseError(
-            f"data.score_on={data['score_on']} has nothing to score. Use test, or val with fit.validation_share "
-            "above 0 and at least two training repetitions."
+            f"data.score_on={data['score_on']} has nothing to score. Use test, or val with at least two "
+            "training repetitions."
         )
     if shift := data["test_video_shift"]:
         from myofuse.data.moved_probe import move_probe

@@ -35,6 +35,7 @@ def _train(job: Job) -> None:
         modalities=modalities,
         by_label=model["task"] == "classification",
         validation_share=fit.validation_share,
+        validate_on_first=fit.validate_on_first,
     )
 
     torch.manual_seed(settings["seed"])

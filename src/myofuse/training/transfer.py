@@ -66,7 +66,7 @@ def _transfer(job: Job) -> None:
         data,
         modalities=parent.frontends,
         by_label=parent.task == "classification",
-        validation_share=0.25 if data["score_on"] == "val" else 0.0,
+        validation_share=0.0,
     )
     available = [*whole.train, *whole.val]
     partition = Partition(calibration_share(available, options["fraction"]), [], whole.test)
@@ -137,7 +137,6 @@ def _fit_settings(parent: Decoder, strategy: str, settings: Mapping[str, Any]) -
         steps_per_epoch=options["steps_per_epoch"],
         scale_each_subject=False,
         learning_rate=inherited.learning_rate * options["learning_rate_factor"].get(strategy, 1.0),
-        augment=inherited.augment if strategy in options["augmented"] else {},
     )
     return FitSettings.of({**vars(adjusted), **settings["fit"]})
 

@@ -22,7 +22,6 @@ Compose = Callable[[str, Sequence[str]], Settings]
 
 _SPLITS = ("protocol", "repetitions", "sessions", "subjects")
 _ULTRASOUND = ("ultrasound", "bmode", "amode")
-_VALIDATION_SHARE = 0.25
 # The sections that only the other command has.
 _FOREIGN = {"train": ("transfer",), "transfer": ("experiment", "model")}
 
@@ -171,7 +170,6 @@ def _choosing_channels(cell: Cell, count: int, person: Person) -> Cell:
             0, {"name": "channels", "keep": [*subset]}
         )
         run.settings["data"]["score_on"] = "val"
-        run.settings["fit"]["validation_share"] = run.settings["fit"]["validation_share"] or _VALIDATION_SHARE
         candidates.append(run)
     return replace(cell, candidates=tuple(candidates))
 

@@ -1,0 +1,37 @@
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+from myofuse.cli import COMMANDS
+from myofuse.cli.config import compose
+from myofuse.datasets.base import DATASETS
+from myofuse.features.base import FEATURES
+from myofuse.models.base import NETWORKS
+from tests.factories import metrics_of
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", ROOT / "checkpoints/README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_links_exist_and_commands_compose(page):
+    text = page.read_text("utf-8").replace("\\\n", " ")
+    for link in re.findall(r"\]\((?!https?:|#)([^)#]+)", text):
+        assert (page.parent / link).exists(), link
+    for command, rest in re.findall(r"^(?:myofuse |python scripts/)(\w+)(?:\.py)? (.*=.*)$", text, re.MULTILINE):
+        assert command in COMMANDS
+        if command in ("train", "transfer") and not re.search(r"-m |\$", rest):
+            compose(command, shlex.split(rest, comments=True))
+
+
+def test_the_guide_to_new_blocks_trains(tmp_path, monkeypatch):
+    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/architecture.md").read_text("utf-8"), re.DOTALL)
+    monkeypatch.chdir(tmp_path)
+    for registry in (DATASETS, FEATURES, NETWORKS):
+        registry.names()
+        monkeypatch.setattr(registry, "_factories", dict(registry._factories))
+    names = {"__name__": __name__}
+    exec(code, names)
+    assert metrics_of(names["run_dir"])["scores"]["accuracy"] > 0.95
