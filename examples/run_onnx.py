@@ -15,15 +15,15 @@ import onnxruntime
 from scipy.signal import sosfilt, sosfilt_zi
 
 
-def run_stage(stage: dict, samples: np.ndarray, rate_hz: float) -> np.ndarray:
+def run_stage(stage: dict, samples: np.ndarray) -> np.ndarray:
     if stage["name"] == "channels":
         return samples if stage["keep"] is None else samples[:, stage["keep"]]
     if stage["name"] == "averages":
-        times_s = np.array([np.broadcast_to(each, 2) for each in stage["times_s"]])
-        rising, falling = -np.expm1(-1 / (rate_hz * times_s.T[..., None]))
-        average, averages = np.tile(samples[0], (len(times_s), 1)), []
-        for sample in samples:
-            average = average + np.where(sample > average, rising, falling) * (sample - average)
+        rising, falling = (np.array(stage[key])[:, None] for key in ("rising", "falling"))
+        average, averages = np.zeros((len(rising), samples.shape[1])), []
+        for count, sample in enumerate(samples, start=1):
+            weights = 1 / count if count <= stage["starting_samples"] else np.where(sample > average, rising, falling)
+            average = average + weights * (sample - average)
             averages.append(average)
         return np.array(averages)
     if stage["name"] not in ("butterworth", "envelope"):
@@ -42,7 +42,7 @@ def decode(folder: Path, samples: np.ndarray) -> Iterator[dict[str, float]]:
     session = onnxruntime.InferenceSession(folder / "model.onnx")
     ((modality, spec),) = description["inputs"].items()
     for stage in spec["stages"]:
-        samples = run_stage(stage, samples, spec["rate_hz"])
+        samples = run_stage(stage, samples)
 
     length, shape = spec["length"], description["history_shape"]
     state = {"history": np.full(shape, np.nan, np.float32)} if shape else {}

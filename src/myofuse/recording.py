@@ -100,7 +100,7 @@ class Stream:
             return self.samples.content_hash()
         digest = hashlib.sha256(repr(self.samples.shape).encode())
         for chunk in self.chunks():
-            digest.update(np.ascontiguousarray(chunk, dtype=np.uint8 if chunk.dtype == np.uint8 else np.float32))
+            digest.update(np.ascontiguousarray(chunk, dtype=np.uint8 if chunk.dtype == np.uint8 else np.float32).data)
         return digest.hexdigest()
 
     def chunks(self) -> Iterator[np.ndarray]:

@@ -16,12 +16,12 @@ from tests.factories import decoder_for, gesture_recording, motion_recording
 EXAMPLE = Path(__file__).parents[2] / "examples/run_onnx.py"
 WITHOUT_TORCH = f"""
 import runpy, sys
-sys.modules.update(torch=None, myofuse=None)
 runpy.run_path({str(EXAMPLE)!r}, run_name="__main__")
+assert not {{"torch", "myofuse"}} & set(sys.modules)
 """
 
 
-@pytest.mark.parametrize("experiment", ["gesture", "cnn_fgr_compact", "motion", "cascade_compact"])
+@pytest.mark.parametrize("experiment", ["gesture", "motion", "cascade_compact"])
 def test_the_example_decodes_raw_samples_without_torch(experiment, tmp_path):
     decoder = decoder_for(experiment, modalities=["emg"])
     recording = gesture_recording("point", 9) if decoder.task == "classification" else motion_recording(9)
@@ -37,7 +37,7 @@ def test_the_example_decodes_raw_samples_without_torch(experiment, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "arguments", ["cascade", "motion", "cnn_fgr", "cnn_raw", "emgnet", "amode_gesture model.network.name=mlp"]
+    "arguments", ["cascade", "motion", "cnn_fgr", "cnn_fgr_compact", "emgnet", "amode_gesture model.network.name=mlp"]
 )
 def test_the_other_networks_export_with_all_their_modalities(arguments, tmp_path):
     decoder = decoder_for(*arguments.split())

@@ -41,7 +41,7 @@ def test_wandb_gets_the_run_but_no_recording_and_a_transfer_names_its_parent(tmp
     assert [row["val_loss"] for row in rows[:-1]] == [row["val_loss"] for row in metrics["history"]]
     summary = values(item for each in records["summary"] for item in each.update)
     assert summary["test/accuracy"] == metrics["scores"]["accuracy"]
-    assert {key.split(".")[0] for key in rows[-1]} >= {"per_subject", "confusion"}
+    assert {key.split(".")[0] for key in rows[-1]} >= {"per_subject", "confusion", "maps"}
     assert not any(key.startswith("signals") for key in rows[-1])
     stored = {entry.path for each in records["artifact"] for entry in each.manifest.contents}
     assert stored == {"model.ckpt", "per_subject.table.json"}

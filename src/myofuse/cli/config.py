@@ -34,6 +34,7 @@ def groups() -> dict[str, list[str]]:
 def compose(command: str, overrides: Sequence[str] = ()) -> dict[str, Any]:
     """The resolved settings of `train`, `transfer` or `study`, as plain data."""
     import hydra
+    from hydra.core.hydra_config import HydraConfig
     from omegaconf import OmegaConf
 
     options, choices = groups(), []
@@ -53,11 +54,11 @@ def compose(command: str, overrides: Sequence[str] = ()) -> dict[str, Any]:
         for key in keys:
             _require_known(key, defaults)
         composed = hydra.compose(command, for_hydra(overrides), return_hydra_config=True)
-        hydra.core.hydra_config.HydraConfig.instance().set_config(composed)
+        HydraConfig.instance().set_config(composed)
         try:
             settings = plain(composed)
         finally:
-            hydra.core.hydra_config.HydraConfig.instance().cfg = None
+            HydraConfig.instance().cfg = None
     for key in keys:
         _require_kind(key, _KINDS.get(key, _find(defaults, key)), _find(settings, key))
     return settings

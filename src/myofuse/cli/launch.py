@@ -98,5 +98,10 @@ def _sweep(command: str, overrides: list[str]) -> None:
         hydra.main(str(packaged_folder("configs").resolve()), command, version_base="1.3")(task)()
     except HydraException as error:
         raise MyofuseError(f"The sweep cannot start: {str(error).splitlines()[0]} See docs/cluster.md.") from error
+    except RuntimeError as error:
+        if not type(error).__module__.startswith("submitit"):  # an extra, and so not imported here
+            raise
+        cause = str(error).strip().splitlines()[-1]
+        raise MyofuseError(f"The launcher failed: {cause} See the logs in {folder / '.submitit'}.") from error
     finally:
         sys.argv = argv

@@ -97,7 +97,7 @@ def split_recordings(
 def refuse_leaks(partition: Partition, modalities: Iterable[str]) -> None:
     """Refuse a split that has the same samples on two sides, whatever the files are called."""
     seen: dict[str, tuple[str, str]] = {}
-    leaks = {}
+    leaks: dict[str, None] = {}
     for modality in modalities:
         for side, recordings in vars(partition).items():
             for recording in (each for each in recordings if modality in each.streams):

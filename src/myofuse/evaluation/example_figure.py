@@ -30,7 +30,7 @@ _KINDS = {
 Painter = Callable[[Axes, np.ndarray, np.ndarray], None]
 
 
-def example_figure(run: RunResults) -> Figure | None:
+def example_figure(run: RunResults, with_signals: bool = True) -> Figure | None:
     """A column for each example; for each modality, a row of signals and a row of features."""
     arrays = run.examples
     found = [key.split("/")[:2] for key in arrays if key.endswith("/features")]
@@ -44,6 +44,10 @@ def example_figure(run: RunResults) -> Figure | None:
             for part in ("window", "features", "rate_hz")
         )
         name, kind = _MODALITIES.get(modality, modality), _kind(run.config, modality)
+        if not with_signals:
+            # Features of an unknown kind may be the samples themselves.
+            rows += [_feature_row(name, kind, features)] if kind in _KINDS else []
+            continue
         if modality == "amode" and windows.ndim == 4:
             rows.append((f"{name} echo", windows[..., -1], partial(_traces, step=1, along="depth (samples)")))
         elif windows.ndim == 3 and windows.shape[-1] > 1:

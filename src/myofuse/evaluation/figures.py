@@ -16,9 +16,9 @@ from myofuse.evaluation.score_formats import Scores, measures_of, shortened, tra
 
 
 def run_figures(run_dir: Path | str) -> dict[str, Figure]:
-    """The figures that apply to a run, by name. Only `signals` shows the sensors' recordings."""
+    """A run's figures for a dashboard, by name. None shows the sensors' recordings."""
     run = RunResults(run_dir)
-    figures = figures_of(run)
+    figures = figures_of(run, with_signals=False)
     if run.metrics["simulated"]:  # on a dashboard they stand without the report's banner
         for figure in figures.values():
             figure.suptitle("simulated data", x=0.99, ha="right", size=8, color=ORANGE)
@@ -26,14 +26,14 @@ def run_figures(run_dir: Path | str) -> dict[str, Figure]:
 
 
 @figure_style()
-def figures_of(run: RunResults) -> dict[str, Figure]:
+def figures_of(run: RunResults, with_signals: bool = True) -> dict[str, Figure]:
     subjects, transfer, history = run.scores["per_subject"], run.metrics.get("transfer"), run.metrics["history"]
     figures = {
         **(gesture_figures if run.classifies else motion_figures).draw(run),
         "transfer": score_bars(transfer_stages(transfer), highlight="after") if transfer else None,
         "subjects": score_bars(subjects) if len(subjects) > 1 else None,
         "learning": _learning_curves(history) if history else None,
-        "signals": example_figure(run),
+        "signals" if with_signals else "maps": example_figure(run, with_signals),
     }
     return {name: figure for name, figure in figures.items() if figure is not None}
 

@@ -46,7 +46,8 @@ class Averages(Stage):
     def describe(self) -> dict[str, object]:
         return {
             "update": "average += (rising if sample > average else falling) * (sample - average)",
-            "start": f"for samples n = 1 to {self._starting}, both weights are 1 / n",
+            "start": "for samples n = 1 to starting_samples, both weights are 1 / n",
+            "starting_samples": self._starting,
             "rising": self._weights[:, 0].tolist(),
             "falling": self._weights[:, 1].tolist(),
         }

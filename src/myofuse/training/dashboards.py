@@ -139,7 +139,7 @@ class Dashboard:
                 from myofuse.evaluation.figures import run_figures
 
                 scores = metrics["scores"]
-                figures = {name: each for name, each in run_figures(self._folder.path).items() if name != "signals"}
+                figures = run_figures(self._folder.path)
                 headline = {f"{metrics['scored_on']}/{name}": value for name, value in _numbers(scores).items()}
                 rows = [{"subject": name, **_numbers(own)} for name, own in scores["per_subject"].items()]
                 self._backend.log_results(headline, pd.DataFrame(rows), figures)

@@ -83,7 +83,10 @@ def partition_recordings(
     if shift := data["test_video_shift"]:
         from myofuse.data.moved_probe import move_probe
 
-        partition = replace(partition, test=[move_probe(each, *shift, box=data["crop"]) for each in partition.test])
+        if len(shift) != 2:
+            raise MyofuseError(f"data.test_video_shift={shift} is not a shift. Give [rows, columns].")
+        moved = [move_probe(each, shift[0], shift[1], box=data["crop"]) for each in partition.test]
+        partition = replace(partition, test=moved)
     return partition
 
 
