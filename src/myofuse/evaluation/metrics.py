@@ -23,7 +23,9 @@ def score_gestures(table: pd.DataFrame, classes: Sequence[str]) -> Scores:
     labels = list(dict.fromkeys([*classes, *table["label"].unique()]))
     answers = list(dict.fromkeys([*labels, *table["predicted"].unique()]))
     counts = np.zeros((len(labels), len(answers)), dtype=int)
-    np.add.at(counts, (pd.Index(labels).get_indexer(table["label"]), pd.Index(answers).get_indexer(table["predicted"])), 1)
+    np.add.at(
+        counts, (pd.Index(labels).get_indexer(table["label"]), pd.Index(answers).get_indexer(table["predicted"])), 1
+    )
     hits, shown, said = counts.diagonal(), counts.sum(1), counts.sum(0)[: len(labels)]
     with np.errstate(invalid="ignore"):
         columns = {"windows": shown, "recall": hits / shown, "precision": hits / said, "f1": 2 * hits / (shown + said)}
@@ -34,7 +36,8 @@ def score_gestures(table: pd.DataFrame, classes: Sequence[str]) -> Scores:
         "mean_accuracy": float(np.mean(accuracies)),
         "accuracy_sd": float(np.std(accuracies)),
         "per_class": {
-            label: {name: values[index].item() for name, values in columns.items()} for index, label in enumerate(labels)
+            label: {name: values[index].item() for name, values in columns.items()}
+            for index, label in enumerate(labels)
         },
         "confusion": {"labels": labels, "predicted": answers, "counts": counts.tolist()},
         "per_subject": per_subject,
