@@ -9,4 +9,4 @@ defaults:
 checkpoint: ??? # a file, a run folder, or the name of a packaged checkpoint
 fit: {} # changes to the checkpoint's own `fit` settings
 trainer:
-  max_epochs: 8
+  max_epochs: 20

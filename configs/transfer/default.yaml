@@ -2,9 +2,4 @@ strategy: auto # upsampling where the network has that stage; see docs/transfer.
 fraction: 0.2 # of the new person's training data
 compare_scratch: false # also fit a new network on the same calibration data
 steps_per_epoch: 40 # fixed, so that a short calibration is not also a short training
-learning_rate_factor: # times the checkpoint's own learning rate
-  upsampling: 2.0
-  freeze_downsampling: 0.5
-  head: 1.0
-  all: 0.5
-  scratch: 1.0
+learning_rate_factor: {upsampling: 3.0} # by strategy, times the checkpoint's own; otherwise 1

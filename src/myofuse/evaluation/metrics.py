@@ -106,7 +106,7 @@ def _traces(table: pd.DataFrame, name: str, extent: float) -> pd.DataFrame:
     smoothed, moving = predicted.copy(), np.zeros(len(table), dtype=bool)
     times = table["time"].to_numpy(float)
     for rows, step_s in _unbroken(times, table["recording"].to_numpy()):
-        if SMOOTHING_HZ < 0.5 / step_s:
+        if 0.5 / step_s > SMOOTHING_HZ:
             sections = butter(2, SMOOTHING_HZ, fs=1 / step_s, output="sos")
             smoothed[rows] = sosfiltfilt(sections, predicted[rows], padlen=min(9, rows.stop - rows.start - 1))
         nearby = pd.Series(measured[rows]).rolling(round(MOVING_WITHIN_S / step_s) | 1, min_periods=1, center=True)

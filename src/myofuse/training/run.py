@@ -60,7 +60,7 @@ def _train(job: Job) -> None:
     fit_input_scaling(train_table)
     fit_target_scaling(train_table)
     decoder.network.fit(ScaledExamples(train_table))
-    descends = not is_classical(decoder) and settings["trainer"]["max_epochs"] != 0
+    descends = decoder.provenance["descends"] = not is_classical(decoder) and settings["trainer"]["max_epochs"] != 0
     history = job.descend(train_table, val_table, fit, settings["trainer"]) if descends else []
     if job.is_main:
         job.save(decoder, fitted_on)

@@ -192,10 +192,15 @@ def _adapt(job: Job, calibration: FrameTable, strategy: str, fit: FitSettings, n
     fit_target_scaling(calibration)
     if strategy in ("all", "scratch"):
         decoder.network.fit(ScaledExamples(calibration))
-    if is_classical(decoder):
-        return [], 0
+        if not _descends(decoder):
+            return [], Freeze("all").trainable_count(decoder)
     freeze = Freeze("all" if strategy == "scratch" else strategy, also_train=["head"] if new_head else [])
     return job.descend(calibration, None, fit, job.settings["trainer"], [freeze]), freeze.trainable_count(decoder)
+
+
+def _descends(decoder: Decoder) -> bool:
+    """Whether gradient steps followed the closed-form fit when the checkpoint was trained."""
+    return decoder.provenance.get("descends", not is_classical(decoder))
 
 
 def _refit_running_statistics(calibration: FrameTable) -> None:
@@ -221,7 +226,7 @@ def _from_scratch(job: Job, parent: Decoder, partition: Partition) -> Decoder:
     fit_input_scaling(table)
     fit_target_scaling(table)
     decoder.network.fit(ScaledExamples(table))
-    if not is_classical(decoder):
+    if _descends(decoder):
         fit = _fit_settings(parent, "scratch", job.settings)
         descend(table, None, fit, job.settings["trainer"], seed=job.settings["seed"])
     return decoder
