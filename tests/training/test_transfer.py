@@ -113,6 +113,8 @@ def test_motion_transfers(tmp_path):
     [
         (GESTURE_DATA, "bmode"),
         ([*HAND_DATA, "data.options.image_size=64"], "64 x 64"),
+        ([*HAND_DATA, "data.crop=[0,0,32,32]"], "fixed by the checkpoint"),
+        ([*HAND_DATA, "transfer.fraction=0.001"], "Raise it"),
         ([*HAND_DATA, "transfer.fraction=20"], "out of range"),
         ([*HAND_DATA, "transfer.strategy=upsample"], "Did you mean 'upsampling'"),
         ([*HAND_DATA, "checkpoint=nowhere.ckpt"], "nowhere.ckpt"),

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from myofuse.cli.launch import launch
+from myofuse.errors import MyofuseError
 
 USAGE = """usage: myofuse transfer checkpoint=FILE|NAME data=NAME data.subjects=[S] [key=value ...]
 
@@ -11,7 +12,11 @@ Adapts a decoder to a new person, and scores it before and after.
   transfer.strategy=upsampling|freeze_downsampling|head|all|normalisation
   transfer.fraction=0.2  transfer.compare_scratch=true  data.root=DIR  run_dir=DIR
 """
+_FIXED_BY_CHECKPOINT = ("experiment", "model", "data.window_s", "data.step_s", "data.highpass_hz", "data.crop")
 
 
 def main(arguments: Sequence[str]) -> None:
+    for key in (each.lstrip("+").partition("=")[0] for each in arguments):
+        if key in _FIXED_BY_CHECKPOINT or key.startswith("model."):
+            raise MyofuseError(f"{key} is fixed by the checkpoint. Leave it out, or train a new decoder with it.")
     launch("transfer", arguments, USAGE, ["data", "trainer", "logger"])

@@ -27,6 +27,7 @@ class Decoder(nn.Module):
 
     target_minimum: Tensor
     target_range: Tensor
+    _warned_of_pretraining = False
 
     def __init__(self, spec: Mapping[str, Any], provenance: Mapping[str, Any] | None = None) -> None:
         super().__init__()
@@ -44,6 +45,16 @@ class Decoder(nn.Module):
     @classmethod
     def for_data(cls, model: Mapping[str, Any], example: Recording, outputs: Sequence[str]) -> "Decoder":
         """An unfitted decoder from a model's config, with its rates and shapes taken from a recording."""
+        if not model["step_s"] >= 0:
+            raise MyofuseError(f"step_s={model['step_s']} is out of range. Use seconds, or 0 for every sample.")
+        for name, each in model["inputs"].items():
+            stream = example.streams[name]
+            # Checked now, because features for a window given in milliseconds would not fit in memory.
+            if not each.get("pad") and round(each.get("window_s", 0) * stream.rate) > len(stream):
+                raise MyofuseError(
+                    f"{example.name}: the {name} stream ({stream.duration_s:.3g} s) is shorter than one window of "
+                    f"{each['window_s']:g} s. Leave the recording out or use a shorter window."
+                )
         return cls(
             {
                 "task": model["task"],
@@ -96,8 +107,17 @@ class Decoder(nn.Module):
         `<target>_predicted`, and last `valid`, which is false where a sensor had a gap or a masked sample. Invalid
         rows are empty, unless the decoder was trained to do without that sensor.
         """
+        if not isinstance(recording, Recording):
+            raise MyofuseError(
+                "predict takes a Recording: myofuse.read(path), or Recording({'emg': Stream(samples, rate)})."
+            )
+        self._warn_if_unadapted()
         frontends = self._frontends_for(recording.streams)
-        frames = frames_of(frontends, self.step_s, conform_streams(frontends, recording))
+        streams = conform_streams(frontends, recording)
+        if "emg" in streams and (flat := np.ptp(streams["emg"].samples[:], axis=0) == 0).any():
+            names = ", ".join(np.array(streams["emg"].channels)[flat])
+            log.warning("%s: the emg channels %s are flat, so the rows may be wrong.", recording.name, names)
+        frames = frames_of(frontends, self.step_s, streams)
         return Readout(self.eval().cpu(), Postprocessing(vote, reject_below, smooth_s)).table(self.features_of(frames))
 
     def stream(
@@ -105,6 +125,7 @@ class Decoder(nn.Module):
     ) -> LiveDecoder:
         """A live decoder that gives the rows of `predict` as the samples arrive."""
         self.require_causal("stream")
+        self._warn_if_unadapted()
         return LiveDecoder(self.eval().cpu(), Postprocessing(vote, reject_below, smooth_s), stall_s)
 
     def require_causal(self, action: str) -> None:
@@ -122,6 +143,12 @@ class Decoder(nn.Module):
                 features[lost] = torch.full((len(batch.times), *self.frontends[lost].feature_shape), torch.nan)
                 sound[lost] = np.zeros(len(batch.times), dtype=bool)
             yield batch.times, features, sound
+
+    def _warn_if_unadapted(self) -> None:
+        pretrained = self.provenance.get("fit", {}).get("scale_each_subject") and "parent" not in self.provenance
+        if pretrained and not self._warned_of_pretraining:
+            log.warning("This decoder is only pretrained. Adapt it to the person with `myofuse transfer` first.")
+            self._warned_of_pretraining = True
 
     def _frontends_for(self, available: Iterable[str]) -> dict[str, Frontend]:
         present = {name: frontend for name, frontend in self.frontends.items() if name in available}

@@ -25,6 +25,8 @@ if TYPE_CHECKING:
     from lightning.pytorch import Callback, Trainer
 
 History = list[dict[str, float]]
+# Known without importing Lightning, which a closed-form fit does not need.
+_USUAL_TRAINER_KEYS = {"accelerator", "devices", "max_epochs", "precision", "enable_progress_bar"}
 
 
 @dataclass(frozen=True)
@@ -158,6 +160,15 @@ def descend(
     return progress.history
 
 
+def check_trainer_keys(settings: Mapping[str, Any]) -> None:
+    if unusual := settings.keys() - _USUAL_TRAINER_KEYS:
+        from lightning.pytorch import Trainer
+
+        known = inspect.signature(Trainer.__init__).parameters.keys() - {"self", "logger", "callbacks", "plugins"}
+        for key in unusual - known:
+            raise MyofuseError(f"There is no config key 'trainer.{key}'. {name_choices(key, sorted(known))}")
+
+
 def _make_trainer(settings: Mapping[str, Any], callbacks: list["Callback"], validates: bool) -> "Trainer":
     from lightning.pytorch import Trainer
     from lightning.pytorch.plugins.environments import SLURMEnvironment
@@ -168,9 +179,6 @@ def _make_trainer(settings: Mapping[str, Any], callbacks: list["Callback"], vali
 
     for name in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
-    known = inspect.signature(Trainer.__init__).parameters.keys() - {"self", "logger", "callbacks", "plugins"}
-    for key in settings.keys() - known:
-        raise MyofuseError(f"There is no config key 'trainer.{key}'. {name_choices(key, sorted(known))}")
     options = {"num_sanity_val_steps": 0, "enable_model_summary": False, **settings}
     if options.get("precision") == "fastest":
         options["precision"] = _fastest_precision(options.get("accelerator", "auto"))

@@ -15,7 +15,7 @@ from myofuse.files import write_csv, write_json
 from myofuse.recording import Recording
 from myofuse.training import provenance
 from myofuse.training.dashboards import Dashboard
-from myofuse.training.fit import FitSettings, History, descend, is_main_process
+from myofuse.training.fit import FitSettings, History, check_trainer_keys, descend, is_main_process
 from myofuse.training.run_folder import RunFolder
 from myofuse.training.scoring import predictions_of, scores_of, write_examples
 
@@ -31,6 +31,7 @@ class Job:
     """One run in one folder. In a distributed run every process has a Job, and only the main one writes."""
 
     def __init__(self, settings: Mapping[str, Any], label: str) -> None:
+        check_trainer_keys(settings["trainer"])
         self.settings = settings
         self.folder = RunFolder(settings, label)
         self.cache = FeatureCache(settings["cache"]["dir"], settings["cache"]["max_gb"])

@@ -1,5 +1,6 @@
 """From the `data` block of a config to split recordings."""
 
+import logging
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -11,6 +12,8 @@ from myofuse.data.spool import spool_recordings
 from myofuse.datasets.base import DATASETS
 from myofuse.errors import MyofuseError
 from myofuse.recording import Recording
+
+log = logging.getLogger(__name__)
 
 # What `score_on=val` holds out for a recipe that otherwise fits on everything.
 _STAND_IN_SHARE = 0.25
@@ -29,6 +32,11 @@ def data_root(data: Mapping[str, Any]) -> Path | None:
 
 def load_recordings(data: Mapping[str, Any], scratch: Path) -> list[Recording]:
     """The dataset's recordings, memory-mapped from a file in `scratch`."""
+    if data["root"] is not None and data["name"].startswith("simulated_"):
+        raise MyofuseError(
+            f"data.root={data['root']} would be ignored, as data={data['name']} is a simulator. For your own "
+            "recordings add data=manifest."
+        )
     loaded = DATASETS.build({"name": data["name"], **data["options"]}, data_root(data), as_names(data["subjects"]))
     if not (recordings := spool_recordings(loaded, scratch)):
         raise MyofuseError(f"data={data['name']} gave no recordings. Check data.root and data.subjects.")
@@ -60,6 +68,10 @@ def partition_recordings(
     validate_on_first: bool = False,
 ) -> Partition:
     """The split that the config asks for. With `score_on=val`, validation stands in for the untouched test set."""
+    if data["fold"] and data["split"] == "protocol":
+        raise MyofuseError(f"data.fold={data['fold']} needs folds. Add data.split=repetitions, sessions or subjects.")
+    if by_label and data["options"].get("include_rest"):
+        log.warning("Each movement's label also covers the rest after it. Add data.options.include_rest=false.")
     partition = split_recordings(
         recordings,
         by_label=by_label,

@@ -70,6 +70,11 @@ def _transfer(job: Job) -> None:
     )
     available = [*whole.train, *whole.val]
     partition = Partition(calibration_share(available, options["fraction"]), [], whole.test)
+    window_s = max(frontend.length / frontend.rate_hz for frontend in parent.frontends.values())
+    if duration_s(partition.train) < len(partition.train) * window_s:
+        raise MyofuseError(
+            f"transfer.fraction={options['fraction']} leaves less than a window of a movement. Raise it."
+        )
     seen = _warn_if_seen(parent, recordings)
     needs_labels = strategy not in ("normalisation", "none")
 
@@ -83,6 +88,8 @@ def _transfer(job: Job) -> None:
     job.begin(partition, parent=lineage)
     if job.is_main:
         log.info("Adapting with '%s' on %.0f s of calibration data.", strategy, duration_s(partition.train))
+        if strategy == "all" and not _descends(parent) and options["fraction"] < 1:
+            log.warning("This decoder is fitted anew, keeping no weights. transfer.fraction=1 uses all the data.")
 
     started_s = time.monotonic()
     history, trainable = _adapt(job, calibration, strategy, fit, new_head=decoder.outputs != parent.outputs)
