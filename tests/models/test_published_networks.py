@@ -47,3 +47,12 @@ def test_the_adapter_starts_as_the_identity_and_can_turn_an_armband():
     assert torch.equal(adapter(maps), maps)
     adapter.columns.data = torch.eye(5).roll(1, dims=1) - torch.eye(5)
     torch.testing.assert_close(adapter(maps), maps.roll(1, dims=2))
+
+
+def test_a_single_live_frame_is_encoded_as_in_a_batch():
+    shapes = {"emg": (5, 4), "bmode": (7, 7)}
+    network = Cascade(Problem("regression", shapes, ("angle",), 1 / 60))
+    frames = {name: torch.randn(1, 2, *shape) for name, shape in shapes.items()}
+    with torch.no_grad():
+        alone = network.encode({name: each[:, :1] for name, each in frames.items()})
+        torch.testing.assert_close(alone, network.encode(frames)[:, :1], atol=1e-4, rtol=1e-4)

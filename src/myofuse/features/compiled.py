@@ -95,3 +95,19 @@ def sample_entropy(rows: np.ndarray) -> np.ndarray:
             triples += int(lag_triples)
         entropies[index] = np.log(pairs / triples if triples else templates * (templates - 1) / 2)
     return entropies
+
+
+@_compiled
+def filter_sections(sections: np.ndarray, samples: np.ndarray, state: np.ndarray) -> np.ndarray:
+    """SciPy's `sosfilt` along (time, channels), updating `state`. Its own checks take longer than a live chunk does."""
+    filtered = samples.astype(np.float64)
+    for index in range(len(sections)):
+        b0, b1, b2, _, a1, a2 = sections[index]
+        first, second = state[index, 0], state[index, 1]
+        for row in filtered:
+            for channel in range(len(row)):
+                sample = row[channel]
+                row[channel] = b0 * sample + first[channel]
+                first[channel] = b1 * sample - a1 * row[channel] + second[channel]
+                second[channel] = b2 * sample - a2 * row[channel]
+    return filtered

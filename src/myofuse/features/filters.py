@@ -6,6 +6,7 @@ import numpy as np
 
 from myofuse.errors import MyofuseError
 from myofuse.features.base import STAGES, Signal, Stage
+from myofuse.features.compiled import filter_sections
 
 
 @STAGES.register("channels")
@@ -35,12 +36,12 @@ class Butterworth(Stage):
         order: int = 4,
         zero_phase: bool = False,
     ) -> None:
-        from scipy.signal import butter, sosfilt, sosfilt_zi, sosfiltfilt
+        from scipy.signal import butter, sosfilt_zi, sosfiltfilt
 
         nyquist_hz = signal.rate_hz / 2
         self.sections: np.ndarray | None = None
         self._state: np.ndarray | None = None
-        self._forward, self._forward_and_back = sosfilt, sosfiltfilt
+        self._forward_and_back = sosfiltfilt
         if high_hz and high_hz >= nyquist_hz:
             high_hz = None
         if signal.is_envelope or not (low_hz or high_hz):
@@ -62,11 +63,12 @@ class Butterworth(Stage):
         if not self.causal:
             padding = min(len(chunk) - 1, 3 * (2 * len(self.sections) + 1))
             return self._forward_and_back(self.sections, chunk, axis=0, padlen=padding)
+        # One memory layout, so that the kernel is compiled once.
+        samples = np.require(chunk.reshape(len(chunk), -1), np.float64, ["C", "W"])
         if self._state is None:
             # Start as if the first sample had always been there, so that an offset causes no transient.
-            self._state = np.multiply.outer(self._unit_state, chunk[0])
-        filtered, self._state = self._forward(self.sections, chunk, axis=0, zi=self._state)
-        return filtered
+            self._state = np.multiply.outer(self._unit_state, samples[0])
+        return filter_sections(self.sections, samples, self._state).reshape(chunk.shape)
 
     def reset(self) -> None:
         self._state = None

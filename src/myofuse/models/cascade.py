@@ -93,10 +93,24 @@ class Downsampling(nn.Module):
     def forward(self, maps: Tensor) -> Tensor:
         # ReLU commutes with max-pooling, and has a quarter of the work after it.
         for layer in self.layers:
-            maps = functional.max_pool2d(layer(maps).contiguous(memory_format=torch.channels_last), 2).relu()
+            maps = _convolve_and_pool(layer, maps).relu()
         if self.pointwise is not None:
             maps = functional.max_pool2d(self.pointwise(maps), 2, ceil_mode=True).relu()
         return maps.flatten(1)
+
+
+def _convolve_and_pool(layer: nn.Module, maps: Tensor) -> Tensor:
+    assert isinstance(layer, nn.Conv2d)
+    if torch.is_grad_enabled() or len(maps) > 1 or torch.compiler.is_compiling():
+        return functional.max_pool2d(layer(maps).contiguous(memory_format=torch.channels_last), 2)
+    # One live frame has too few channels for the library's kernels. Each pooled pixel sees a 3 x 3 patch, so a single
+    # matrix product gives its four candidates.
+    height, width = ((size + 1) // 2 for size in maps.shape[2:])
+    patches = functional.pad(maps[0], (1, 1, 1, 1)).unfold(1, 3, 2).unfold(2, 3, 2)
+    kernels = torch.cat([functional.pad(layer.weight, (x, 1 - x, y, 1 - y)) for y in (0, 1) for x in (0, 1)])
+    candidates = kernels.flatten(1) @ patches.permute(0, 3, 4, 1, 2).reshape(-1, height * width)
+    assert layer.bias is not None
+    return candidates.view(4, -1, height, width).amax(0, keepdim=True) + layer.bias[:, None, None]
 
 
 @NETWORKS.register("cascade")
