@@ -18,6 +18,8 @@ Split = Literal["train", "val", "test"]
 REJECTED = "rejected"
 # Two time stamps closer than this are the same instant; it absorbs the rounding of `index / rate`.
 TIME_TOLERANCE_S = 1e-6
+# A frame or two may be dropped; a longer silence is a gap, which no window may span.
+GAP_PERIODS = 3.5
 _CHUNK_VALUES = 1 << 23
 
 

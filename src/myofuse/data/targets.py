@@ -6,10 +6,9 @@ import numpy as np
 
 from myofuse.data.splits import span_of
 from myofuse.decoder.framing import require_overlap
-from myofuse.decoder.track import GAP_PERIODS
 from myofuse.errors import MyofuseError
 from myofuse.models.base import Task
-from myofuse.recording import TIME_TOLERANCE_S, Recording, Stream, natural_order
+from myofuse.recording import GAP_PERIODS, TIME_TOLERANCE_S, Recording, Stream, natural_order
 
 
 def output_names(task: Task, recordings: Sequence[Recording]) -> list[str]:

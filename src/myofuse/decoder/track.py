@@ -6,10 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from myofuse.decoder.frontend import Frontend
-from myofuse.recording import TIME_TOLERANCE_S
-
-# A frame or two may be dropped; a longer silence is a gap, which no window may span.
-GAP_PERIODS = 3.5
+from myofuse.recording import GAP_PERIODS, TIME_TOLERANCE_S
 
 
 def runs(flags: np.ndarray) -> list[tuple[int, int, bool]]:

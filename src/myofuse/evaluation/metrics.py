@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from myofuse.recording import REJECTED, natural_order
+from myofuse.recording import GAP_PERIODS, REJECTED, natural_order
 
 Scores = dict[str, Any]
 
@@ -121,7 +121,7 @@ def _unbroken(times: np.ndarray, recordings: np.ndarray) -> list[tuple[slice, fl
     if not follows.any():
         return []
     step_s = float(np.median(steps[follows]))
-    edges = [0, *(np.flatnonzero(~follows | (steps > 3.5 * step_s)) + 1).tolist(), len(times)]
+    edges = [0, *(np.flatnonzero(~follows | (steps > GAP_PERIODS * step_s)) + 1).tolist(), len(times)]
     return [(slice(first, stop), step_s) for first, stop in pairwise(edges) if stop - first > 1]
 
 

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from myofuse.evaluation.page import BLUE, FAINT, INK, ORANGE, new_figure
 from myofuse.evaluation.run_results import RunResults
 from myofuse.evaluation.score_formats import decimal, shortened
+from myofuse.recording import GAP_PERIODS
 
 MOST_TARGETS = 12
 _MOST_SECONDS, _MOST_POINTS, _MOST_NAMED = 120.0, 4000, 8
@@ -57,7 +58,7 @@ def _traces(run: RunResults, targets: Sequence[str]) -> Figure:
         times = start_s + own["time"].to_numpy() - own["time"].iloc[0]
         steps = np.diff(times)
         # A line across a gap would show values that were never decoded.
-        gaps = np.flatnonzero(steps > 3.5 * np.median(steps)) + 1 if len(steps) else np.zeros(0, int)
+        gaps = np.flatnonzero(steps > GAP_PERIODS * np.median(steps)) + 1 if len(steps) else np.zeros(0, int)
         for axes, name in zip(panels, targets, strict=True):
             for column, colour, width in ((name, INK, 1.1), (f"{name}_predicted", ORANGE, 1.0)):
                 trace = (np.insert(each, gaps, np.nan) for each in (times, own[column].to_numpy(float)))
