@@ -1,31 +1,48 @@
 PYTHON ?= python3
-BIN := .venv/bin
-DEMO := $(BIN)/myofuse
 RUNS := runs/demo
 AGAIN := overwrite=true
 
-.PHONY: demo test lint
+# `make test LATEST=1` tries the newest versions instead of the known-good ones, in an environment of its own.
+ifdef LATEST
+VENV := .venv-latest
+VERSIONS := --upgrade --upgrade-strategy eager
+.PHONY: $(VENV)/.installed $(VENV)/.installed-dev
+else
+VENV := .venv
+VERSIONS := --constraint constraints.txt
+endif
+BIN := $(VENV)/bin
+DEMO := $(BIN)/myofuse
 
-demo: .venv/.installed
+.PHONY: demo test lint constraints
+.DEFAULT_GOAL := demo
+
+demo: $(VENV)/.installed
 	$(DEMO) train experiment=cnn_fgr_compact data=simulated_gestures run_dir=$(RUNS)/gestures $(AGAIN)
 	$(DEMO) train experiment=cascade_compact data=simulated_hand trainer.max_epochs=8 run_dir=$(RUNS)/hand $(AGAIN)
 	$(DEMO) transfer checkpoint=simulated_hand data=simulated_hand 'data.subjects=[101]' transfer.fraction=1 trainer.max_epochs=6 run_dir=$(RUNS)/transfer $(AGAIN)
 
-test: .venv/.installed-dev
+test: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 2 --dist worksteal
 
-lint: .venv/.installed-dev
+lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-$(BIN)/python:
-	$(PYTHON) -m venv .venv
+# With LATEST=1, pins the newest versions once they pass. torch chooses its own GPU libraries, which differ by platform.
+constraints: test lint
+	head -n 1 constraints.txt > $(VENV)/constraints.txt
+	$(BIN)/python -m pip list --format=freeze --exclude-editable | grep -viE '^(nvidia|cuda|triton|pip=)' | sed 's/+.*//' >> $(VENV)/constraints.txt
+	mv $(VENV)/constraints.txt constraints.txt
 
-.venv/.installed: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable .
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/python -m pip install --quiet $(VERSIONS) --editable .
 	touch $@
 
-.venv/.installed-dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.[dev]'
-	touch $@ .venv/.installed
+$(VENV)/.installed-dev: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/python -m pip install --quiet $(VERSIONS) --editable '.[dev]'
+	touch $@ $(VENV)/.installed

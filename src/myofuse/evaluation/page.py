@@ -21,8 +21,10 @@ from typing import Any, Literal
 
 import jinja2
 import matplotlib.style
+import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
+from PIL import Image
 
 from myofuse import __version__
 from myofuse.files import write_text
@@ -140,10 +142,20 @@ def write_page(
     write_text(path, html)
 
 
+def pixels_of(figure: Figure) -> np.ndarray:
+    """(height, width, RGB). Dashboards get this, since they would draw a figure through pyplot's global state."""
+    return np.array(Image.open(io.BytesIO(_drawn(figure, "png"))).convert("RGB"))
+
+
 def _embedded(figure: Figure) -> str:
     """The figure as the address of an image. Within an <img>, an SVG can run no script and fetch nothing."""
-    svg = io.StringIO()
+    svg = _NOT_IN_XML.sub(" ", _drawn(figure, "svg").decode())
+    return "data:image/svg+xml;base64," + base64.b64encode(svg.encode()).decode()
+
+
+def _drawn(figure: Figure, kind: str) -> bytes:
+    content = io.BytesIO()
     with figure_style(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        figure.savefig(svg, format="svg", dpi=150, metadata={"Date": None})
-    return "data:image/svg+xml;base64," + base64.b64encode(_NOT_IN_XML.sub(" ", svg.getvalue()).encode()).decode()
+        figure.savefig(content, format=kind, dpi=150, metadata={"Date": None})
+    return content.getvalue()

@@ -61,8 +61,10 @@ class WandbBackend:
     def log_results(
         self, scores: Mapping[str, float], subjects: "pd.DataFrame", figures: Mapping[str, "Figure"]
     ) -> None:
+        from myofuse.evaluation.page import pixels_of
+
         self._run.summary.update(dict(scores))
-        images = {name: self._wandb.Image(figure) for name, figure in figures.items()}
+        images = {name: self._wandb.Image(pixels_of(figure)) for name, figure in figures.items()}
         self._run.log({"per_subject": self._wandb.Table(dataframe=subjects), **images})
         artifact = self._wandb.Artifact(f"model-{self._run.id}", type="model")
         artifact.add_file(str(self._folder.model), skip_cache=True, policy="immutable")
