@@ -14,10 +14,10 @@ from pathlib import Path
 
 import torch
 
-import myofuse.evaluation.report
-import myofuse.training.modules  # noqa: F401 (imported once, before the forks)
+import myofuse.reports.report
+import myofuse.training.gradient_descent  # noqa: F401 (imported once, before the forks)
 from myofuse.cli.config import compose
-from myofuse.training.run import train
+from myofuse.training.from_settings import run_from_settings
 
 SETTINGS = [
     *(
@@ -33,7 +33,7 @@ SETTINGS = [
 def run(folder: Path, kill_after_s: float | None = None) -> int | None:
     """The exit code of one attempt."""
     settings = compose("train", [*SETTINGS, f"run_dir={folder}/run", f"cache.dir={folder}/cache"])
-    process = multiprocessing.get_context("fork").Process(target=train, args=(settings,))
+    process = multiprocessing.get_context("fork").Process(target=run_from_settings, args=(settings,))
     process.start()
     process.join(kill_after_s)
     process.kill()

@@ -12,12 +12,7 @@ import numpy as np
 import torch
 
 from benchmarks.libemg_side import run_libemg
-from myofuse import Decoder, Recording, Stream
-from myofuse.cli.config import compose
-from myofuse.data.cache import FeatureCache
-from myofuse.data.frame_table import FrameTable
-from myofuse.data.targets import output_names
-from myofuse.training.fit import ScaledExamples, fit_input_scaling, fit_target_scaling
+from myofuse import Decoder, FeatureCache, Recipe, Recording, Stream, fit
 
 TICKS = 1000
 CLASSES = 11
@@ -45,19 +40,15 @@ CASES = {
 
 
 def fitted_on_noise(experiment: str, sensors: dict[str, Sensor], rng: np.random.Generator) -> Decoder:
-    model = compose("train", [f"experiment={experiment}", "data=manifest"])["model"]
-    model["inputs"] = {name: model["inputs"][name] for name in sensors}
     recordings = []
     for index in range(CLASSES):
         streams = {name: Stream(sensor.noise(1, rng), sensor.rate_hz) for name, sensor in sensors.items()}
         recordings.append(Recording({**streams, "targets": Stream(rng.random((100, 4)), 100)}, label=str(index)))
-    decoder = Decoder.for_data(model, recordings[0], output_names(model["task"], recordings))
     with tempfile.TemporaryDirectory() as folder:
-        table = FrameTable(decoder, recordings, FeatureCache(folder))
-        fit_input_scaling(table)
-        fit_target_scaling(table)
-        decoder.network.fit(ScaledExamples(table))
-    return decoder
+        recipe = Recipe.named(experiment).changed({"data.modalities": list(sensors), "fit.validation_share": 0})
+        return fit(
+            recordings, recipe, trainer={"max_steps": 1, "enable_progress_bar": False}, cache=FeatureCache(folder)
+        )
 
 
 def latencies_ms(decoder: Decoder, sensors: dict[str, Sensor], rng: np.random.Generator) -> list[float]:

@@ -18,11 +18,10 @@ SMALL = {"recordings": 12, "video": 4}  # repetitions of eight gestures; seconds
 
 
 def train_on(repetitions: int, folder: Path) -> dict[str, float]:
-    import myofuse.training.modules  # noqa: F401 (imported before the clock starts)
     from myofuse.cli.config import compose
     from myofuse.data.datamodule import FrameDataModule
-    from myofuse.training import job
-    from myofuse.training.run import train
+    from myofuse.training import gradient_descent
+    from myofuse.training.from_settings import run_from_settings
 
     seconds = {"loading": 0.0, "training": 0.0}
 
@@ -39,11 +38,11 @@ def train_on(repetitions: int, folder: Path) -> dict[str, float]:
 
     timed(FrameDataModule, "_gather", "loading")
     timed(FrameDataModule, "on_after_batch_transfer", "loading")
-    timed(job, "descend", "training")
+    timed(gradient_descent, "train_network", "training")
     overrides = ["logger=none", "report=false", "trainer.enable_progress_bar=false", "trainer.max_epochs=2"]
     overrides += [f"data.options.repetitions={repetitions}", f"run_dir={folder}/run", f"cache.dir={folder}"]
     started = time.perf_counter()
-    train(compose("train", ["experiment=cnn_fgr_compact", "data=simulated_gestures", *overrides]))
+    run_from_settings(compose("train", ["experiment=cnn_fgr_compact", "data=simulated_gestures", *overrides]))
     return {"seconds": time.perf_counter() - started, "loading_share": seconds["loading"] / seconds["training"]}
 
 
@@ -62,7 +61,9 @@ def decode_video(duration_s: int, folder: Path) -> dict[str, float]:
     model = compose("train", ["experiment=cascade_compact"])["model"]
     started = time.perf_counter()
     recording = read(folder / "clip.mp4")
-    Decoder.for_data({**model, "inputs": {"bmode": model["inputs"]["bmode"]}}, recording, ["angle"]).predict(recording)
+    decoder = Decoder.for_data({**model, "inputs": {"bmode": model["inputs"]["bmode"]}}, recording, ["angle"])
+    decoder.count_as_fitted()  # time and memory do not depend on the weights
+    decoder.predict(recording)
     return {"seconds": time.perf_counter() - started}
 
 

@@ -7,11 +7,11 @@ import torch
 
 from myofuse.cli.config import compose
 from myofuse.data.cache import FeatureCache
+from myofuse.data.closed_form import fit_closed_form
 from myofuse.data.frame_table import FrameTable
 from myofuse.data.targets import output_names
 from myofuse.decoder import Decoder
 from myofuse.recording import Recording, Stream
-from myofuse.training.fit import ScaledExamples, fit_input_scaling, fit_target_scaling
 
 GESTURES = ["rest", "fist", "point"]
 
@@ -63,9 +63,7 @@ def table_for(experiment, *overrides, modalities=None, recordings=None):
     torch.manual_seed(0)
     decoder = Decoder.for_data(model, recordings[0], output_names(model["task"], recordings))
     table = FrameTable(decoder, recordings, FeatureCache())
-    fit_input_scaling(table)
-    fit_target_scaling(table)
-    decoder.network.fit(ScaledExamples(table))
+    fit_closed_form(table)
     with torch.no_grad():
         for parameter in decoder.parameters():  # a layer that starts at zero would hide all that is before it
             parameter += 0.02 * torch.randn_like(parameter)

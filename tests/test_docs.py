@@ -8,8 +8,7 @@ from myofuse.cli import COMMANDS
 from myofuse.cli.config import compose
 from myofuse.datasets.base import DATASETS
 from myofuse.features.base import FEATURES
-from myofuse.models.base import NETWORKS
-from tests.factories import metrics_of
+from myofuse.settings.run import typed_run
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "checkpoints/README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -23,15 +22,23 @@ def test_links_exist_and_commands_compose(page):
     for command, rest in re.findall(r"^(?:myofuse |python scripts/)(\w+)(?:\.py)? (.*=.*)$", text, re.MULTILINE):
         assert command in COMMANDS
         if command in ("train", "transfer") and not re.search(r"-m |\$", rest):
-            compose(command, shlex.split(rest, comments=True))
+            typed_run(compose(command, shlex.split(rest, comments=True)))
 
 
 def test_the_guide_to_new_blocks_trains(tmp_path, monkeypatch):
     (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/architecture.md").read_text("utf-8"), re.DOTALL)
     monkeypatch.chdir(tmp_path)
-    for registry in (DATASETS, FEATURES, NETWORKS):
+    for registry in (DATASETS, FEATURES):
         registry.names()
         monkeypatch.setattr(registry, "_factories", dict(registry._factories))
     names = {"__name__": __name__}
     exec(code, names)
-    assert metrics_of(names["run_dir"])["scores"]["accuracy"] > 0.95
+    assert names["scores"]["accuracy"] > 0.95
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
+def test_the_guide_to_python_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec("".join(re.findall(r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text("utf-8"), re.DOTALL)), names)
+    assert min(names["scores"]["accuracy"], names["search"].best_score_) > 0.7

@@ -1,19 +1,10 @@
-"""Decoders of hand and limb movement from surface EMG and muscle ultrasound."""
+"""Decoders of hand and limb movement from surface EMG and muscle ultrasound. docs/api.md lists the public names."""
 
-from typing import TYPE_CHECKING
+import sys
 
-from myofuse.lazy import lazy_exports
+from myofuse.lazy import export_lazily
+from myofuse.moved import GoneModules
+from myofuse.version import __version__ as __version__
 
-if TYPE_CHECKING:
-    from myofuse.decoder import Decoder as Decoder
-    from myofuse.errors import MyofuseError as MyofuseError
-    from myofuse.io import read as read
-    from myofuse.recording import Recording as Recording
-    from myofuse.recording import Stream as Stream
-
-__version__ = "0.1.0"
-
-__getattr__ = lazy_exports(
-    __name__,
-    {"Decoder": "decoder", "MyofuseError": "errors", "Recording": "recording", "Stream": "recording", "read": "io"},
-)
+__getattr__, __dir__, __all__ = export_lazily(__name__, __file__)
+sys.meta_path.append(GoneModules())

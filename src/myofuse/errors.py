@@ -5,7 +5,15 @@ from difflib import get_close_matches
 
 
 class MyofuseError(ValueError):
-    """Bad input. The message names the file or key, the cause and the remedy; commands print it with no traceback."""
+    """Bad input. The message names the file or key, the cause and the remedy; commands print it with no traceback.
+
+    Example:
+        >>> try:
+        ...     myofuse.FitSettings(batch_size=0)
+        ... except myofuse.MyofuseError as error:
+        ...     print(error)
+        fit.batch_size=0 is out of range. It takes a whole number from 1 up.
+    """
 
 
 def name_choices(given: object, known: Iterable[object]) -> str:

@@ -45,6 +45,25 @@ def atomic_path(path: Path | str) -> Iterator[Path]:
         ) from error
 
 
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Make a run's or a study's folder, and hold it against other processes."""
+    from filelock import FileLock, Timeout
+
+    lock = FileLock(folder / ".lock", blocking=False)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except Timeout as error:
+        raise MyofuseError(f"{folder}: another process is running in it. Wait, or choose another run_dir.") from error
+    except OSError as error:
+        raise MyofuseError(f"{folder}: it cannot hold results ({error.strerror}). Choose another run_dir.") from error
+    try:
+        yield
+    finally:
+        lock.release()
+
+
 def write_text(path: Path | str, text: str) -> None:
     with atomic_path(path) as partial:
         partial.write_text(text, encoding="utf-8")
@@ -52,7 +71,7 @@ def write_text(path: Path | str, text: str) -> None:
 
 def write_json(path: Path | str, content: Any) -> None:
     """Write strict JSON: a score that is undefined becomes null."""
-    write_text(path, json.dumps(_without_nan(content), indent=2, ensure_ascii=False) + "\n")
+    write_text(path, json.dumps(without_nan(content), indent=2, ensure_ascii=False) + "\n")
 
 
 def write_csv(path: Path | str, table: "pd.DataFrame") -> None:
@@ -81,9 +100,9 @@ def _as_text(cell: Any) -> Any:
     return cell
 
 
-def _without_nan(content: Any) -> Any:
+def without_nan(content: Any) -> Any:
     if isinstance(content, dict):
-        return {key: _without_nan(value) for key, value in content.items()}
+        return {key: without_nan(value) for key, value in content.items()}
     if isinstance(content, list | tuple):
-        return [_without_nan(value) for value in content]
+        return [without_nan(value) for value in content]
     return None if isinstance(content, float) and not math.isfinite(content) else content

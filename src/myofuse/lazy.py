@@ -1,8 +1,10 @@
 """Package attributes that import their module on first use, so that `--help` never waits for torch."""
 
+import re
 from collections.abc import Callable, Mapping
 from importlib import import_module
 from importlib.util import find_spec
+from pathlib import Path
 from typing import Any
 
 
@@ -17,3 +19,10 @@ def lazy_exports(package: str, modules_by_name: Mapping[str, str]) -> Callable[[
         raise AttributeError(f"module {package!r} has no attribute {name!r}")
 
     return resolve
+
+
+def export_lazily(package: str, file: str) -> tuple[Callable[[str], Any], Callable[[], list[str]], list[str]]:
+    """`__getattr__`, `__dir__` and `__all__` for the names that the stub beside a package's `__init__.py` imports."""
+    imports = re.findall(r"from \.(\S+) import (\w+)", Path(file).with_suffix(".pyi").read_text("utf-8"))
+    modules = {name: module for module, name in imports}
+    return lazy_exports(package, modules), lambda: [*modules, "__version__"], sorted(modules)

@@ -49,6 +49,19 @@ class Stream:
     (time, transducers, depth); `bmode` is uint8 (time, height, width); `markers` is (time, markers, 3).
     `channels` names the second axis. Sample i is at `start_s + i / rate`, unless `timestamps` says otherwise, as it
     does where frames were dropped; `rate` is then the nominal rate.
+
+    Args:
+        samples: An array, time first.
+        rate: In Hz.
+        channels: Default: ch1, ch2 and so on. Decoders match channels by name.
+        unit: Such as "mV". Decoders convert between V, mV and uV.
+        start_s, timestamps: When the first sample, or each sample, was taken.
+        is_envelope: Already rectified and smoothed by the sensor, so never band-passed.
+        depth_rate_hz: The sampling rate within one A-mode echo.
+
+    Example:
+        >>> Stream(np.zeros((500, 2)), rate=1000, channels=["flexor", "extensor"], unit="mV").duration_s
+        0.5
     """
 
     samples: np.ndarray | LazySamples
@@ -57,8 +70,8 @@ class Stream:
     unit: str = ""
     start_s: float = 0.0
     timestamps: np.ndarray | None = None
-    is_envelope: bool = False  # already rectified and smoothed by the sensor, so never band-passed
-    depth_rate_hz: float | None = None  # the sampling rate within one A-mode echo
+    is_envelope: bool = False
+    depth_rate_hz: float | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.samples, list | tuple | np.ndarray):
@@ -138,7 +151,21 @@ class Event:
 
 @dataclass(frozen=True, eq=False)
 class Recording:
-    """Streams on one clock. `label` is the gesture held or the movement made throughout."""
+    """Streams on one clock: one repetition or trial.
+
+    Args:
+        streams: By modality: `emg`, `amode`, `bmode`, `ultrasound`, and `targets` for a regression.
+        name: Names it in errors and reports.
+        subject, session, repetition: Who and when. Splits keep each of these whole.
+        label: The gesture held, or the movement made, throughout.
+        split: Its side in the dataset's own protocol.
+        events: Annotations from the file.
+        simulated: Marks every figure made from it.
+        dataset: The dataset whose window, step, high-pass and crop recipes follow. `load_dataset` sets it.
+
+    Example:
+        >>> fist = Recording({"emg": Stream(np.zeros((2000, 8)), rate=1000)}, "fist_1", repetition=1, label="fist")
+    """
 
     streams: Mapping[str, Stream]
     name: str = "recording"
@@ -149,6 +176,7 @@ class Recording:
     split: Split | None = None
     events: Sequence[Event] = field(default_factory=tuple)
     simulated: bool = False
+    dataset: str = ""
 
     def between(self, start_s: float, end_s: float) -> "Recording":
         streams = {name: stream.between(start_s, end_s) for name, stream in self.streams.items()}

@@ -11,6 +11,7 @@ from importlib import import_module
 from typing import Any, Generic, TypeVar
 
 from myofuse.errors import MyofuseError, name_choices
+from myofuse.settings.checks import checking_keywords
 
 Block = TypeVar("Block")
 Factory = TypeVar("Factory", bound=Callable[..., Any])
@@ -18,26 +19,37 @@ Spec = Mapping[str, Any]
 
 
 class Registry(Generic[Block]):
-    """Factories of one kind. A factory's settings are its keyword-only arguments."""
+    """Factories of one kind. A factory's settings are its keyword-only arguments.
 
-    def __init__(self, kind: str, package: str) -> None:
-        self.kind = kind
-        self._unscanned_package: str | None = package
+    Those of the `package`'s own factories are checked against their annotations, however they are called. In errors
+    they follow `prefix`, or else the factory's name.
+    """
+
+    def __init__(self, kind: str, package: str, prefix: str = "") -> None:
+        self.kind, self._package, self._prefix = kind, package, prefix
+        self._scanned = False
         self._factories: dict[str, Callable[..., Block]] = {}
 
     def register(self, name: str) -> Callable[[Factory], Factory]:
         def add(factory: Factory) -> Factory:
-            self._factories[name] = factory
-            return factory
+            block: Any = factory
+            if block.__module__.startswith(self._package):
+                prefix = self._prefix or f"{name}'s "
+                if inspect.isclass(factory):
+                    block.__init__ = checking_keywords(block.__init__, prefix)
+                else:
+                    block = checking_keywords(block, prefix)
+            self._factories[name] = block
+            return block
 
         return add
 
     def names(self) -> list[str]:
-        if self._unscanned_package:
-            package = import_module(self._unscanned_package)
+        if not self._scanned:
+            package = import_module(self._package)
             for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
                 import_module(module.name)
-            self._unscanned_package = None
+            self._scanned = True
         return sorted(self._factories)
 
     def get(self, name: str) -> Callable[..., Block]:

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from myofuse import Decoder, MyofuseError, Recording, Stream
-from myofuse.cli.config import groups
+from myofuse.settings.config import groups
 from tests.factories import decoder_for, gesture_recording, gesture_set, motion_recording
 
 NAMES = ["flexor", "extensor", "pronator", "supinator"]
@@ -31,7 +31,7 @@ def saved(tmp_path_factory):
 
 def test_it_is_plain_data_with_a_version(saved):
     stored = torch.load(saved, weights_only=True)
-    assert stored["format_version"] == 1
+    assert stored["format_version"] == 2
     assert all(isinstance(each, torch.Tensor) for each in stored["state_dict"].values())
 
 

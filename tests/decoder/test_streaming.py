@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from myofuse import Decoder, MyofuseError, Recording, Stream
-from myofuse.cli.config import groups
-from myofuse.training.scoring import predictions_of
+from myofuse.evaluation.scoring import predictions_of
+from myofuse.settings.config import groups
 from tests.factories import decoder_for, gesture_recording, motion_recording, table_for
 
 EXPERIMENTS = groups()["experiment"]
@@ -200,7 +200,7 @@ def test_reset_starts_over():
 
 
 def test_a_zero_phase_decoder_refuses_to_stream():
-    decoder = decoder_for("td_lda", "model.inputs.emg.stages.0.zero_phase=true")
+    decoder = decoder_for("td_lda", "model.inputs.emg.stages.butterworth.zero_phase=true")
     assert set(decoder.predict(gesture_recording())["predicted"]) == {"fist"}
     with pytest.raises(MyofuseError, match=r"offline-only.*zero-phase"):
         decoder.stream()

@@ -9,7 +9,7 @@ import pytest
 import yaml
 
 from myofuse.cli import main
-from myofuse.training.study.executors import as_job_array, in_processes
+from myofuse.study.executors import as_job_array, in_processes
 from tests.commands import refusal
 
 OWN = """

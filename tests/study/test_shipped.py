@@ -7,8 +7,8 @@ import yaml
 
 from myofuse.cli import main
 from myofuse.cli.config import compose
-from myofuse.training.study.definition import Options, read_study, shipped_studies
-from myofuse.training.study.plan import Plan
+from myofuse.study.definition import Options, read_study, shipped_studies
+from myofuse.study.plan import Plan
 from tests.commands import refusal
 
 BRIEF = ["logger=none", "report=false", "trainer.max_epochs=1", "fit.steps_per_epoch=1", "fit.batch_size=2"]

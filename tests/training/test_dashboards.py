@@ -1,35 +1,13 @@
-import json
-
+import pandas as pd
 import pytest
+from lightning.pytorch.loggers import CSVLogger
 
 from myofuse.errors import Interrupted
 from myofuse.training import dashboards
-from myofuse.training.job import Job
-from tests.commands import GESTURE_DATA, GESTURE_RUN, SHORT_TRANSFER, finish
+from myofuse.training.recorded_run import RecordedRun
+from tests.commands import GESTURE_DATA, GESTURE_RUN, SHORT_TRANSFER, finish, refusal
 from tests.factories import differing, metrics_of, weights_of
-
-
-def offline_records(folder):
-    """The records of the latest offline run, by kind."""
-    from wandb.proto.wandb_internal_pb2 import Record
-
-    content = sorted(folder.glob("wandb/offline-run-*/*.wandb"))[-1].read_bytes()
-    records, position, pending = {}, 7, b""
-    while position + 7 <= len(content):  # LevelDB's log format: 7-byte headers within 32 KiB blocks
-        if (left := -position % 32768) < 7:
-            position += left
-        length, kind = int.from_bytes(content[position + 4 : position + 6], "little"), content[position + 6]
-        pending += content[position + 7 : position + 7 + length]
-        position += 7 + length
-        if kind in (1, 4):
-            record, pending = Record.FromString(pending), b""
-            name = record.WhichOneof("record_type")
-            records.setdefault(name, []).append(getattr(record, name))
-    return records
-
-
-def values(items):
-    return {item.key or ".".join(item.nested_key): json.loads(item.value_json) for item in items}
+from tests.training.offline_wandb import offline_records, values
 
 
 def test_wandb_gets_the_run_but_no_recording_and_a_transfer_names_its_parent(tmp_path):
@@ -38,7 +16,11 @@ def test_wandb_gets_the_run_but_no_recording_and_a_transfer_names_its_parent(tmp
     (run,) = records["run"]
     config, rows = values(run.config.update), [values(each.item) for each in records["history"]]
     assert (run.run_group, config["seed"], config["provenance"]) == ("pilot", 0, metrics["provenance"])
-    assert [row["val_loss"] for row in rows[:-1]] == [row["val_loss"] for row in metrics["history"]]
+    for name in ("val_loss", "train_accuracy"):
+        assert [row[name] for row in rows if name in row] == [row[name] for row in metrics["history"]]
+    by_step = [row for row in rows if "train_loss_step" in row]
+    assert [row["trainer/global_step"] for row in by_step] == list(range(6))
+    assert max(row["learning_rate"] for row in by_step) == pytest.approx(0.004)
     summary = values(item for each in records["summary"] for item in each.update)
     assert summary["test/accuracy"] == metrics["scores"]["accuracy"]
     assert {key.split(".")[0] for key in rows[-1]} >= {"per_subject", "confusion", "maps"}
@@ -58,7 +40,7 @@ def test_a_resumed_run_keeps_its_id(tmp_path, monkeypatch):
         raise Interrupted("stopped", 143)
 
     with monkeypatch.context() as patch:
-        patch.setattr(Job, "save", interrupt)
+        patch.setattr(RecordedRun, "save", interrupt)
         with pytest.raises(Interrupted):
             finish(GESTURE_RUN, tmp_path, "logger=wandb")
     first = offline_records(tmp_path)["run"][0].run_id
@@ -76,14 +58,38 @@ def test_tensorboard_gets_curves_and_figures(tmp_path):
     assert "confusion" in events.Tags()["images"]
 
 
-@pytest.mark.parametrize("method", ["__init__", "log_epoch", "log_results", "close"])
+def test_a_users_own_callbacks_and_logger_come_from_the_config(gesture_run, tmp_path):
+    stock = "{_target_:lightning.pytorch.callbacks."
+    callbacks = f"trainer.callbacks=[{stock}LearningRateMonitor}},{stock}ModelCheckpoint,dirpath:'{tmp_path}/kept'}}]"
+    logger = f"trainer.logger={{_target_:lightning.pytorch.loggers.CSVLogger,save_dir:'{tmp_path}',name:own}}"
+    folder = finish(GESTURE_RUN, tmp_path / "run", "logger=csv", callbacks, logger)
+    for curves in (pd.read_csv(each / "version_0/metrics.csv") for each in (folder / "csv", tmp_path / "own")):
+        assert curves["lr-AdamW"].max() == pytest.approx(0.004)
+        assert curves["test/accuracy"].iloc[-1] == pytest.approx(metrics_of(folder)["scores"]["accuracy"])
+    assert len(list(tmp_path.glob("kept/*.ckpt"))) == 1
+    assert not differing(weights_of(gesture_run), weights_of(folder))
+
+
+@pytest.mark.parametrize(
+    ("mistake", "expected"),
+    [
+        ("trainer.callbacks=[{_target_:nowhere.Callback}]", "PYTHONPATH"),
+        ("trainer.callbacks=[EarlyStopping]", "_target_"),
+        ("trainer.logger={_target_:lightning.pytorch.loggers.CSVLogger}", "save_dir"),
+    ],
+)
+def test_one_that_cannot_be_built_is_named(mistake, expected, tmp_path, capsys):
+    assert expected in refusal(capsys, *GESTURE_RUN, mistake, f"run_dir={tmp_path / 'run'}")
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("method", ["__init__", "log_hyperparams", "log_metrics", "save", "finalize"])
 def test_a_failing_logger_never_ends_training(method, gesture_run, tmp_path, monkeypatch, capsys):
-    def fail(*arguments):
+    def fail(*arguments, **keywords):
         raise ConnectionError("the server went away")
 
-    backend = type("Flaky", (), dict.fromkeys(["__init__", "log_epoch", "log_results", "close"], lambda *_: None))
-    monkeypatch.setattr(backend, method, fail)
-    monkeypatch.setitem(dashboards.BACKENDS, "wandb", backend)
+    flaky = type("Flaky", (CSVLogger,), {method: fail})
+    monkeypatch.setitem(dashboards.BACKENDS, "wandb", lambda folder, *_: flaky(folder.path))
     finish(GESTURE_RUN, tmp_path, "logger=wandb")
     assert capsys.readouterr().err.count("the server went away") == 1
     assert not differing(weights_of(gesture_run), weights_of(tmp_path))

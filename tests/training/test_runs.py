@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from myofuse import Decoder
-from myofuse.training import run
+from myofuse.training import from_settings
 from tests.commands import GESTURE_RUN, QUIET, finish, refusal
 from tests.factories import differing, metrics_of, weights_of
 
@@ -44,9 +44,11 @@ def test_the_seed_decides_the_weights_and_the_test_set_does_not(gesture_run, tmp
         emg = recording.streams["emg"]
         return replace(recording, streams={"emg": replace(emg, samples=9 * emg.samples[::-1])})
 
-    load = run.load_recordings
+    load = from_settings.load_recordings
     monkeypatch.setattr(
-        run, "load_recordings", lambda *a: [louder(each) if each.split == "test" else each for each in load(*a)]
+        from_settings,
+        "load_recordings",
+        lambda *a: [louder(each) if each.split == "test" else each for each in load(*a)],
     )
     changed = finish(GESTURE_RUN, tmp_path / "changed")
     assert metrics_of(changed)["scores"] != metrics_of(gesture_run)["scores"]
@@ -66,6 +68,7 @@ def test_a_finished_run_is_never_overwritten_unasked(gesture_run, tmp_path, caps
     command, before = [*GESTURE_RUN, f"run_dir={folder}"], (folder / "model.ckpt").read_bytes()
     assert "overwrite=true" in refusal(capsys, *command, "seed=1")
     assert "seed was 0" in refusal(capsys, *command, "seed=1", "resume=true")
+    assert "kernel" in refusal(capsys, *command, "overwrite=true", "model.network.kernal=3")
     assert "nobody" in refusal(capsys, *command, "overwrite=true", "data.options.nobody=1")
     finish(GESTURE_RUN, folder, "resume=true")
     assert (folder / "model.ckpt").read_bytes() == before

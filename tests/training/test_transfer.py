@@ -3,7 +3,7 @@ from dataclasses import replace
 import pytest
 
 from myofuse import Decoder
-from myofuse.training import transfer
+from myofuse.training import from_settings
 from tests.commands import GESTURE_DATA, HAND_DATA, QUIET, SHORT_TRANSFER, finish, refusal
 from tests.factories import differing, metrics_of, weights_of
 
@@ -21,8 +21,8 @@ def changed_parts(parent, child):
 
 
 def edit_recordings(monkeypatch, edit):
-    load = transfer.load_recordings
-    monkeypatch.setattr(transfer, "load_recordings", lambda *arguments: edit(load(*arguments)))
+    load = from_settings.load_recordings
+    monkeypatch.setattr(from_settings, "load_recordings", lambda *arguments: edit(load(*arguments)))
 
 
 @pytest.mark.parametrize(

@@ -7,31 +7,17 @@ from typing import Any
 
 from myofuse.errors import MyofuseError, name_choices
 from myofuse.files import packaged_folder
+from myofuse.settings.config import Config, flattened, groups, with_value
 
 # Sections whose keys are checked by what they configure, so that a new one needs no "+".
 _OPEN_SECTIONS = ("trainer.", "fit.", "data.options.", "model.network.", "model.inputs.")
 _PATH_KEYS = ("checkpoint", "run_dir", "data.root", "cache.dir")
-# What a key holds when its default, being null, cannot tell.
-_KINDS: dict[str, Any] = {
-    "data.train_repetitions": 1,
-    "data.folds": 1,
-    "data.fold_seed": 1,
-    "data.crop": [],
-    "data.test_video_shift": [],
-    "fit.steps_per_epoch": 1,
-    "fit.moved_probe": {},
-    "postprocess.reject_below": 0.5,
-}
-_WHOLE_NUMBERS = ("seed", "fold", "folds", "fold_seed", "train_repetitions", "batch_size", "max_epochs", "vote")
+# Hydra knows a list's items by position alone, so keys that name one wait in this section until the list is known.
+_BY_NAME = "by_name"
+_NAMES_A_BLOCK = re.compile(r"(model\.inputs\.\w+\.stages|fit\.augment\.\w+)\.[^\d]")
 
 
-def groups() -> dict[str, list[str]]:
-    """Each config group with its options."""
-    folders = sorted(path for path in packaged_folder("configs").iterdir() if path.is_dir())
-    return {folder.name: sorted(file.stem for file in folder.glob("*.yaml")) for folder in folders}
-
-
-def compose(command: str, overrides: Sequence[str] = ()) -> dict[str, Any]:
+def compose(command: str, overrides: Sequence[str] = ()) -> Config:
     """The resolved settings of `train`, `transfer` or `study`, as plain data."""
     import hydra
     from hydra.core.hydra_config import HydraConfig
@@ -50,26 +36,24 @@ def compose(command: str, overrides: Sequence[str] = ()) -> dict[str, Any]:
     with _plain_errors(), hydra.initialize_config_dir(str(packaged_folder("configs").resolve()), version_base="1.3"):
         defaults = OmegaConf.to_container(hydra.compose(command, choices), resolve=False)
         assert isinstance(defaults, dict)
-        keys = [override.partition("=")[0] for override in overrides if override not in choices]
-        for key in keys:
+        for key in (override.partition("=")[0] for override in overrides if override not in choices):
             _require_known(key, defaults)
         composed = hydra.compose(command, for_hydra(overrides), return_hydra_config=True)
         HydraConfig.instance().set_config(composed)
         try:
-            settings = plain(composed)
+            return plain(composed)
         finally:
             HydraConfig.instance().cfg = None
-    for key in keys:
-        _require_kind(key, _KINDS.get(key, _find(defaults, key)), _find(settings, key))
-    return settings
 
 
-def plain(config: Any) -> dict[str, Any]:
+def plain(config: Any) -> Config:
     """A composed Hydra config as resolved dicts and lists, without Hydra's own section."""
     from omegaconf import OmegaConf
 
     own = OmegaConf.masked_copy(config, [key for key in config if key != "hydra"])
     settings: Any = OmegaConf.to_container(own, resolve=True, throw_on_missing=True)
+    for key, value in flattened(settings.pop(_BY_NAME, {})).items():
+        settings = with_value(settings, key, value)
     return settings
 
 
@@ -82,14 +66,10 @@ def for_hydra(overrides: Sequence[str]) -> list[str]:
             from hydra.core.override_parser.types import Quote, QuotedString
 
             override = f"{key}={QuotedString(value, Quote.single).with_quotes()}"
-        spelled.append(f"++{override}" if key.startswith(_OPEN_SECTIONS) else override)
+        elif _NAMES_A_BLOCK.match(key.lstrip("+")):
+            override = f"++{_BY_NAME}.{override.lstrip('+')}"
+        spelled.append(f"++{override}" if override.startswith(_OPEN_SECTIONS) else override)
     return spelled
-
-
-def _find(settings: Any, key: str) -> Any:
-    for part in key.split("."):
-        settings = settings.get(part) if isinstance(settings, Mapping) else None
-    return settings
 
 
 def _require_known(key: str, defaults: Mapping[Any, Any]) -> None:
@@ -100,21 +80,6 @@ def _require_known(key: str, defaults: Mapping[Any, Any]) -> None:
         if isinstance(section, Mapping) and part not in section:
             raise MyofuseError(f"There is no config key '{key}'. {name_choices(part, section)}")
         section = section[part] if isinstance(section, Mapping) else None
-
-
-def _require_kind(key: str, default: Any, value: Any) -> None:
-    def kind(each: Any) -> str | None:
-        names = {bool: "true or false", int: "a number", float: "a number", list: "a list", dict: "a mapping"}
-        return names.get(type(each))
-
-    wanted = kind(default)
-    if wanted == "a number" and key.rpartition(".")[2] in _WHOLE_NUMBERS:
-        wanted, fits = "a whole number from 0 up", type(value) is int and value >= 0
-    else:
-        # Trainer and block settings take several kinds of value, and check them for themselves.
-        fits = wanted in (None, kind(value)) or key.startswith(("trainer.", "model."))
-    if not fits and value is not None:
-        raise MyofuseError(f"{key}={value} is of the wrong kind. It takes {wanted}.")
 
 
 @contextmanager

@@ -34,7 +34,7 @@ def main(arguments: Sequence[str]) -> None:
     from myofuse.io import read
 
     if options.plot:
-        from myofuse.evaluation.signal_plot import check_plot_path, plot_recording
+        from myofuse.reports.signal_plot import check_plot_path, plot_recording
 
         check_plot_path(options.plot)
         if options.file.resolve() in (options.plot.resolve(), options.plot.resolve().parent):

@@ -2,16 +2,15 @@
 
 import json
 import sys
-from collections.abc import Mapping, Sequence
-from importlib import import_module
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from myofuse.cli.config import compose, for_hydra, groups, plain
+from myofuse.cli.config import compose, for_hydra, plain
 from myofuse.errors import MyofuseError
 from myofuse.files import packaged_folder
+from myofuse.settings.config import Config, groups
 
-_MODULES = {"train": "myofuse.training.run", "transfer": "myofuse.training.transfer"}
 _FLAGS = """
   --cfg             print the whole config and stop
   -m, --multirun    sweep over comma-separated values (docs/cluster.md)
@@ -32,16 +31,21 @@ def launch(command: str, arguments: Sequence[str], usage: str, shown_groups: Seq
     elif flags:
         _sweep(command, overrides)
     else:
-        _run(command, compose(command, overrides))
+        _run(compose(command, overrides))
 
 
-def _run(command: str, settings: Mapping[str, Any]) -> dict[str, Any]:
+def _run(config: Config) -> dict[str, Any]:
     """Do one job, print its results, and return its metrics."""
-    from myofuse.evaluation.summary import print_summary
-    from myofuse.training.fit import is_main_process
+    from myofuse.settings.run import typed_run
 
-    folder = getattr(import_module(_MODULES[command]), command)(settings)
-    if not is_main_process(settings["trainer"]):
+    settings = typed_run(config)  # before the slow imports, so that a mistake is answered at once
+
+    from myofuse.reports.summary import print_summary
+    from myofuse.training.from_settings import run_from_settings
+    from myofuse.training.trainers import is_main_process
+
+    folder = run_from_settings(settings)
+    if not is_main_process(settings.trainer):
         return {}
     metrics = json.loads((folder / "metrics.json").read_text("utf-8")) if (folder / "metrics.json").exists() else {}
     if metrics:
@@ -52,27 +56,22 @@ def _run(command: str, settings: Mapping[str, Any]) -> dict[str, Any]:
     return metrics
 
 
-class _SweepJob:
-    """One job of a sweep. A class, so that a launcher can send it to another machine by name."""
+def _sweep_job(config: Any) -> float:
+    """One job of a sweep. A launcher sends it to another machine by name."""
+    from hydra.core.hydra_config import HydraConfig
 
-    def __init__(self, command: str) -> None:
-        self.command = command
-
-    def __call__(self, config: Any) -> float:
-        from hydra.core.hydra_config import HydraConfig
-
-        hydra = HydraConfig.get()
-        # A job that is requeued, or a sweep that is repeated, comes back to the same folder and carries on.
-        settings = {**plain(config), "run_dir": hydra.runtime.output_dir, "resume": not config.overwrite}
-        settings["logger"]["group"] = settings["logger"]["group"] or Path(hydra.sweep.dir).name
-        searching = "optuna" in hydra.sweeper._target_
-        if searching:
-            # A search never sees a test score, not even in its reports.
-            settings["data"]["score_on"] = "val"
-        metrics = _run(self.command, settings)
-        if not (searching and metrics):
-            return 0.0
-        return 1 - metrics["scores"]["accuracy"] if metrics["task"] == "classification" else metrics["scores"]["nrmse"]
+    hydra = HydraConfig.get()
+    # A job that is requeued, or a sweep that is repeated, comes back to the same folder and carries on.
+    settings = {**plain(config), "run_dir": hydra.runtime.output_dir, "resume": not config.overwrite}
+    settings["logger"]["group"] = settings["logger"]["group"] or Path(hydra.sweep.dir).name
+    searching = "optuna" in hydra.sweeper._target_
+    if searching:
+        # A search never sees a test score, not even in its reports.
+        settings["data"]["score_on"] = "val"
+    metrics = _run(settings)
+    if not (searching and metrics):
+        return 0.0
+    return 1 - metrics["scores"]["accuracy"] if metrics["task"] == "classification" else metrics["scores"]["nrmse"]
 
 
 def _sweep(command: str, overrides: list[str]) -> None:
@@ -86,16 +85,12 @@ def _sweep(command: str, overrides: list[str]) -> None:
     given = [each.partition("=")[2] for each in overrides if each.startswith("run_dir=")]
     folder = Path(given[-1] if given else Path("runs") / unique_name("sweep")).resolve()
     overrides = [each for each in overrides if not each.startswith("run_dir=")]
-    job = _SweepJob(command)
-
-    def task(config: Any) -> float:
-        return job(config)
 
     # Hydra reads sys.argv, and would end a job's error with a traceback of its own.
     argv, sys.argv = sys.argv, [sys.argv[0], "--multirun", f"hydra.sweep.dir='{folder}'", *for_hydra(overrides)]
     os.environ["HYDRA_FULL_ERROR"] = "1"
     try:
-        hydra.main(str(packaged_folder("configs").resolve()), command, version_base="1.3")(task)()
+        hydra.main(str(packaged_folder("configs").resolve()), command, version_base="1.3")(_sweep_job)()
     except HydraException as error:
         raise MyofuseError(f"The sweep cannot start: {str(error).splitlines()[0]} See docs/cluster.md.") from error
     except RuntimeError as error:

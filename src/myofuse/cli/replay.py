@@ -43,7 +43,7 @@ def main(arguments: Sequence[str]) -> None:
         _watch(decoder, rows)
 
 
-def _play(live: "LiveDecoder", recording: "Recording", speed: float) -> Iterator[Row]:
+def _play(live: "LiveDecoder[Decoder]", recording: "Recording", speed: float) -> Iterator[Row]:
     """Each step's samples are pushed when a device would have delivered them."""
     from myofuse.decoder.framing import conform_streams
     from myofuse.recording import Stream

@@ -15,8 +15,8 @@ def main(arguments: Sequence[str]) -> None:
     if options.out and options.out.suffix.lower() not in (".html", ".htm"):
         raise MyofuseError(f"{options.out}: is not the name of a web page. End --out in .html.")
 
-    from myofuse.evaluation.comparison import write_comparison
-    from myofuse.evaluation.report import write_report
+    from myofuse.reports.comparison import write_comparison
+    from myofuse.reports.report import write_report
 
     if len({folder.resolve() for folder in options.run_dirs}) == 1:
         path = write_report(options.run_dirs[0], options.out)

@@ -6,13 +6,14 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from myofuse.cli.config import compose, groups
+from myofuse.cli.config import compose
 from myofuse.errors import Interrupted, MyofuseError
 from myofuse.files import packaged_folder
+from myofuse.settings.config import groups
 
 if TYPE_CHECKING:
-    from myofuse.evaluation.study_scores import Outcome
-    from myofuse.training.study.executors import Executor
+    from myofuse.study.executors import Executor
+    from myofuse.study.scores import Outcome
 
 USAGE = """usage: myofuse study study=NAME|FILE.yaml [data=NAME] [key=value ...]
 
@@ -31,8 +32,8 @@ def main(arguments: Sequence[str]) -> None:
     if {"-h", "--help"} & set(arguments):
         print(USAGE, *(f"{name}: {', '.join(groups()[name])}" for name in ("study", "data")), sep="\n")
         return
+    from myofuse.study.definition import Options, read_study
     from myofuse.training.run_folder import unique_name
-    from myofuse.training.study.definition import Options, read_study
 
     names, own, launcher, overrides = _sort(arguments, [each.name for each in fields(Options)])
     if not names:
@@ -48,7 +49,7 @@ def main(arguments: Sequence[str]) -> None:
     folder = Path(options.run_dir or Path("runs") / unique_name(study.name)).expanduser().resolve()
     execute = _executor(launcher, options.jobs, folder)
 
-    from myofuse.training.study.runner import run_study
+    from myofuse.study.runner import run_study
 
     try:
         outcome = run_study(study, overrides, options, folder, compose, execute)
@@ -77,7 +78,7 @@ def _sort(arguments: Sequence[str], options: Sequence[str]) -> tuple[list[str], 
 
 
 def _executor(launcher_overrides: Sequence[str], jobs: int, folder: Path) -> "Executor":
-    from myofuse.training.study.executors import as_job_array, in_processes, in_this_process
+    from myofuse.study.executors import as_job_array, in_processes, in_this_process
 
     if launcher_overrides:
         return partial(as_job_array, launcher=_launcher_settings(launcher_overrides, folder), jobs=jobs)
@@ -108,8 +109,8 @@ def _conclude(outcome: "Outcome", folder: Path) -> None:
     from rich.table import Column, Table
     from rich.text import Text
 
-    from myofuse.evaluation.study_tables import summary_table
-    from myofuse.training.study.folder import OUTPUTS
+    from myofuse.study.folder import OUTPUTS
+    from myofuse.study.tables import summary_table
 
     if outcome.scores:
         summary = summary_table(outcome)

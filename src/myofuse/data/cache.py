@@ -28,7 +28,15 @@ def default_cache_folder() -> Path:
 
 
 class FeatureCache:
-    """Each entry is a sequence of chunks of named arrays in one zip file, whose checksums reveal damage."""
+    """Each entry is a sequence of chunks of named arrays in one zip file, whose checksums reveal damage.
+
+    Args:
+        folder: Default: `$MYOFUSE_CACHE`, or ~/.cache/myofuse.
+        max_gb: Beyond this, the least recently used entries go.
+
+    Example:
+        >>> cache = myofuse.FeatureCache("scratch", max_gb=5)  # for the `cache` argument of `fit`
+    """
 
     def __init__(self, folder: Path | str | None = None, max_gb: float = 20.0) -> None:
         self.folder = Path(folder).expanduser() if folder else default_cache_folder()

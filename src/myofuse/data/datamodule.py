@@ -1,25 +1,35 @@
 """Batches of stacked frames for Lightning."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import NamedTuple
+import os
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
-from lightning.pytorch import LightningDataModule
-from torch import Tensor
+from lightning.pytorch import LightningDataModule, Trainer
+from torch.utils.data import Dataset
 
 from myofuse.data.augmentation import AUGMENTATIONS
+from myofuse.data.batches import Batch, Loader
+from myofuse.data.cache import FeatureCache
+from myofuse.data.closed_form import fit_closed_form
 from myofuse.data.frame_table import UNKNOWN_CLASS, FrameTable, to_features
+from myofuse.data.loading import listed
+from myofuse.data.splits import split_recordings
 from myofuse.data.subject_scaling import SubjectScaling
+from myofuse.data.training_data import TrainingData
+from myofuse.decoder import Decoder
+from myofuse.decoder.framing import ticks_per_batch
+from myofuse.errors import MyofuseError
+from myofuse.recording import Recording, Split
 from myofuse.registry import Spec
+from myofuse.settings.recipe import FitSettings, Recipe
 
 
-class Batch(NamedTuple):
-    """`features`: {modality: (batch, context - 1 + outputs, *shape)}; `targets`: (batch, outputs[, targets])."""
-
-    features: dict[str, Tensor]
-    targets: Tensor
+class _Stored(Batch):
+    """A batch as a table stores it: with windows in place of large maps, and not yet augmented."""
 
 
 class FrameDataModule(LightningDataModule):
@@ -46,25 +56,29 @@ class FrameDataModule(LightningDataModule):
         self.train, self.val = train, val
         self.batch_size, self.sequence, self.epoch_share, self.seed = batch_size, sequence, epoch_share, seed
         self.steps_per_epoch = steps_per_epoch
-        self._decoder = train.decoder
+        self.decoder, self._steps_served = train.decoder, 0
         self._subject_scaling = SubjectScaling(train) if scale_each_subject else None
         self._augmentations = [
             (modality, AUGMENTATIONS.build(spec))
             for modality, specs in (augment or {}).items()
-            if modality in self._decoder.frontends
+            if modality in self.decoder.frontends
             for spec in specs
         ]
 
-    def train_dataloader(self) -> "_Batches":
-        rank, world = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
+    def setup(self, stage: str) -> None:
+        if stage == "fit" and self.decoder.blank:
+            fit_closed_form(self.train)
+
+    def train_dataloader(self) -> Loader[Batch]:
+        (rank, world), trainer = self._place, self._asking_trainer
         stretches = np.array(self.train.stretches)
         rows = np.flatnonzero(self.train.valid)
         per_step = self.batch_size * world
         steps = self.steps_per_epoch or math.ceil(self.epoch_share * len(rows) / self.sequence / per_step)
 
         def batches() -> Iterator[Batch]:
-            done = self.trainer.global_step * self.trainer.accumulate_grad_batches if self.trainer else 0
             order = None
+            done = trainer.global_step * trainer.accumulate_grad_batches if trainer else self._steps_served
             for step in range(done, done + steps):
                 epoch, index = divmod(step, steps)
                 if order is None or index == 0:
@@ -72,41 +86,65 @@ class FrameDataModule(LightningDataModule):
                 centres = order[index * per_step : (index + 1) * per_step][rank::world]
                 first, stop = stretches[np.searchsorted(stretches[:, 0], centres, side="right") - 1].T
                 starts = np.maximum(np.minimum(centres - self.sequence // 2, stop - self.sequence), first)
-                yield self._gather(self.train, starts, first, stop)
+                batch = self._gather(self.train, np.column_stack([starts, first, stop]), self.sequence)
+                self._steps_served = step + 1
+                yield batch if trainer else self._completed(batch, step)
 
-        return _Batches(batches, steps)
+        return Loader(batches, steps)
 
-    def val_dataloader(self) -> "_Batches | list[Batch]":
-        if (table := self.val) is None:
-            return []
-        rank, world = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
+    def val_dataloader(self) -> Loader[Batch] | list[Batch]:
+        return [] if self.val is None else self._every_window(self.val)
+
+    def on_after_batch_transfer(self, batch: Batch, dataloader_idx: int) -> Batch:
+        """Builds large maps and augments on the training device."""
+        if not isinstance(batch, _Stored):  # a Trainer keeps this hook when it is given another loader
+            return batch
+        return self._completed(batch, self.trainer.global_step if self.trainer and self.trainer.training else None)
+
+    @property
+    def _asking_trainer(self) -> Trainer | None:
+        """None when a user asks for a loader. No hook will be called for that one, so it completes its own batches."""
+        state = getattr(self.trainer, "state", None)
+        return None if state and state.stopped else self.trainer
+
+    @property
+    def _place(self) -> tuple[int, int]:
+        """This process's rank, and how many there are."""
+        return (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
+
+    def _every_window(self, table: FrameTable) -> Loader[Batch]:
+        rank, world = self._place
         tiles = [(start, first, stop) for first, stop in table.stretches for start in range(first, stop, self.sequence)]
         steps = math.ceil(len(tiles) / world / self.batch_size)
         # Every process must take the same number of steps; a tile that starts at its own end scores nothing.
         _, first, stop = tiles[0]
         tiles += [(stop, first, stop)] * (-len(tiles) % world)
         shares = np.array_split(np.array(tiles[rank::world]), steps)
-        return _Batches(lambda: (self._gather(table, *share.T) for share in shares), steps)
+        return self._in_order(table, [(share, self.sequence) for share in shares])
 
-    def _gather(self, table: FrameTable, starts: np.ndarray, first: np.ndarray, stop: np.ndarray) -> Batch:
-        past = self._decoder.network.context - 1
-        wanted = starts[:, None] + np.arange(-past, self.sequence)
+    def _in_order(self, table: FrameTable, plan: list[tuple[np.ndarray, int]]) -> Loader[Batch]:
+        finish = (lambda batch: batch) if self._asking_trainer else self._completed
+        return Loader(lambda: (finish(self._gather(table, *each)) for each in plan), len(plan))
+
+    def _gather(self, table: FrameTable, tiles: np.ndarray, sequence: int) -> Batch:
+        """A tile is the row of an example's first output, then the first and the stop row of its stretch."""
+        starts, first, stop = tiles.T
+        past = self.decoder.network.context - 1
+        wanted = starts[:, None] + np.arange(-past, sequence)
         rows = wanted.clip(first[:, None], stop[:, None] - 1)
         targets = table.targets[rows[:, past:]]
-        classifies = self._decoder.task == "classification"
+        classifies = self.decoder.task == "classification"
         targets[wanted[:, past:] >= stop[:, None]] = UNKNOWN_CLASS if classifies else np.nan
-        batch = Batch(table.stored(rows), torch.from_numpy(targets if classifies else targets.astype(np.float32)))
+        batch = _Stored(table.stored(rows), torch.from_numpy(targets if classifies else targets.astype(np.float32)))
         if self._subject_scaling:
             self._subject_scaling.apply(*batch, table.subjects_at(first))
         return batch
 
-    def on_after_batch_transfer(self, batch: Batch, dataloader_idx: int) -> Batch:
-        """Builds large maps and augments on the training device."""
-        features = to_features(self._decoder.frontends, batch.features, lead_axes=2)
-        if self.trainer and self.trainer.training:
+    def _completed(self, batch: Batch, step: int | None = None) -> Batch:
+        features = to_features(self.decoder.frontends, batch.features, lead_axes=2)
+        if step is not None:
             # Augmentation and dropout, too, depend on nothing but the seed and the step.
-            step = [self.seed, self.trainer.global_step, self.trainer.global_rank]
-            step_seed = int(np.random.SeedSequence(step).generate_state(1)[0])
+            step_seed = int(np.random.SeedSequence([self.seed, step, self._place[0]]).generate_state(1)[0])
             torch.default_generator.manual_seed(step_seed)
             if batch.targets.is_cuda:
                 torch.cuda.manual_seed(step_seed)
@@ -115,12 +153,89 @@ class FrameDataModule(LightningDataModule):
         return Batch(features, batch.targets)
 
 
-class _Batches:
-    def __init__(self, batches: Callable[[], Iterator[Batch]], count: int) -> None:
-        self._batches, self._count = batches, count
+class RecordingDataModule(FrameDataModule):
+    """Splits recordings, builds their features and fits the scaling, for any `Trainer`.
+
+    The split is the recordings' own, or else the most independent one that they allow. Validation repetitions come out
+    of the training set. `trainer.predict` runs through the test windows in order.
+
+    Args:
+        recordings: For training and for testing.
+        recipe: An experiment's name or a `Recipe`. A `Decoder` is copied to be trained further, with its scaling
+            fitted anew.
+        fit: Changes to its `FitSettings`, such as `{"batch_size": 32}`.
+        seed: Of the weights, the batches and the augmentation. Default: that of `seed_everything`, or 0.
+        cache: Where features are kept.
+
+    Attributes:
+        decoder: For a `ClassificationModule` or a `RegressionModule`.
+        partition: The recordings, as `train`, `val` and `test`.
+
+    Example:
+        >>> recordings = myofuse.load_dataset("simulated_gestures", repetitions=4, duration_s=1)
+        >>> data = myofuse.RecordingDataModule(recordings, "cnn_fgr_compact")
+        >>> features, targets = next(iter(data.train_dataloader()))
+        >>> features["emg"].shape  # batch, time, channels, scales, bins
+        torch.Size([128, 1, 6, 8, 5])
+    """
+
+    def __init__(
+        self,
+        recordings: Iterable[Recording],
+        recipe: str | Recipe | Decoder,
+        *,
+        fit: Mapping[str, Any] | None = None,
+        seed: int | None = None,
+        cache: FeatureCache | None = None,
+    ) -> None:
+        origin = recipe if isinstance(recipe, Decoder) else Recipe.named(recipe)
+        task, own = (
+            (origin.model.task, origin.fit) if isinstance(origin, Recipe) else (origin.task, origin.fit_settings)
+        )
+        settings = FitSettings.of({**vars(own), **(fit or {})})
+        partition = split_recordings(
+            listed(recordings),
+            by_label=task == "classification",
+            validation_share=settings.validation_share,
+            validate_on_first=settings.validate_on_first,
+        )
+        seed = int(os.environ.get("PL_GLOBAL_SEED", 0)) if seed is None else seed
+        data = TrainingData(
+            partition, replace(origin, fit=settings) if isinstance(origin, Recipe) else origin, seed, cache
+        )
+        data.decoder.provenance["fit"] = settings.as_config()
+        super().__init__(data.train, data.val, seed=seed, **batching(settings, data.decoder))
+        self.partition, self.test = data.partition, FrameTable(data.decoder, partition.test, data.cache)
+
+    def test_dataloader(self) -> Loader[Batch]:
+        return self._every_window(self.test)
+
+    def predict_dataloader(self) -> Loader[Batch]:
+        size = ticks_per_batch(self.decoder.frontends)
+        runs = [(start, first, stop) for first, stop in self.test.stretches for start in range(first, stop, size)]
+        return self._in_order(self.test, [(np.array([each]), min(size, each[2] - each[0])) for each in runs])
+
+    def dataset(self, side: Split = "train") -> Dataset[Batch]:
+        """The windows of one side, for a `DataLoader` of your own. They are not augmented."""
+        if (table := {"train": self.train, "val": self.val, "test": self.test}.get(side)) is None:
+            raise MyofuseError(f"There are no '{side}' recordings. Use train or test, or set fit.validation_share.")
+        return _Windows(self, table)
+
+
+def batching(fit: FitSettings, decoder: Decoder) -> dict[str, Any]:
+    """The arguments of a `FrameDataModule` that these settings ask for."""
+    names = ("batch_size", "epoch_share", "steps_per_epoch", "augment", "scale_each_subject")
+    return {"sequence": max(1, round(fit.sequence_s / decoder.step_s)), **{name: fit[name] for name in names}}
+
+
+class _Windows(Dataset[Batch]):
+    def __init__(self, data: FrameDataModule, table: FrameTable) -> None:
+        self._data, self._table = data, table
+        self._tiles = np.array([(row, first, stop) for first, stop in table.stretches for row in range(first, stop)])
 
     def __len__(self) -> int:
-        return self._count
+        return len(self._tiles)
 
-    def __iter__(self) -> Iterator[Batch]:
-        return self._batches()
+    def __getitem__(self, index: int) -> Batch:
+        features, targets = self._data._completed(self._data._gather(self._table, self._tiles[[index]], 1))
+        return Batch({name: each[0] for name, each in features.items()}, targets[0])

@@ -19,7 +19,7 @@ from myofuse.data.targets import label_of, target_stream, targets_at
 from myofuse.decoder import Decoder
 from myofuse.decoder.framing import conform_streams, frames_of, require_overlap, ticks_per_batch
 from myofuse.decoder.frontend import Frontend
-from myofuse.decoder.readout import FeatureBatch
+from myofuse.decoder.pipeline import FeatureBatch
 from myofuse.decoder.track import runs
 from myofuse.errors import MyofuseError
 from myofuse.features.base import FEATURES, STAGES

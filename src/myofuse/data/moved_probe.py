@@ -10,6 +10,7 @@ import torch
 from myofuse.errors import MyofuseError
 from myofuse.features.bmode import checked_box
 from myofuse.recording import Recording, Stream
+from myofuse.settings.recipe import MovedProbe
 
 
 def move_probe(recording: Recording, rows: int, columns: int, box: Sequence[int] | None = None) -> Recording:
@@ -37,17 +38,22 @@ def moved_copies(
     recording: Recording, seed: int, *, copies: int, reach: float = 0.05, box: Sequence[int] | None = None
 ) -> list[Recording]:
     """Copies for training, each shifted at random by up to the share `reach` of the image's height and width."""
-    if not (isinstance(copies, int) and copies >= 0 and 0 <= reach < 0.5):
-        raise MyofuseError(
-            f"fit.moved_probe has copies={copies} and reach={reach}. Use a whole number of copies and a reach "
-            "from 0 up to 0.5."
-        )
     size = np.array(checked_box(box, recording.streams["bmode"].samples.shape[1:])[2:])
     shifts = np.rint(np.random.default_rng(seed).uniform(-reach, reach, (copies, 2)) * size).astype(int)
     return [
         replace(move_probe(recording, rows, columns, box), name=f"{recording.name}-moved{number}")
         for number, (rows, columns) in enumerate(shifts.tolist(), start=1)
     ]
+
+
+def with_moved_probes(
+    recordings: Sequence[Recording], settings: MovedProbe | None, box: Sequence[int] | None, seed: int
+) -> list[Recording]:
+    """The training recordings, and copies of those with video as if the probe had moved."""
+    options = MovedProbe.of(settings or {}).as_config()
+    filmed = [each for each in recordings if "bmode" in each.streams]
+    copies = [moved_copies(each, seed * len(filmed) + index, box=box, **options) for index, each in enumerate(filmed)]
+    return [*recordings, *(copy for own in copies for copy in own)]
 
 
 class _MovedFrames:

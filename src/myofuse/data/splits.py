@@ -87,11 +87,18 @@ def split_recordings(
         if not 1 <= train_repetitions <= most:
             raise MyofuseError(f"data.train_repetitions={train_repetitions} is out of range. Use 1 to {most}.")
         train, _ = _take_last(train, by_label, lambda count: max(0, count - train_repetitions))
-    if not val and validation_share > 0 and validate_on_first:
-        val, train = _take_last(train, by_label, lambda count: count - _share_of(count, validation_share))
-    elif not val and validation_share > 0:
-        train, val = _take_last(train, by_label, lambda count: _share_of(count, validation_share))
-    return Partition(train, val, test)
+    return with_validation(Partition(train, val, test), by_label, validation_share, validate_on_first)
+
+
+def with_validation(partition: Partition, by_label: bool, share: float, on_first: bool) -> Partition:
+    """Hold out a share of the training repetitions, unless there is a validation set already."""
+    if partition.val or not share:
+        return partition
+    if on_first:
+        val, train = _take_last(partition.train, by_label, lambda count: count - _share_of(count, share))
+    else:
+        train, val = _take_last(partition.train, by_label, lambda count: _share_of(count, share))
+    return Partition(train, val, partition.test)
 
 
 def refuse_leaks(partition: Partition, modalities: Iterable[str]) -> None:

@@ -5,10 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from myofuse.data.splits import span_of
+from myofuse.decoder import Decoder
 from myofuse.decoder.framing import require_overlap
 from myofuse.errors import MyofuseError
-from myofuse.models.base import Task
 from myofuse.recording import GAP_PERIODS, TIME_TOLERANCE_S, Recording, Stream, natural_order
+from myofuse.settings.recipe import Task
 
 
 def output_names(task: Task, recordings: Sequence[Recording]) -> list[str]:
@@ -61,6 +62,14 @@ def target_limits(
                 "there is nothing to learn. Check its sensor, or leave that channel out."
             )
     return lowest, highest - lowest
+
+
+def ranges_of(decoder: Decoder, training: Sequence[Recording]) -> dict[str, float] | None:
+    """What NRMSE is a share of: each target's range in the training data."""
+    if decoder.task == "classification":
+        return None
+    _, extents = target_limits(training, decoder.outputs, decoder.step_s)
+    return dict(zip(decoder.outputs, extents.tolist(), strict=True))
 
 
 def _columns(recording: Recording, names: Sequence[str]) -> list[int]:

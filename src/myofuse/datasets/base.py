@@ -9,4 +9,4 @@ from collections.abc import Iterator
 from myofuse.recording import Recording
 from myofuse.registry import Registry
 
-DATASETS: Registry[Iterator[Recording]] = Registry("dataset", "myofuse.datasets")
+DATASETS: Registry[Iterator[Recording]] = Registry("dataset", "myofuse.datasets", prefix="data.options.")

@@ -86,7 +86,7 @@ def _choose_exercises(files: list[_File], exercises: Sequence[int] | None) -> li
     present = sorted({file.exercise for file in files if file.exercise})
     if exercises is None or not present:
         return files
-    if not isinstance(exercises, Sequence) or not exercises or not set(exercises) <= set(present):
+    if not exercises or not set(exercises) <= set(present):
         raise MyofuseError(
             f"data.options.exercises is {exercises}, but subject {files[0].subject} has {present} in "
             f"{files[0].path.parent}. Give a list of those, or null for all."
@@ -148,7 +148,7 @@ def _glove_columns(path: Path, sensors: int, given: Mapping[str, int] | None) ->
             return MCP_COLUMNS
         log.warning("%s: a glove of %d sensors gives no targets without data.options.glove_columns.", path, sensors)
         return {}
-    if not isinstance(given, Mapping) or not all(column in range(sensors) for column in given.values()):
+    if not all(column in range(sensors) for column in given.values()):
         raise MyofuseError(f"{path}: data.options.glove_columns must map names to columns from 0 to {sensors - 1}.")
     return given
 

@@ -10,11 +10,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from myofuse import __version__
 from myofuse.errors import MyofuseError
 from myofuse.files import atomic_path, packaged_folder
+from myofuse.version import __version__
 
-FORMAT_VERSION = 1
+# Version 1 had other names for some submodules, which `Network.former_names` translates.
+FORMAT_VERSION = 2
 
 
 def find_checkpoint(checkpoint: Path | str) -> Path:
@@ -31,13 +32,18 @@ def find_checkpoint(checkpoint: Path | str) -> Path:
     )
 
 
+def description(spec: Mapping[str, Any], provenance: Mapping[str, Any]) -> dict[str, Any]:
+    """All that a checkpoint holds of a decoder beside its tensors."""
+    # The round trip through JSON guarantees that nothing but plain data gets in.
+    plain = json.loads(json.dumps({"spec": spec, "provenance": provenance}))
+    return {"format_version": FORMAT_VERSION, "myofuse": __version__, **plain}
+
+
 def write_checkpoint(
     path: Path, spec: Mapping[str, Any], state: Mapping[str, Tensor], provenance: Mapping[str, Any]
 ) -> None:
-    # The round trip through JSON guarantees that nothing but plain data gets in.
-    plain = json.loads(json.dumps({"spec": spec, "provenance": provenance}))
     tensors = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in state.items()}
-    save_tensors(path, {"format_version": FORMAT_VERSION, "myofuse": __version__, **plain, "state_dict": tensors})
+    save_tensors(path, {**description(spec, provenance), "state_dict": tensors})
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
@@ -50,6 +56,9 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
             f"{path}: it has checkpoint format version {version}, newer than the {FORMAT_VERSION} that myofuse "
             f"{__version__} reads. Upgrade myofuse."
         )
+    if "pytorch-lightning_version" in stored:
+        own = {name: tensor for name, tensor in stored["state_dict"].items() if name.startswith("decoder.")}
+        stored["state_dict"] = {name.removeprefix("decoder."): tensor for name, tensor in own.items()}
     return stored
 
 

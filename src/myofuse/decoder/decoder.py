@@ -1,73 +1,72 @@
 """The Decoder."""
 
 import logging
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
-from torch import Tensor, nn
 
 from myofuse.decoder.checkpoint import find_checkpoint, read_checkpoint, write_checkpoint
-from myofuse.decoder.framing import Framer, Frames, conform_streams, frames_of
-from myofuse.decoder.frontend import Frontend, plan_frontend
+from myofuse.decoder.framing import conform_streams, frames_of
+from myofuse.decoder.frontend import Frontend, plan_frontend, require_window
 from myofuse.decoder.live import LiveDecoder
-from myofuse.decoder.readout import FeatureBatch, Postprocessing, Readout
+from myofuse.decoder.pipeline import Pipeline
+from myofuse.decoder.readout import Readout
 from myofuse.errors import MyofuseError
-from myofuse.models.base import NETWORKS, Inputs, Problem, Task
+from myofuse.models.base import NETWORKS
 from myofuse.recording import Recording
+from myofuse.settings.config import resolved
+from myofuse.settings.recipe import FitSettings, ModelSettings
+from myofuse.settings.run import DataSettings, Postprocessing
 
 log = logging.getLogger(__name__)
 
 
-class Decoder(nn.Module):
-    """Everything between raw samples and predictions. `spec` describes it in plain data and is stored with it."""
+class Decoder(Pipeline):
+    """Everything between raw samples and predictions: filters, features, scaling, network and output names.
 
-    target_minimum: Tensor
-    target_range: Tensor
+    `myofuse.fit`, `myofuse.adapt` and `Decoder.load` make one.
+
+    Attributes:
+        task: "classification" or "regression".
+        outputs: The names of the gestures or targets.
+        step_s: The time between predictions.
+        history: The learning curves of the training that this process gave it, a row an epoch.
+
+    Example:
+        >>> decoder = Decoder.load("simulated_hand")
+        >>> table = decoder.predict(myofuse.load_dataset("simulated_hand", cycles=1)[0])
+        >>> list(table.columns)
+        ['time', 'index_predicted', 'middle_predicted', 'ring_predicted', 'little_predicted', 'valid']
+    """
+
+    history: Sequence[dict[str, float]] = ()
     _warned_of_pretraining = False
 
-    def __init__(self, spec: Mapping[str, Any], provenance: Mapping[str, Any] | None = None) -> None:
-        super().__init__()
-        self.spec, self.provenance = dict(spec), dict(provenance or {})
-        self.task: Task = spec["task"]
-        self.outputs: list[str] = list(spec["outputs"])
-        self.frontends = {name: Frontend(name, each) for name, each in spec["inputs"].items()}
-        self.inputs = nn.ModuleDict(self.frontends)
-        self.step_s = Framer(self.frontends, spec["step_s"]).step_s
-        shapes = {name: frontend.feature_shape for name, frontend in self.frontends.items()}
-        self.network = NETWORKS.build(spec["network"], Problem(self.task, shapes, tuple(self.outputs), self.step_s))
-        self.register_buffer("target_minimum", torch.zeros(len(self.outputs)))
-        self.register_buffer("target_range", torch.ones(len(self.outputs)))
-
     @classmethod
-    def for_data(cls, model: Mapping[str, Any], example: Recording, outputs: Sequence[str]) -> "Decoder":
-        """An unfitted decoder from a model's config, with its rates and shapes taken from a recording."""
-        if not model["step_s"] >= 0:
-            raise MyofuseError(f"step_s={model['step_s']} is out of range. Use seconds, or 0 for every sample.")
-        for name, each in model["inputs"].items():
-            stream = example.streams[name]
+    def for_data(
+        cls, model: ModelSettings | Mapping[str, Any], example: Recording, outputs: Sequence[str]
+    ) -> "Decoder":
+        """An unfitted decoder of `outputs`, with its rates, shapes and dataset's protocol taken from `example`."""
+        protocol = DataSettings.named(example.dataset).as_config()
+        model, inputs = ModelSettings.of(resolved(ModelSettings.of(model).as_config(), protocol)), {}
+        for name, settings in model.inputs.items():
+            spec = inputs[name] = plan_frontend(stream := example.streams[name], settings)
             # Checked now, because features for a window given in milliseconds would not fit in memory.
-            if not each.get("pad") and round(each.get("window_s", 0) * stream.rate) > len(stream):
-                raise MyofuseError(
-                    f"{example.name}: the {name} stream ({stream.duration_s:.3g} s) is shorter than one window of "
-                    f"{each['window_s']:g} s. Leave the recording out or use a shorter window."
-                )
-        return cls(
-            {
-                "task": model["task"],
-                "step_s": float(model["step_s"]),
-                "outputs": list(outputs),
-                "inputs": {name: plan_frontend(example.streams[name], each) for name, each in model["inputs"].items()},
-                "network": NETWORKS.complete(model["network"]),
-            }
-        )
+            require_window(spec, stream, f"{example.name}: the {name} stream")
+        described = {"task": model.task, "step_s": float(model.step_s), "outputs": list(outputs), "inputs": inputs}
+        return cls({**described, "network": NETWORKS.complete(model.network)})
 
     @classmethod
     def load(cls, checkpoint: Path | str) -> "Decoder":
-        """Open a checkpoint file, a run folder, or one of the packaged checkpoints by name."""
+        """Open a decoder, without running any code from its file.
+
+        Args:
+            checkpoint: A file from `save` or from Lightning, a run folder, or the name of a packaged checkpoint.
+        """
         path = find_checkpoint(checkpoint)
         stored = read_checkpoint(path)
         try:
@@ -82,21 +81,14 @@ class Decoder(nn.Module):
         return decoder.eval()
 
     def save(self, path: Path | str) -> None:
+        """Write one file, atomically, that holds all of it."""
+        self.require_fitted("be saved")
         write_checkpoint(Path(path), self.spec, self.state_dict(), self.provenance)
 
     @property
-    def causal(self) -> bool:
-        return all(frontend.causal for frontend in self.frontends.values())
-
-    def forward(self, features: Inputs) -> Tensor:
-        """{modality: (batch, time, *features)} -> (batch, time - context + 1, outputs), as the network gives them."""
-        return self.network({name: frontend(features[name]) for name, frontend in self.frontends.items()})
-
-    def interpret(self, outputs: Tensor) -> Tensor:
-        """The network's outputs as class probabilities, or as targets in their own units."""
-        if self.task == "classification":
-            return outputs.softmax(-1)
-        return torch.addcmul(self.target_minimum, outputs, self.target_range)
+    def fit_settings(self) -> FitSettings:
+        """Those of the recipe that it was built by."""
+        return FitSettings.of(self.provenance.get("fit", {}))
 
     def predict(
         self, recording: Recording, *, vote: int = 1, reject_below: float | None = None, smooth_s: float = 0.0
@@ -106,11 +98,18 @@ class Decoder(nn.Module):
         Columns: `time` (of the window's last sample), then `predicted` and `probability_<class>`, or
         `<target>_predicted`, and last `valid`, which is false where a sensor had a gap or a masked sample. Invalid
         rows are empty, unless the decoder was trained to do without that sensor.
+
+        Args:
+            recording: With the decoder's modalities, at its rates.
+            vote: Answer with the most frequent of this many latest gestures.
+            reject_below: A gesture less probable than this becomes "rejected".
+            smooth_s: The time constant of a causal mean of the probabilities or targets.
         """
         if not isinstance(recording, Recording):
             raise MyofuseError(
                 "predict takes a Recording: myofuse.read(path), or Recording({'emg': Stream(samples, rate)})."
             )
+        self.require_fitted("predict")
         self._warn_if_unadapted()
         frontends = self._frontends_for(recording.streams)
         streams = conform_streams(frontends, recording)
@@ -122,8 +121,14 @@ class Decoder(nn.Module):
 
     def stream(
         self, *, vote: int = 1, reject_below: float | None = None, smooth_s: float = 0.0, stall_s: float | None = 0.5
-    ) -> LiveDecoder:
-        """A live decoder that gives the rows of `predict` as the samples arrive."""
+    ) -> "LiveDecoder[Decoder]":
+        """A live decoder that gives the rows of `predict` as the samples arrive.
+
+        Args:
+            vote, reject_below, smooth_s: As for `predict`.
+            stall_s: How long to wait for a sensor that has fallen silent; `None` is for ever.
+        """
+        self.require_fitted("stream")
         self.require_causal("stream")
         self._warn_if_unadapted()
         return LiveDecoder(self.eval().cpu(), Postprocessing(vote, reject_below, smooth_s), stall_s)
@@ -134,15 +139,6 @@ class Decoder(nn.Module):
                 f"This decoder is offline-only and cannot {action}: its zero-phase filters need samples from the "
                 "future. Train it again with zero_phase=false."
             )
-
-    def features_of(self, frames: Iterable[Frames]) -> Iterator[FeatureBatch]:
-        for batch in frames:
-            features = {name: windows.features() for name, windows in batch.windows.items()}
-            sound = {name: windows.sound for name, windows in batch.windows.items()}
-            for lost in self.frontends.keys() - features.keys():
-                features[lost] = torch.full((len(batch.times), *self.frontends[lost].feature_shape), torch.nan)
-                sound[lost] = np.zeros(len(batch.times), dtype=bool)
-            yield batch.times, features, sound
 
     def _warn_if_unadapted(self) -> None:
         pretrained = self.provenance.get("fit", {}).get("scale_each_subject") and "parent" not in self.provenance

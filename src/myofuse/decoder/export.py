@@ -45,9 +45,21 @@ class _Tick(nn.Module):
 
 
 def export(decoder: Decoder, folder: Path | str) -> float:
-    """Write `model.onnx` and `model.json`, once onnxruntime agrees with torch. Returns their largest difference."""
+    """Write `model.onnx` and `model.json`, once onnxruntime agrees with torch. It needs the `export` extra.
+
+    Args:
+        decoder: A causal, neural one.
+        folder: Gets the two files.
+
+    Returns:
+        The largest difference between the two, as a share of the output's range.
+
+    Example:
+        >>> difference = myofuse.export(myofuse.Decoder.load("simulated_hand"), "exported")
+    """
     decoder.require_causal("be exported")
-    if next(decoder.parameters(), None) is None:
+    decoder.require_fitted("be exported")
+    if decoder.classical:
         raise MyofuseError(
             f"A '{decoder.spec['network']['name']}' decoder is classical, and only neural ones are exported. "
             "Run it with Decoder.stream(), or train experiment=gesture or experiment=motion."

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from myofuse.decoder.frontend import Frontend
+from myofuse.decoder.frontend import Frontend, require_window
 from myofuse.decoder.track import Track
 from myofuse.errors import MyofuseError
 from myofuse.recording import Recording, Stream
@@ -124,13 +124,7 @@ def conform_streams(frontends: Mapping[str, Frontend], recording: Recording) -> 
         )
     streams = {name: frontend.conform(recording.streams[name], recording.name) for name, frontend in frontends.items()}
     for name, stream in streams.items():
-        frontend = frontends[name]
-        if len(stream) < (1 if frontend.spec["pad"] else frontend.length):
-            raise MyofuseError(
-                f"{recording.name}: the {name} stream has {len(stream)} samples ({stream.duration_s:.3g} s), which is "
-                f"shorter than one window of {frontend.length} ({frontend.length / frontend.rate_hz:.3g} s). "
-                "Leave the recording out or use a shorter window."
-            )
+        require_window(frontends[name].spec, stream, f"{recording.name}: the {name} stream")
     require_overlap(streams, recording.name)
     return streams
 

@@ -10,30 +10,22 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from myofuse.errors import MyofuseError, name_choices
+from myofuse.errors import MyofuseError
 from myofuse.features.base import FEATURES, STAGES, Signal, Stage
 from myofuse.io.text.cells import name_key
 from myofuse.recording import Stream
+from myofuse.settings.recipe import InputSettings
 
 log = logging.getLogger(__name__)
 
 # Scanners' frame rates wander by about this much from clip to clip.
 RATE_TOLERANCE = 0.02
 _VOLTS = {"V": 1.0, "mV": 1e-3, "uV": 1e-6, "\N{MICRO SIGN}V": 1e-6, "\N{GREEK SMALL LETTER MU}V": 1e-6}
-_INPUT_DEFAULTS: dict[str, Any] = {
-    "stages": [],
-    "window_s": 0,
-    "pad": False,
-    "features": {"name": "latest"},
-    "scaling": "element",
-}
 
 
-def plan_frontend(stream: Stream, settings: Mapping[str, Any]) -> dict[str, Any]:
+def plan_frontend(stream: Stream, settings: InputSettings | Mapping[str, Any]) -> dict[str, Any]:
     """The spec of a frontend: a model's settings for one input, made concrete by a stream of the data."""
-    for key in settings.keys() - _INPUT_DEFAULTS.keys():
-        raise MyofuseError(f"A model's input has no setting '{key}'. {name_choices(key, _INPUT_DEFAULTS)}")
-    settings = {**_INPUT_DEFAULTS, **settings}
+    settings = InputSettings.of(settings)
     return {
         "rate_hz": stream.rate,
         "shape": [int(size) for size in stream.samples.shape[1:]],
@@ -42,12 +34,21 @@ def plan_frontend(stream: Stream, settings: Mapping[str, Any]) -> dict[str, Any]
         "unit": str(stream.unit),
         "is_envelope": bool(stream.is_envelope),
         "depth_rate_hz": stream.depth_rate_hz and float(stream.depth_rate_hz),
-        "stages": [STAGES.complete(stage) for stage in settings["stages"]],
-        "length": max(1, round(settings["window_s"] * stream.rate)),
-        "pad": bool(settings["pad"]),
-        "features": FEATURES.complete(settings["features"]),
-        "scaling": settings["scaling"],
+        "stages": [STAGES.complete(stage) for stage in settings.stages],
+        "length": max(1, round(float(settings.window_s) * stream.rate)),
+        "pad": settings.pad,
+        "features": FEATURES.complete(settings.features),
+        "scaling": settings.scaling,
     }
+
+
+def require_window(spec: Mapping[str, Any], stream: Stream, subject: str) -> None:
+    if len(stream) < (1 if spec["pad"] else spec["length"]):
+        raise MyofuseError(
+            f"{subject} has {len(stream)} samples ({stream.duration_s:.3g} s), which is shorter than one window of "
+            f"{spec['length']} ({spec['length'] / spec['rate_hz']:.3g} s). Leave the recording out or use a shorter "
+            "window."
+        )
 
 
 class Frontend(nn.Module):
@@ -78,14 +79,22 @@ class Frontend(nn.Module):
             self.feature_shape = tuple(self.features(torch.zeros(1, *self.staged_shape, self.length)).shape[1:])
 
         own_axes = {"element": len(self.feature_shape), "channel": 1, "global": 0, "none": 0}
-        if spec["scaling"] not in own_axes:
-            raise MyofuseError(f"There is no scaling '{spec['scaling']}'. {name_choices(spec['scaling'], own_axes)}")
         shape = [size if axis < own_axes[spec["scaling"]] else 1 for axis, size in enumerate(self.feature_shape)]
         self.register_buffer("mean", torch.zeros(shape))
         self.register_buffer("deviation", torch.ones(shape))
 
     def new_stages(self) -> list[Stage]:
         return [STAGES.build(spec, signal) for spec, signal in zip(self.spec["stages"], self._signals, strict=False)]
+
+    def staged(self, windows: np.ndarray) -> Tensor:
+        """Raw windows (batch, *shape, length) through the stages, each as if it were a recording of its own."""
+        stages, staged = self.new_stages(), []
+        for window in np.moveaxis(windows, -1, 1).astype(self.spec["dtype"]):
+            for stage in stages:
+                stage.reset()
+                window = stage(window)
+            staged.append(np.moveaxis(window, 0, -1))
+        return torch.from_numpy(np.array(staged, np.float32, order="C"))
 
     def forward(self, features: Tensor) -> Tensor:
         """Scale (..., *feature_shape)."""

@@ -2,7 +2,7 @@
 
 import math
 import time
-from typing import TYPE_CHECKING
+from typing import Generic, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -10,22 +10,29 @@ from numpy.typing import ArrayLike
 
 from myofuse.decoder.framing import Framer
 from myofuse.decoder.frontend import describe_shape
-from myofuse.decoder.readout import Postprocessing, Readout
+from myofuse.decoder.pipeline import Pipeline
+from myofuse.decoder.readout import Readout
 from myofuse.errors import MyofuseError, name_choices
 from myofuse.recording import Stream
+from myofuse.settings.run import Postprocessing
 
-if TYPE_CHECKING:
-    from myofuse.decoder.decoder import Decoder
+AnyPipeline = TypeVar("AnyPipeline", bound=Pipeline)
 
 
-class LiveDecoder:
+class LiveDecoder(Generic[AnyPipeline]):
     """Made by `Decoder.stream`. Any way of cutting a recording into pushes gives the rows of `Decoder.predict`.
 
     A sensor has stalled when it is `stall_s` behind another in signal time and has also been silent for that long.
     Rows then go on, marked invalid, until it returns. A mere lead of one sensor over another is never a stall.
+
+    Example:
+        >>> live = myofuse.Decoder.load("simulated_hand").stream()
+        >>> rows = live.push(emg=np.zeros((160, 4)), bmode=np.zeros((10, 112, 112), np.uint8))
+        >>> len(rows)
+        10
     """
 
-    def __init__(self, decoder: "Decoder", postprocessing: Postprocessing, stall_s: float | None) -> None:
+    def __init__(self, decoder: AnyPipeline, postprocessing: Postprocessing, stall_s: float | None) -> None:
         self.decoder, self._postprocessing, self._stall_s = decoder, postprocessing, stall_s
         self.reset()
 

@@ -2,8 +2,6 @@
 
 from collections import Counter, deque
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -11,32 +9,11 @@ import torch
 from pandas.api.internals import create_dataframe_from_blocks
 from torch import Tensor
 
+from myofuse.decoder.pipeline import FeatureBatch, Pipeline
 from myofuse.decoder.track import runs
 from myofuse.errors import MyofuseError
 from myofuse.recording import REJECTED
-
-if TYPE_CHECKING:
-    from myofuse.decoder.decoder import Decoder
-
-# Consecutive frames: their times, their features by modality, and by modality which of them are sound.
-FeatureBatch = tuple[np.ndarray, Mapping[str, Tensor], Mapping[str, np.ndarray]]
-
-
-@dataclass(frozen=True)
-class Postprocessing:
-    """Causal ways to steady the output; all are off by default."""
-
-    vote: int = 1  # the most frequent of this many latest gestures
-    reject_below: float | None = None  # a gesture less probable than this becomes "rejected"
-    smooth_s: float = 0.0  # time constant of an exponential mean of the probabilities or targets
-
-    def __post_init__(self) -> None:
-        if self.vote < 1:
-            raise MyofuseError(f"vote={self.vote} is out of range. Use 1 or more.")
-        if not 0 <= (self.reject_below or 0) <= 1:
-            raise MyofuseError(f"reject_below={self.reject_below} is out of range. Use a probability from 0 to 1.")
-        if not self.smooth_s >= 0:
-            raise MyofuseError(f"smooth_s={self.smooth_s} is out of range. Use 0 or more seconds.")
+from myofuse.settings.run import Postprocessing
 
 
 class Readout:
@@ -45,7 +22,7 @@ class Readout:
     Each unbroken stretch of usable frames starts afresh, with its first frame repeated as context.
     """
 
-    def __init__(self, decoder: "Decoder", postprocessing: Postprocessing) -> None:
+    def __init__(self, decoder: Pipeline, postprocessing: Postprocessing) -> None:
         self._decoder, self._network, self._settings = decoder, decoder.network, postprocessing
         self._frontends = dict(decoder.frontends)
         self._classifies = decoder.task == "classification"

@@ -1,1 +1,1 @@
-"""Scores, statistics, figures and reports."""
+"""Scores and statistics: numbers only."""

@@ -1,4 +1,4 @@
-"""Scores of a table of predictions, such as a run's predictions.csv. docs/scores.md defines each."""
+"""Scores of a table of predictions, such as a run's predictions.csv. docs/training.md defines each."""
 
 from collections.abc import Mapping, Sequence
 from itertools import pairwise

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from myofuse.errors import MyofuseError
 from myofuse.features.base import FEATURES, STAGES, Signal, Stage, WindowFeatures
+from myofuse.settings.checks import Positive
 
 _HALF_AMPLITUDE_WIDTH = 2 * math.sqrt(2 * math.log(2))  # of a Gaussian, in standard deviations
 # A receiver's baseline swings after the pulse, often by more than the echoes, but in far fewer cycles an echo.
@@ -73,14 +74,12 @@ class EchoEnvelope(Stage):
         *,
         gain_db: float = 20.0,
         centre_hz: float | None = None,
-        bandwidth: float = 0.8,
-        range_db: float = 60.0,
+        bandwidth: Positive = 0.8,
+        range_db: Positive = 60.0,
     ) -> None:
         from scipy import fft
 
         self._depth = _depth(signal, "echo_envelope")
-        if bandwidth <= 0 or range_db <= 0:
-            raise MyofuseError(f"echo_envelope's bandwidth and range_db must be positive, not {bandwidth}, {range_db}.")
         self._centre = None
         if centre_hz is not None:
             if not signal.depth_rate_hz:

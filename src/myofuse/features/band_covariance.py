@@ -1,6 +1,7 @@
 """How the channels move together, in each of a few frequency bands."""
 
 from collections.abc import Sequence
+from typing import Annotated
 
 import numpy as np
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from myofuse.errors import MyofuseError
 from myofuse.features.base import FEATURES, Signal, WindowFeatures
+from myofuse.settings.checks import Count
 
 _TOP_HZ = 450.0  # above it there is next to no sEMG, and some converters put a spur at Nyquist
 _KNEE_HZ = 100.0  # bands are about equally wide below it, and widen in proportion above
@@ -31,7 +33,12 @@ class BandCovariance(WindowFeatures):
     basis: Tensor
 
     def __init__(
-        self, signal: Signal, length: int, *, bands: int = 3, mains_hz: Sequence[float] = (50.0, 60.0)
+        self,
+        signal: Signal,
+        length: int,
+        *,
+        bands: Annotated[Count, "a number of bands, from 1 up"] = 3,
+        mains_hz: Annotated[Sequence[float], "a list of frequencies, such as [50] or []"] = (50.0, 60.0),
     ) -> None:
         from scipy.fft import dct
         from scipy.linalg import orth
@@ -39,10 +46,6 @@ class BandCovariance(WindowFeatures):
         super().__init__()
         if len(signal.shape) != 1:
             raise MyofuseError("band_covariance takes channels of sEMG, not images or echoes. Choose other features.")
-        if not (isinstance(bands, int) and bands > 0):
-            raise MyofuseError(f"band_covariance needs a positive whole number of bands, not {bands!r}.")
-        if not (isinstance(mains_hz, list | tuple) and all(isinstance(each, int | float) for each in mains_hz)):
-            raise MyofuseError(f"mains_hz is a list of frequencies, such as [50] or [], not {mains_hz!r}.")
         self.is_envelope = signal.is_envelope
         if self.is_envelope:
             return

@@ -1,16 +1,20 @@
 """Stages for B-mode video: frames in, small maps out."""
 
 from collections.abc import Sequence
+from typing import Annotated, Any
 
 import numpy as np
 import torch
+from pydantic import Field
 
 from myofuse.errors import MyofuseError
 from myofuse.features.base import STAGES, Signal, Stage
 from myofuse.features.compiled import _compiled
+from myofuse.settings.checks import Box, checked
 
 # The kernel's 32-bit sums hold a column of this many products of two grey values.
 _LARGEST_BLOCK = 1024
+GreyValue = Annotated[int, Field(ge=0, le=255), "a grey value from 0 to 255"]
 
 
 def frame_size(shape: Sequence[int]) -> tuple[int, int]:
@@ -24,9 +28,7 @@ def checked_box(box: Sequence[int] | None, shape: Sequence[int]) -> tuple[int, i
     rows, columns = frame_size(shape)
     if box is None:
         return 0, 0, rows, columns
-    if not (isinstance(box, Sequence) and len(box) == 4 and all(isinstance(each, int | np.integer) for each in box)):
-        raise MyofuseError(f"data.crop={box} is not a crop. Give [top, left, height, width] in whole pixels, or null.")
-    top, left, height, width = map(int, box)
+    top, left, height, width = checked(Box, box, "data.crop")
     if not (0 <= top < top + height <= rows and 0 <= left < left + width <= columns):
         raise MyofuseError(
             f"data.crop={list(box)} is empty or reaches outside the frames, which are {rows} high and {columns} wide. "
@@ -52,7 +54,7 @@ def as_grey_values(frames: np.ndarray) -> np.ndarray:
 class Crop(Stage):
     """Keeps `box`, [top, left, height, width], such as the image without the scanner's interface; `None` keeps all."""
 
-    def __init__(self, signal: Signal, *, box: Sequence[int] | None = None) -> None:
+    def __init__(self, signal: Signal, *, box: Any = None) -> None:
         self.box = checked_box(box, signal.shape)
 
     def __call__(self, chunk: np.ndarray) -> np.ndarray:
@@ -73,15 +75,13 @@ class BlockCorrelation(Stage):
     without variance give 0.
     """
 
-    def __init__(self, signal: Signal, *, block: int = 16, floor: int = 10) -> None:
+    def __init__(self, signal: Signal, *, block: int = 16, floor: GreyValue = 10) -> None:
         largest = min(*frame_size(signal.shape), _LARGEST_BLOCK)
-        if not (isinstance(block, int) and 2 <= block <= largest):
+        if not 2 <= block <= largest:
             raise MyofuseError(
                 f"block={block} does not fit frames of {signal.shape[0]} x {signal.shape[1]}. "
                 f"Use a whole number from 2 to {largest}, or a larger data.crop."
             )
-        if not (isinstance(floor, int) and 0 <= floor <= 255):
-            raise MyofuseError(f"floor={floor} is not a grey value. Use a whole number from 0 to 255.")
         self.block, self.floor = block, floor
         self._previous = np.zeros(signal.shape, np.uint8)
 

@@ -1,11 +1,14 @@
 """Images and echoes as coarse, smooth maps."""
 
-from collections.abc import Sequence
+from typing import Annotated
 
 import numpy as np
 
 from myofuse.errors import MyofuseError
 from myofuse.features.base import STAGES, Signal, Stage
+from myofuse.settings.checks import Count
+
+Cells = Annotated[tuple[Count | None, Count | None], "[rows, columns], each a positive count or null"]
 
 
 @STAGES.register("grid")
@@ -16,15 +19,9 @@ class Grid(Stage):
     or the probe moves. An axis given as `None`, or no longer than asked for, is kept as it is.
     """
 
-    def __init__(self, signal: Signal, *, cells: Sequence[int | None]) -> None:
+    def __init__(self, signal: Signal, *, cells: Cells) -> None:
         if len(signal.shape) != 2:
             raise MyofuseError(f"grid needs grey images, or transducers x depth, not samples of shape {signal.shape}.")
-        if not (
-            isinstance(cells, Sequence)
-            and len(cells) == 2
-            and all(count is None or (isinstance(count, int) and count > 0) for count in cells)
-        ):
-            raise MyofuseError(f"cells={cells} is not a grid. Give [rows, columns], each a positive count or null.")
         self._rows, self._columns = (
             _triangles(min(count or size, size), size) for count, size in zip(cells, signal.shape, strict=True)
         )

@@ -1,18 +1,22 @@
 """Seconds of causal context in a few numbers a channel."""
 
 import math
-from collections.abc import Sequence
+from typing import Annotated
 
 import numpy as np
+from pydantic import Field
 from torch import Tensor
 
-from myofuse.errors import MyofuseError
 from myofuse.features.base import FEATURES, STAGES, Signal, Stage, WindowFeatures
 from myofuse.features.compiled import _compiled
+from myofuse.settings.checks import Fraction, Positive
 
 # Until then every average is the plain mean so far. One that climbed from zero, or from a single sample of raw sEMG,
 # would tell a network how long the recording has run, and in a timed protocol that gives the movement away.
 _START_S = 0.03
+Times = Annotated[
+    list[Positive | tuple[Positive, Positive]], Field(min_length=1), "seconds, each one or [rising, falling]"
+]
 
 
 @STAGES.register("averages")
@@ -22,11 +26,8 @@ class Averages(Stage):
     An entry of `times_s` is a time constant, or [rising, falling] for an average that holds peaks or troughs.
     """
 
-    def __init__(self, signal: Signal, *, times_s: Sequence[float | Sequence[float]]) -> None:
-        listed = times_s if isinstance(times_s, Sequence) else []
-        pairs = [each if isinstance(each, Sequence) else [each, each] for each in listed]
-        if not pairs or not all(len(pair) == 2 and all(map(_is_duration, pair)) for pair in pairs):
-            raise MyofuseError(f"times_s={times_s} must list positive seconds, each one number or [rising, falling].")
+    def __init__(self, signal: Signal, *, times_s: Times) -> None:
+        pairs = [each if isinstance(each, tuple) else (each, each) for each in times_s]
         self._weights = -np.expm1(-1 / (signal.rate_hz * np.array(pairs, dtype=np.float64)))
         self._starting = max(1, round(_START_S * signal.rate_hz))
         self._state = np.zeros((len(pairs), math.prod(signal.shape)))
@@ -53,10 +54,6 @@ class Averages(Stage):
         }
 
 
-def _is_duration(value: object) -> bool:
-    return isinstance(value, int | float) and 0 < value < math.inf
-
-
 @_compiled
 def _follow(values: np.ndarray, weights: np.ndarray, state: np.ndarray, seen: int, starting: int) -> np.ndarray:
     """(time, values) -> (time, averages, values), carrying on from `state` and leaving the last row in it."""
@@ -80,10 +77,8 @@ class Root(WindowFeatures):
     It compresses as a logarithm does, but needs no floor, and so no knowledge of the signal's unit.
     """
 
-    def __init__(self, signal: Signal, length: int, *, power: float = 0.25) -> None:
+    def __init__(self, signal: Signal, length: int, *, power: Fraction = 0.25) -> None:
         super().__init__()
-        if not (isinstance(power, int | float) and 0 < power <= 1):
-            raise MyofuseError(f"root has power={power}. Use a number above 0, up to 1.")
         self.power = power
 
     def forward(self, windows: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """Time-frequency maps of each sEMG channel."""
 
 from collections.abc import Sequence
+from typing import Annotated
 
 import numpy as np
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 from myofuse.errors import MyofuseError
 from myofuse.features.base import FEATURES, Signal, WindowFeatures
 from myofuse.features.cwt import CWT, PRECISION, continuous_wavelet
+from myofuse.settings.checks import Count
 
 _HIGHEST_SHARE_OF_RATE = 0.45
 # The floor of log power follows the window, so it means the same in volts and in ADC counts.
@@ -33,15 +35,13 @@ class WaveletMap(WindowFeatures):
         length: int,
         *,
         wavelet: str = "gaus1",
-        scales: int | Sequence[float] = 64,
+        scales: Annotated[Count | Sequence[float], "a positive count or a list"] = 64,
         band_hz: Sequence[float] | None = None,
-        time_bins: int | None = None,
+        time_bins: Count | None = None,
     ) -> None:
         super().__init__()
         if len(signal.shape) != 1:
             raise MyofuseError(f"wavelet_map needs (time, channels) samples, not {signal.shape} at each instant.")
-        if isinstance(scales, str | float) or scales is None or (isinstance(scales, int) and scales < 1):
-            raise MyofuseError(f"wavelet_map's scales must be a positive count or a list, not {scales}.")
         if band_hz is not None:
             scales = _scales_in_band(wavelet, scales, band_hz, signal.rate_hz)
         self.cwt = CWT(wavelet, range(1, scales + 1) if isinstance(scales, int) else scales, length)
@@ -80,8 +80,6 @@ def _scales_in_band(
 
 def _pooling(length: int, bins: int) -> Tensor:
     """(length, bins) weights of a mean. A sample on a border is shared, so any number of bins fits any window."""
-    if not isinstance(bins, int) or bins < 1:
-        raise MyofuseError(f"wavelet_map's time_bins must be a positive whole number or null, not {bins}.")
     borders = np.linspace(0, length, bins + 1)
     overlaps = np.diff(np.clip(borders - np.arange(length)[:, None], 0, 1))
     return torch.tensor(overlaps * bins / length, dtype=torch.float32)

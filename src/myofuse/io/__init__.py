@@ -21,9 +21,17 @@ logger = logging.getLogger(__name__)
 def read(
     path: Path | str, rate: float | None = None, *, encoding: str | None = None, decimal: str | None = None
 ) -> Recording:
-    """Read a file, or a folder of images. `rate` in Hz is needed only where the file states none.
+    """Read a file, or a folder of images. docs/formats.md lists formats and stream names.
 
-    `encoding` and `decimal` settle what a text file leaves ambiguous. docs/formats.md lists formats and stream names.
+    Args:
+        path: Its format is recognised by its content.
+        rate: In Hz. It is needed only where the file states none.
+        encoding, decimal: The code page and the decimal mark, where a text file leaves them ambiguous.
+
+    Example:
+        >>> np.savetxt("trial.csv", np.random.default_rng(0).normal(size=(500, 8)), delimiter=",")
+        >>> myofuse.read("trial.csv", rate=1000).streams["emg"].samples.shape
+        (500, 8)
     """
     path = Path(path).expanduser()
     if rate is not None and not (isinstance(rate, Real) and math.isfinite(rate) and rate > 0):

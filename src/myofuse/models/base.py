@@ -2,26 +2,59 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from myofuse.registry import Registry
+from myofuse.settings.recipe import Task
 
-Task = Literal["classification", "regression"]
 Inputs = Mapping[str, Tensor]
 Examples = Iterable[tuple[Inputs, Tensor]]
 
 
 @dataclass(frozen=True)
 class Problem:
-    """What a network is built for; all of it comes from the data."""
+    """What a network is built for; all of it comes from the data.
+
+    Args:
+        task: "classification" or "regression".
+        shapes: By modality, the shape of one frame's features.
+        outputs: The names of the classes or targets.
+        step_s: The time between frames.
+
+    Example:
+        >>> problem = Problem("classification", {"emg": (8, 4)}, ("rest", "fist"), 0.025)
+    """
 
     task: Task
-    shapes: Mapping[str, tuple[int, ...]]  # the features of one frame, by modality
-    outputs: tuple[str, ...]  # class or target names
-    step_s: float  # time between frames
+    shapes: Mapping[str, tuple[int, ...]]
+    outputs: tuple[str, ...]
+    step_s: float
+
+
+@dataclass(frozen=True)
+class Parts:
+    """Which submodules of a network `Freeze` takes for which part, by their names or dotted paths.
+
+    Args:
+        input_stage: What the strategy `upsampling` trains.
+        body: What `freeze_downsampling` keeps as it is.
+        head: What `head` trains, and what is made anew for new gestures.
+
+    Example:
+        >>> Parts(body=("hidden",)).of("network.hidden.0.weight")
+        ['body']
+    """
+
+    input_stage: tuple[str, ...] = ("upsampling", "adapter")
+    body: tuple[str, ...] = ("downsampling",)
+    head: tuple[str, ...] = ("head",)
+
+    def of(self, path: str) -> list[str]:
+        """The parts that the tensor or module at a dotted path belongs to."""
+        return [part for part, names in vars(self).items() if any(f".{name}." in f".{path}." for name in names)]
 
 
 class Network(nn.Module):
@@ -30,9 +63,25 @@ class Network(nn.Module):
     `encode` sees each frame alone and `decode` combines `context` consecutive ones. Training, scoring and streaming
     can therefore all encode a frame once, however many outputs depend on it.
 
-    Freezing goes by submodule names: `upsampling` or `adapter` (the input stage), `downsampling` and `head`.
+    Attributes:
+        parts: Its submodules by their role in a transfer.
+        context: How many consecutive frames one output depends on.
+
+    Example:
+        >>> class Linear(Network):
+        ...     def __init__(self, problem, *, bias=True):
+        ...         super().__init__()
+        ...         self.head = nn.Linear(problem.shapes["emg"][0], len(problem.outputs), bias)
+        ...
+        ...     def encode(self, inputs):
+        ...         return self.head(inputs["emg"])
+
+        `NETWORKS.register("linear")(Linear)` then lets recipes and checkpoints name it.
     """
 
+    parts = Parts()
+    # Submodules that were renamed, as (old, new). Checkpoints and programs that use the old name go on working.
+    former_names: tuple[tuple[str, str], ...] = ()
     context = 1
     # Whether `encode` accepts a modality whose frame is all NaN, which stands for a lost sensor.
     handles_missing = False
@@ -57,7 +106,13 @@ class Network(nn.Module):
         {modality: (time, *features)} with class indices (time,) or scaled targets (time, outputs), NaN where masked.
         """
 
+    def __getattr__(self, name: str) -> Any:
+        return super().__getattr__(dict(self.former_names).get(name, name))
+
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any, **keywords: Any) -> None:
+        for old, new in self.former_names:
+            for key in [key for key in state_dict if key.startswith(f"{prefix}{old}.")]:
+                state_dict[key.replace(prefix + old, prefix + new, 1)] = state_dict.pop(key)
         # An empty buffer stands for a size that only fitting settles, such as the number of support vectors.
         for path, module in self.named_modules():
             for name, buffer in list(module.named_buffers(recurse=False)):

@@ -3,16 +3,19 @@
 import math
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import Annotated
 
 import torch
 from einops import rearrange
+from pydantic import Field
 from torch import Tensor, nn
 from torch.nn import functional
 
-from myofuse.errors import MyofuseError
 from myofuse.models.base import NETWORKS, Inputs, Network, Problem
+from myofuse.settings.checks import Count, Share
 
 _ADAPTER_UNITS = 96
+Widths = Annotated[Sequence[Count], Field(min_length=1), "a list of at least one width, each from 1 up"]
 
 
 class Adapter(nn.Module):
@@ -129,16 +132,14 @@ class Cascade(Network):
         *,
         upsampling: bool = True,
         adapter: bool = False,
-        upsampling_widths: Sequence[int] = (8, 3, 1),
-        downsampling_widths: Sequence[int] = (3, 8, 16, 32, 64),
-        hidden: int = 100,
-        context: int = 4,
-        stride: int = 1,
-        dropout: float = 0.0,
+        upsampling_widths: Widths = (8, 3, 1),
+        downsampling_widths: Widths = (3, 8, 16, 32, 64),
+        hidden: Count = 100,
+        context: Count = 4,
+        stride: Count = 1,
+        dropout: Share = 0.0,
     ) -> None:
         super().__init__()
-        if min(context, stride) < 1 or not upsampling_widths or not downsampling_widths:
-            raise MyofuseError("The cascade needs a context and a stride of 1 or more, and a width for each stage.")
         self.context, self.stride = (context - 1) * stride + 1, stride
         # Any features are seen as a map; per-frame measurements make a single row.
         self.sizes = {name: (math.prod(shape[:-1]), shape[-1]) for name, shape in problem.shapes.items()}

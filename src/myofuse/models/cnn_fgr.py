@@ -6,7 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from myofuse.errors import MyofuseError
-from myofuse.models.base import NETWORKS, Inputs, Network, Problem
+from myofuse.models.base import NETWORKS, Inputs, Network, Parts, Problem
+from myofuse.settings.checks import Count, Share
 
 
 @NETWORKS.register("cnn_fgr")
@@ -16,8 +17,10 @@ class CnnFgr(Network):
     Fu, Cao, Cai and Yang 2021, Frontiers in Computational Neuroscience 15, doi:10.3389/fncom.2021.770692.
     """
 
+    parts = Parts(input_stage=("downsampling.0",))  # the convolution that mixes the electrodes
+
     def __init__(
-        self, problem: Problem, *, kernel: int = 5, widths: Sequence[int] = (16, 32, 32, 64), dropout: float = 0.5
+        self, problem: Problem, *, kernel: int = 5, widths: Sequence[Count] = (16, 32, 32, 64), dropout: Share = 0.5
     ) -> None:
         super().__init__()
         (self.modality, shape), *others = problem.shapes.items()

@@ -8,8 +8,9 @@ from torch import Tensor, nn
 
 from myofuse.errors import MyofuseError
 from myofuse.models.base import NETWORKS, Examples, Inputs, Network, Problem
-from myofuse.models.frames import UNSEEN_LOGIT, Frames, Sample, require_positive, require_task, squared_distances
+from myofuse.models.frames import UNSEEN_LOGIT, Frames, Sample, require_task, squared_distances
 from myofuse.models.tangent_space import TangentSpace
+from myofuse.settings.checks import Amount, Count, Positive, Share, Whole
 
 _MOST_FRAMES = 12_000
 _MOST_CALIBRATION_FRAMES = 2000
@@ -52,23 +53,16 @@ class CovarianceNet(Network):
         self,
         problem: Problem,
         *,
-        components: int = 16,
-        shrinkage: float = 0.6,
-        drift: float = 1.0,
-        focus: float = 0.5,
-        centres: int = 1024,
+        components: Count = 16,
+        shrinkage: Share = 0.6,
+        drift: Amount | None = 1.0,
+        focus: Share = 0.5,
+        centres: Whole = 1024,
         skip_onsets: bool = True,
-        least_temperature: float = 0.14,
+        least_temperature: Positive = 0.14,
     ) -> None:
         super().__init__()
         require_task(problem, "classification", "covariance_net")
-        require_positive(least_temperature=least_temperature, drift=drift or None)
-        for name, count, least in (("components", components, 1), ("centres", centres, 0)):
-            if not (isinstance(count, int) and count >= least):
-                raise MyofuseError(f"The network's {name} must be a whole number from {least}, not {count!r}.")
-        for name, share in (("shrinkage", shrinkage), ("focus", focus)):
-            if not (isinstance(share, int | float) and 0 <= share <= 1):
-                raise MyofuseError(f"The network's {name} must lie between 0 and 1, not {share!r}.")
         (self.modality, self.shape), *others = problem.shapes.items()
         if others or len(self.shape) != 3 or self.shape[1] != self.shape[2]:
             raise MyofuseError("covariance_net takes one input, with the features band_covariance. Use model=gesture.")

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from myofuse.errors import MyofuseError
 from myofuse.models.base import NETWORKS, Inputs, Network, Problem
+from myofuse.settings.checks import Count
 
 
 def _preactivated(inputs: int, outputs: int, kernel: int, stride: int) -> list[nn.Module]:
@@ -20,7 +21,7 @@ class EmgNet(Network):
     Chen, Fu, Wu, Li and Zheng 2020, Sensors 20:672. It takes (channels, scales, time) maps.
     """
 
-    def __init__(self, problem: Problem, *, widths: Sequence[int] = (16, 32, 32, 64)) -> None:
+    def __init__(self, problem: Problem, *, widths: Sequence[Count] = (16, 32, 32, 64)) -> None:
         super().__init__()
         (self.modality, shape), *others = problem.shapes.items()
         if others or len(shape) != 3:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 import torch
@@ -10,8 +11,10 @@ from torch import Tensor, nn
 
 from myofuse.errors import MyofuseError, name_choices
 from myofuse.models.base import Examples, Inputs, Problem, Task
+from myofuse.moved import old_names
+from myofuse.settings.checks import Count
 
-Components = Mapping[str, int | None] | None  # how many principal components to keep, by modality
+Components = Annotated[Mapping[str, Count | None], "a whole number by modality, such as {amode: 30}"] | None
 
 # The logit of a class that training never showed. It is finite so that losses and averages stay so.
 UNSEEN_LOGIT = -1e30
@@ -24,12 +27,6 @@ _FOLDS = 4
 def require_task(problem: Problem, task: Task, network: str) -> None:
     if problem.task != task:
         raise MyofuseError(f"The network '{network}' is for {task}, not {problem.task}. Choose another model.network.")
-
-
-def require_positive(**settings: float | None) -> None:
-    for name, value in settings.items():
-        if value is not None and not (isinstance(value, int | float) and value > 0):
-            raise MyofuseError(f"The network's {name} must be a positive number, not {value!r}.")
 
 
 def squared_distances(vectors: Tensor, others: Tensor) -> Tensor:
@@ -121,15 +118,11 @@ class Frames(nn.Module):
 
     def __init__(self, problem: Problem, pca: Components = None) -> None:
         super().__init__()
-        if not isinstance(pca, Mapping | None):
-            raise MyofuseError(f"The network's pca gives a count by modality, such as {{amode: 30}}, not {pca}.")
         self.sizes = {modality: math.prod(shape) for modality, shape in problem.shapes.items()}
         self.pca = nn.ModuleDict()
         for modality, count in (pca or {}).items():
             if modality not in (known := {*_MODALITIES, *self.sizes}):
                 raise MyofuseError(f"pca names no modality '{modality}'. {name_choices(modality, sorted(known))}")
-            if count is not None and not (isinstance(count, int) and count > 0):
-                raise MyofuseError(f"pca.{modality} must be a positive whole number or null, not {count}.")
             if count and modality in self.sizes:
                 self.pca[modality] = PrincipalComponents(self.sizes[modality], min(count, self.sizes[modality]))
                 self.sizes[modality] = min(count, self.sizes[modality])
@@ -172,3 +165,6 @@ def _usable(vectors: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
     if targets.ndim == 2:
         usable &= targets.isfinite().any(-1)
     return vectors[usable], targets[usable]
+
+
+__getattr__ = old_names(__name__)

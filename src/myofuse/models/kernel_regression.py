@@ -10,7 +10,8 @@ from torch import Tensor
 
 from myofuse.errors import MyofuseError
 from myofuse.models.base import NETWORKS, Examples, Inputs, Network, Problem
-from myofuse.models.frames import Components, Frames, Sample, require_positive, require_task, squared_distances
+from myofuse.models.frames import Components, Frames, Sample, require_task, squared_distances
+from myofuse.settings.checks import Amount, Count, Positive
 
 log = logging.getLogger(__name__)
 
@@ -18,7 +19,7 @@ _GAMMAS = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0)
 _SEARCH_FRAMES = 600
 
 
-def _descend(error: Callable[[tuple[float, ...]], float], axes: Sequence[Sequence[float]]) -> tuple[float, ...]:
+def _best_on_grid(error: Callable[[tuple[float, ...]], float], axes: Sequence[Sequence[float]]) -> tuple[float, ...]:
     """Walk from the middle of a grid to the best neighbouring point until none is better."""
 
     def values(point: tuple[int, ...]) -> tuple[float, ...]:
@@ -68,17 +69,15 @@ class LeastSquaresSVM(Network):
         self,
         problem: Problem,
         *,
-        cost: float | None = None,
-        gamma: float | None = None,
-        drift: float = 0.25,
+        cost: Positive | None = None,
+        gamma: Positive | None = None,
+        drift: Amount = 0.25,
         bounded: bool = True,
-        most_frames: int = 3000,
+        most_frames: Count = 3000,
         pca: Components = None,
     ) -> None:
         super().__init__()
         require_task(problem, "regression", "lssvm or svr")
-        require_positive(cost=cost, gamma=gamma, most_frames=most_frames)
-        require_positive(drift=drift or None)
         self.outputs, self.drift, self.bounded, self.most_frames = problem.outputs, drift, bounded, most_frames
         self.frames = Frames(problem, pca)
         self._sizes = list(self.frames.sizes.values())
@@ -141,7 +140,7 @@ class LeastSquaresSVM(Network):
                 total += float((predicted - targets[scored]).square().sum())
             return total
 
-        return _descend(error, self._grid)
+        return _best_on_grid(error, self._grid)
 
     def _solve(self, kernel: Tensor, targets: Tensor, cost: float) -> tuple[Tensor, float]:
         """The dual coefficients and the bias. It may overwrite `kernel`."""
@@ -165,18 +164,17 @@ class SVR(LeastSquaresSVM):
         self,
         problem: Problem,
         *,
-        epsilon: float = 0.02,
-        cost: float | None = None,
-        gamma: float | None = None,
-        drift: float = 0.25,
+        epsilon: Positive = 0.02,
+        cost: Positive | None = None,
+        gamma: Positive | None = None,
+        drift: Amount = 0.25,
         bounded: bool = True,
-        most_frames: int = 3000,
+        most_frames: Count = 3000,
         pca: Components = None,
     ) -> None:
         super().__init__(
             problem, cost=cost, gamma=gamma, drift=drift, bounded=bounded, most_frames=most_frames, pca=pca
         )
-        require_positive(epsilon=epsilon)
         self.epsilon = epsilon
 
     def _solve(self, kernel: Tensor, targets: Tensor, cost: float) -> tuple[Tensor, float]:

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from myofuse.errors import MyofuseError
 from myofuse.models.base import NETWORKS, Examples, Inputs, Network, Problem
 from myofuse.models.frames import UNSEEN_LOGIT, Components, Frames, require_task
+from myofuse.settings.checks import Share
 
 _SMALLEST_EIGENVALUE = 1e-8  # of the correlation matrix; under it, features are copies of one another
 
@@ -54,11 +55,9 @@ class LDA(Network):
     weight: Tensor
     bias: Tensor
 
-    def __init__(self, problem: Problem, *, shrinkage: float = 0.0, pca: Components = None) -> None:
+    def __init__(self, problem: Problem, *, shrinkage: Share = 0.0, pca: Components = None) -> None:
         super().__init__()
         require_task(problem, "classification", "lda")
-        if not (isinstance(shrinkage, int | float) and 0 <= shrinkage <= 1):
-            raise MyofuseError(f"The network's shrinkage must lie between 0 and 1, not {shrinkage}.")
         self.shrinkage = shrinkage
         self.frames = Frames(problem, pca)
         self.frames.require_few_features("lda")

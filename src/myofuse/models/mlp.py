@@ -2,9 +2,9 @@
 
 from torch import Tensor, nn
 
-from myofuse.errors import MyofuseError
-from myofuse.models.base import NETWORKS, Examples, Inputs, Network, Problem
+from myofuse.models.base import NETWORKS, Examples, Inputs, Network, Parts, Problem
 from myofuse.models.frames import Components, Frames
+from myofuse.settings.checks import Count
 
 
 @NETWORKS.register("mlp")
@@ -14,17 +14,18 @@ class MLP(Network):
     He, Luo, Jia, Yeow and Jiang 2019, IEEE Trans Biomed Eng 66:1277.
     """
 
-    def __init__(self, problem: Problem, *, widening: int = 2, pca: Components = None) -> None:
+    parts = Parts(body=("hidden",))
+    former_names = (("downsampling", "hidden"),)
+
+    def __init__(self, problem: Problem, *, widening: Count = 2, pca: Components = None) -> None:
         super().__init__()
-        if not isinstance(widening, int) or widening < 1:
-            raise MyofuseError(f"mlp's widening must be a positive whole number, not {widening}.")
         self.frames = Frames(problem, pca)
         self.frames.require_few_features("mlp")
-        self.downsampling = nn.Sequential(nn.Linear(self.frames.size, widening * self.frames.size), nn.Tanh())
+        self.hidden = nn.Sequential(nn.Linear(self.frames.size, widening * self.frames.size), nn.Tanh())
         self.head = nn.Linear(widening * self.frames.size, len(problem.outputs))
 
     def encode(self, inputs: Inputs) -> Tensor:
-        return self.head(self.downsampling(self.frames(inputs)))
+        return self.head(self.hidden(self.frames(inputs)))
 
     def fit(self, examples: Examples) -> None:
         self.frames.fit(examples)

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor, nn
 
-from myofuse.errors import MyofuseError
-from myofuse.models.base import NETWORKS, Examples, Inputs, Network, Problem
+from myofuse.models.base import NETWORKS, Examples, Inputs, Network, Parts, Problem
 from myofuse.models.frames import require_task
+from myofuse.settings.checks import Count, Part
 
 # Rectified units extrapolate without bound, so one jolt of a cable would otherwise throw the output far out of range.
 # Scaled features are clipped, in standard deviations: sEMG tightly, as its outliers are artefacts more than postures.
@@ -22,21 +22,18 @@ class Motion(Network):
     Gaussian `noise`, and the share `sensor_dropout` of a fused decoder's frames lose one modality.
     """
 
+    parts = Parts(input_stage=("adapter",), body=("hidden",))
+    former_names = (("downsampling", "hidden"),)
     handles_missing = True
     centre: Tensor
     spread: Tensor
 
-    def __init__(self, problem: Problem, *, width: int, noise: float, dropout: float, sensor_dropout: float) -> None:
+    def __init__(self, problem: Problem, *, width: Count, noise: Part, dropout: Part, sensor_dropout: Part) -> None:
         super().__init__()
         require_task(problem, "regression", "motion")
-        if not (isinstance(width, int) and width > 0):
-            raise MyofuseError(f"The network's width must be a positive whole number, not {width!r}.")
-        for name, value in {"noise": noise, "dropout": dropout, "sensor_dropout": sensor_dropout}.items():
-            if not (isinstance(value, int | float) and 0 <= value < 1):
-                raise MyofuseError(f"The network's {name} must be a number from 0 up to 1, not {value!r}.")
         self.noise, self.sensor_dropout = noise, sensor_dropout
         self.adapter = nn.ModuleDict({name: nn.Linear(math.prod(each), width) for name, each in problem.shapes.items()})
-        self.downsampling = nn.Sequential(nn.ReLU(), nn.Linear(width, width), nn.ReLU(), nn.Dropout(dropout))
+        self.hidden = nn.Sequential(nn.ReLU(), nn.Linear(width, width), nn.ReLU(), nn.Dropout(dropout))
         self.head = nn.Linear(width, len(problem.outputs))
         self.register_buffer("centre", torch.zeros(len(problem.outputs)))
         self.register_buffer("spread", torch.ones(len(problem.outputs)))
@@ -45,7 +42,7 @@ class Motion(Network):
         terms = torch.stack([self._term(name, inputs[name].flatten(2)) for name in self.adapter])
         if self.training and len(terms) > 1:
             terms = terms * self._kept_sensors(terms)
-        return self.centre + self.spread * self.head(self.downsampling(terms.sum(0)))
+        return self.centre + self.spread * self.head(self.hidden(terms.sum(0)))
 
     def fit(self, examples: Examples) -> None:
         """Let the head work in standard deviations: a joint that mostly rests varies little within its range."""

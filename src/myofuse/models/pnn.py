@@ -5,7 +5,8 @@ import torch
 from torch import Tensor, nn
 
 from myofuse.models.base import NETWORKS, Examples, Inputs, Network, Problem
-from myofuse.models.frames import Components, Frames, Sample, require_positive, require_task, squared_distances
+from myofuse.models.frames import Components, Frames, Sample, require_task, squared_distances
+from myofuse.settings.checks import Count, Positive
 
 _SPREADS = (0.1, 0.15, 0.2, 0.3, 0.45, 0.7, 1.0)
 _SEARCH_FRAMES = 2000
@@ -34,11 +35,10 @@ class PNN(Network):
     spread: Tensor
 
     def __init__(
-        self, problem: Problem, *, spread: float | None = None, most_frames: int = 6000, pca: Components = None
+        self, problem: Problem, *, spread: Positive | None = None, most_frames: Count = 6000, pca: Components = None
     ) -> None:
         super().__init__()
         require_task(problem, "classification", "pnn")
-        require_positive(spread=spread, most_frames=most_frames)
         self.fixed_spread, self.most_frames = spread, most_frames
         self.frames = Frames(problem, pca)
         self.register_buffer("patterns", torch.zeros(0, self.frames.size, dtype=torch.float64))

@@ -9,6 +9,7 @@ from myofuse.errors import MyofuseError
 from myofuse.models.base import NETWORKS, Examples, Inputs, Network, Problem
 from myofuse.models.frames import UNSEEN_LOGIT, Components, require_task
 from myofuse.models.lda import LDA
+from myofuse.settings.checks import Share
 
 _REST_NAMES = ("rest", "neutral")
 
@@ -24,7 +25,7 @@ class RestGate(Network):
     is_rest: Tensor
 
     def __init__(
-        self, problem: Problem, *, rest: str | None = None, shrinkage: float = 0.0, pca: Components = None
+        self, problem: Problem, *, rest: str | None = None, shrinkage: Share = 0.0, pca: Components = None
     ) -> None:
         super().__init__()
         require_task(problem, "classification", "rest_gate")
@@ -34,7 +35,7 @@ class RestGate(Network):
                 f"rest_gate needs sEMG and ultrasound, and has only {', '.join(problem.shapes)}. "
                 "Set data.modalities=[amode,emg] on data that have both."
             )
-        names = _REST_NAMES if rest is None else (str(rest).casefold(),)
+        names = _REST_NAMES if rest is None else (rest.casefold(),)
         is_rest = [output.casefold() in names for output in problem.outputs]
         if sum(is_rest) != 1:
             raise MyofuseError(

@@ -1,16 +1,16 @@
 """Support vector classification."""
 
 from itertools import combinations
+from typing import Literal
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from myofuse.errors import MyofuseError, name_choices
+from myofuse.errors import MyofuseError
 from myofuse.models.base import NETWORKS, Examples, Inputs, Network, Problem
-from myofuse.models.frames import UNSEEN_LOGIT, Components, Frames, require_positive, require_task, squared_distances
-
-_KERNELS = ("linear", "rbf")
+from myofuse.models.frames import UNSEEN_LOGIT, Components, Frames, require_task, squared_distances
+from myofuse.settings.checks import Count, Positive
 
 
 @NETWORKS.register("svm")
@@ -29,17 +29,14 @@ class SVM(Network):
         self,
         problem: Problem,
         *,
-        kernel: str = "linear",
-        cost: float = 1.0,
-        gamma: float = 1.0,
-        most_frames: int = 6000,
+        kernel: Literal["linear", "rbf"] = "linear",
+        cost: Positive = 1.0,
+        gamma: Positive = 1.0,
+        most_frames: Count = 6000,
         pca: Components = None,
     ) -> None:
         super().__init__()
         require_task(problem, "classification", "svm")
-        require_positive(cost=cost, gamma=gamma, most_frames=most_frames)
-        if kernel not in _KERNELS:
-            raise MyofuseError(f"svm has no kernel '{kernel}'. {name_choices(kernel, _KERNELS)}")
         self.kernel, self.cost, self.gamma, self.most_frames = kernel, cost, gamma, most_frames
         self.frames = Frames(problem, pca)
         classes = len(problem.outputs)

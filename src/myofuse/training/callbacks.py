@@ -1,20 +1,21 @@
-"""Callbacks for learning curves, early stopping and surviving interruptions."""
+"""Callbacks for early stopping and for surviving interruptions."""
 
-import math
 import signal
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import torch
 from lightning.pytorch import LightningModule, Trainer
-from lightning.pytorch.callbacks import Checkpoint
+from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from lightning.pytorch.plugins import TorchCheckpointIO
 from torch import Tensor
 
 from myofuse.decoder.checkpoint import load_tensors, save_tensors
 from myofuse.errors import Interrupted
+from myofuse.moved import old_names
 
 # SIGUSR2 is how submitit announces a pre-emption or a time limit.
 _STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR2") if hasattr(signal, name)]
@@ -28,68 +29,91 @@ class SafeCheckpointIO(TorchCheckpointIO):
         save_tensors(Path(path), checkpoint)
 
     def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
-        return load_tensors(Path(path))
+        return _upgraded(load_tensors(Path(path)))
 
 
-class Progress(Checkpoint):
-    """Records each epoch's metrics, stops early, ends on the best epoch's weights, and saves all that for a resume.
+class StopAtBestEpoch(EarlyStopping):
+    """Lightning's early stopping, which here also ends on the best epoch's weights, and stays stopped on a resume."""
 
-    It saves after every epoch, every few minutes within a long one, and on a stop signal. As a `Checkpoint` it runs
-    after the module has logged the epoch.
+    def __init__(self, patience: int) -> None:
+        super().__init__("val_score", mode="max", patience=patience, check_finite=False, check_on_train_epoch_end=False)
+        self.best_weights: dict[str, Tensor] = {}
+
+    @property
+    def state_key(self) -> str:
+        return "StopAtBestEpoch"
+
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {"best_weights": self.best_weights}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        super().load_state_dict(super().state_dict() | state_dict)
+        self.best_weights = state_dict["best_weights"]
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        trainer.should_stop = self.wait_count >= self.patience
+
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        trainer.callback_metrics[self.monitor] = _validation_score(trainer.callback_metrics)
+        super().on_validation_end(trainer, pl_module)
+        del trainer.callback_metrics[self.monitor]
+        if self.wait_count == 0 and not trainer.sanity_checking:
+            self.best_weights = {name: tensor.detach().cpu().clone() for name, tensor in pl_module.state_dict().items()}
+
+    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self.best_weights:
+            pl_module.load_state_dict(self.best_weights)
+
+
+def _validation_score(metrics: Mapping[str, Any]) -> Tensor:
+    # The loss only breaks ties: that of a classifier rises with over-confidence while it is still improving.
+    return torch.tensor(float(metrics.get("val_accuracy", 0)) - 1e-7 * float(metrics["val_loss"]), dtype=torch.float64)
+
+
+def _upgraded(checkpoint: dict[str, Any]) -> dict[str, Any]:
+    """Version 1 kept the learning curves and the best weights under one callback, `Progress`."""
+    if old := checkpoint.get("callbacks", {}).pop("Progress", None):
+        checkpoint["history"] = old["history"]
+        if old["best"]:
+            scores = torch.stack([_validation_score(row) for row in old["history"] if "val_loss" in row])
+            best, epoch = scores.nan_to_num(-torch.inf).max(0)
+            state = {"best_score": best, "wait_count": len(scores) - 1 - int(epoch), "best_weights": old["best"]}
+            checkpoint["callbacks"]["StopAtBestEpoch"] = state
+    return checkpoint
+
+
+class ResumeCheckpoint(ModelCheckpoint):
+    """Lightning's checkpoint after each epoch, which here also saves within a long epoch, and before a signal stops it.
+
+    Lightning's own timer may save on an epoch's last step, and a resume from there would skip that validation.
     """
 
-    def __init__(self, path: Path | None, patience: int, on_epoch: Callable[[dict[str, float]], None]) -> None:
-        self._path, self._patience, self._on_epoch = path, patience, on_epoch
-        self.history: list[dict[str, float]] = []
-        self._best: dict[str, Tensor] = {}
+    def __init__(self, path: Path) -> None:
+        super().__init__(path.parent, path.stem, save_on_train_epoch_end=True, enable_version_counter=False)
+        self._path, self.FILE_EXTENSION = path, path.suffix
         self._signal: int | None = None
         self._saved_at_s = time.monotonic()
         # Taken now, before Lightning installs its own. Only the main thread may handle signals.
-        listens = path is not None and threading.current_thread() is threading.main_thread()
+        listens = threading.current_thread() is threading.main_thread()
         self._handlers = {number: signal.getsignal(number) for number in _STOP_SIGNALS if listens}
 
     def state_dict(self) -> dict[str, Any]:
-        return {"history": self.history, "best": self._best}
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self.history, self._best = state_dict["history"], state_dict["best"]
+        return {}  # it would hold this folder's path, and a run may be resumed in another
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        trainer.should_stop = self._epochs_since_best() >= self._patience
         for number in self._handlers:
             signal.signal(number, self._note_signal)
 
-    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
-        if trainer.fit_loop.epoch_loop.batch_progress.current.ready < trainer.num_training_batches:
-            self._save_if_due(trainer, due=time.monotonic() - self._saved_at_s > _SAVE_EVERY_S)
-
-    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        metrics = {name: float(value) for name, value in trainer.callback_metrics.items()}
-        if "train_loss" not in metrics:
-            return
-        self.history.append({"epoch": len(self.history) + 1, **metrics})
-        self._on_epoch(self.history[-1])
-        if "val_loss" in metrics and self._epochs_since_best() == 0:
-            self._best = {name: tensor.detach().cpu().clone() for name, tensor in pl_module.state_dict().items()}
-        trainer.should_stop |= self._epochs_since_best() >= self._patience
-        self._save_if_due(trainer, due=True)
+    def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
+        within = trainer.fit_loop.epoch_loop.batch_progress.current.ready < trainer.num_training_batches
+        due = bool(self._signal) or time.monotonic() - self._saved_at_s > _SAVE_EVERY_S
+        # Saving is collective, so every process must come to the same decision.
+        if within and trainer.strategy.reduce_boolean_decision(due, all=False):
+            self._save_checkpoint(trainer, str(self._path))
 
     def restore_signals(self) -> None:
         for number, handler in self._handlers.items():
             signal.signal(number, handler or signal.SIG_DFL)
-
-    def restore_best(self, module: LightningModule) -> None:
-        if self._best:
-            module.load_state_dict(self._best)
-
-    def _epochs_since_best(self) -> int:
-        # Accuracy goes first: the loss of a classifier rises with over-confidence while it is still improving.
-        scores = [
-            (row.get("val_accuracy", 0.0), -row["val_loss"], index)
-            for index, row in enumerate(self.history)
-            if math.isfinite(row.get("val_loss", math.nan))
-        ]
-        return len(self.history) - 1 - max(scores)[2] if scores else 0
 
     def _note_signal(self, number: int, frame: object) -> None:
         if self._signal == number == signal.SIGINT:
@@ -97,12 +121,9 @@ class Progress(Checkpoint):
         if self._signal != getattr(signal, "SIGUSR2", -1):  # SLURM sends SIGTERM too; the requeue must win
             self._signal = number
 
-    def _save_if_due(self, trainer: Trainer, due: bool) -> None:
-        # Saving is collective, so every process must come to the same decision.
-        if self._path is None or not trainer.strategy.reduce_boolean_decision(due or bool(self._signal), all=False):
-            return
+    def _save_checkpoint(self, trainer: Trainer, filepath: str) -> None:
         stopping = trainer.strategy.reduce_boolean_decision(bool(self._signal), all=False)
-        trainer.save_checkpoint(self._path, weights_only=False)
+        super()._save_checkpoint(trainer, filepath)
         self._saved_at_s = time.monotonic()
         if stopping:
             number, self._signal = self._signal or signal.SIGTERM, None
@@ -115,3 +136,6 @@ class Progress(Checkpoint):
                     f"run_dir={self._path.parent} resume=true",
                     status=128 + number,
                 )
+
+
+__getattr__ = old_names(__name__)

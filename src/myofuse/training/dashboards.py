@@ -1,166 +1,152 @@
-"""Weights & Biases and TensorBoard. They get settings, scores, figures and the model, but never a recording."""
+"""A run's Lightning loggers. They get settings, curves, scores, figures and the model, but never a recording."""
 
 import logging
 import os
 import uuid
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any, Protocol
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 from myofuse.errors import MyofuseError, name_choices
 from myofuse.files import write_text
+from myofuse.moved import old_names
 from myofuse.training.run_folder import RunFolder
+from myofuse.training.trainers import as_loggers
 
 if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.figure import Figure
+    from lightning.pytorch.loggers import Logger
 
 log = logging.getLogger(__name__)
 
-
-class Backend(Protocol):
-    def log_epoch(self, row: Mapping[str, float]) -> None: ...
-
-    def log_results(
-        self, scores: Mapping[str, float], subjects: "pd.DataFrame", figures: Mapping[str, "Figure"]
-    ) -> None: ...
-
-    def close(self, failed: bool) -> None: ...
+_CALLED_BY_TRAINER = ("log_metrics", "log_hyperparams", "log_graph", "save", "finalize", "after_save_checkpoint")
 
 
-class WandbBackend:
+def wandb_logger(folder: RunFolder, run_id: str, config: Mapping[str, Any]) -> "Logger":
     """Offline unless `logger.online` is set."""
+    options = folder.settings.logger
+    if not options.online:
+        os.environ["WANDB_ERROR_REPORTING"] = "false"
+    import wandb
+    from lightning.pytorch.loggers import WandbLogger
 
-    def __init__(self, folder: RunFolder, run_id: str, config: dict[str, Any]) -> None:
-        options = config["logger"]
-        if not options["online"]:
-            os.environ["WANDB_ERROR_REPORTING"] = "false"
-        import wandb
-
-        self._wandb, self._folder = wandb, folder
-        self._run = wandb.init(
-            id=run_id,
-            name=folder.path.name,
-            project=options["project"],
-            entity=options["entity"],
-            group=options["group"],
-            job_type="transfer" if "parent" in config else "train",
-            config=config,
-            dir=folder.path,
-            mode="online" if options["online"] else "offline",
-            resume="allow" if options["online"] else None,
-            reinit="create_new",
-            # Console output and machine details can name people's files; they stay here.
-            settings=wandb.Settings(silent=True, console="off", disable_git=True, x_disable_meta=True),
-        )
-        self._run.define_metric("*", step_metric="epoch")
-
-    def log_epoch(self, row: Mapping[str, float]) -> None:
-        self._run.log(dict(row))
-
-    def log_results(
-        self, scores: Mapping[str, float], subjects: "pd.DataFrame", figures: Mapping[str, "Figure"]
-    ) -> None:
-        from myofuse.evaluation.page import pixels_of
-
-        self._run.summary.update(dict(scores))
-        images = {name: self._wandb.Image(pixels_of(figure)) for name, figure in figures.items()}
-        self._run.log({"per_subject": self._wandb.Table(dataframe=subjects), **images})
-        artifact = self._wandb.Artifact(f"model-{self._run.id}", type="model")
-        artifact.add_file(str(self._folder.model), skip_cache=True, policy="immutable")
-        self._run.log_artifact(artifact)
-
-    def close(self, failed: bool) -> None:
-        self._run.finish(exit_code=int(failed))
+    # Started here, since the logger would join any run that this process already has.
+    run = wandb.init(
+        id=run_id,
+        name=folder.path.name,
+        project=options.project,
+        entity=options.entity,
+        group=options.group,
+        job_type="transfer" if "parent" in config else "train",
+        config=dict(config),
+        dir=folder.path,
+        mode="online" if options.online else "offline",
+        resume="allow" if options.online else None,
+        reinit="create_new",
+        # Console output and machine details can name people's files; they stay here.
+        settings=wandb.Settings(silent=True, console="off", disable_git=True, x_disable_meta=True),
+    )
+    run.define_metric("*", step_metric="trainer/global_step")
+    return WandbLogger(experiment=run, save_dir=folder.path)
 
 
-class TensorBoardBackend:
-    def __init__(self, folder: RunFolder, run_id: str, config: dict[str, Any]) -> None:
-        import yaml
-        from torch.utils.tensorboard import SummaryWriter
+def tensorboard_logger(folder: RunFolder, run_id: str, config: Mapping[str, Any]) -> "Logger":
+    import yaml
+    from lightning.pytorch.loggers import TensorBoardLogger
 
-        self._writer = SummaryWriter(str(folder.path / "tensorboard"), flush_secs=5)
-        self._write_text("config", yaml.safe_dump(config, sort_keys=False))
-
-    def log_epoch(self, row: Mapping[str, float]) -> None:
-        for name in row.keys() - {"epoch"}:
-            self._writer.add_scalar(name, row[name], row["epoch"])
-
-    def log_results(
-        self, scores: Mapping[str, float], subjects: "pd.DataFrame", figures: Mapping[str, "Figure"]
-    ) -> None:
-        for name, value in scores.items():
-            self._writer.add_scalar(name, value)
-        for name, figure in figures.items():
-            self._writer.add_figure(name, figure, close=False)
-        self._write_text("per_subject", subjects.to_string(index=False))
-
-    def close(self, failed: bool) -> None:
-        self._writer.close()
-
-    def _write_text(self, tag: str, text: str) -> None:
-        # Indented, so that Markdown shows it verbatim.
-        self._writer.add_text(tag, "".join(f"    {line}\n" for line in text.splitlines()))
+    logger = TensorBoardLogger(folder.path, "tensorboard", version="", default_hp_metric=False, flush_secs=5)
+    logger.experiment.add_text("config", _verbatim(yaml.safe_dump(dict(config), sort_keys=False)))
+    return logger
 
 
-BACKENDS: dict[str, Callable[[RunFolder, str, dict[str, Any]], Backend] | None] = {
-    "wandb": WandbBackend,
-    "tensorboard": TensorBoardBackend,
-    "none": None,
-}
+def csv_logger(folder: RunFolder, run_id: str, config: Mapping[str, Any]) -> "Logger":
+    from lightning.pytorch.loggers import CSVLogger
+
+    return CSVLogger(folder.path, "csv")
+
+
+BACKENDS = {"wandb": wandb_logger, "tensorboard": tensorboard_logger, "csv": csv_logger, "none": None}
 
 
 class Dashboard:
-    """A backend behind a guard: its first failure gives one warning, and training goes on without it."""
+    """Loggers behind a guard: the first failure of each gives one warning, and the run goes on without it."""
 
     def __init__(self, folder: RunFolder) -> None:
-        self._folder = folder
-        self._backend: Backend | None = None
+        self._folder, self._failed = folder, set[int]()
+        self.loggers: list[Logger] = []
         self.run_id: str | None = None
-
-    def open(self, config: dict[str, Any]) -> None:
-        if (name := config["logger"]["name"]) not in BACKENDS:
+        if (name := folder.settings.logger.name) not in BACKENDS:
             raise MyofuseError(f"There is no logger '{name}'. {name_choices(name, BACKENDS)}")
-        if backend := BACKENDS[name]:
-            with self._guard():
-                if not self._folder.dashboard_id.is_file():
-                    write_text(self._folder.dashboard_id, uuid.uuid4().hex[:12])
-                self.run_id = self._folder.dashboard_id.read_text().strip()
-                self._backend = backend(self._folder, self.run_id, config)
 
-    def log_epoch(self, row: Mapping[str, float]) -> None:
-        if self._backend:
-            with self._guard():
-                self._backend.log_epoch(row)
+    def open(self, config: Mapping[str, Any], others: Sequence["Logger"] = ()) -> None:
+        """Start the logger that the settings name, beside a user's `others`."""
+        if backend := BACKENDS[self._folder.settings.logger.name]:
+            if not self._folder.dashboard_id.is_file():
+                write_text(self._folder.dashboard_id, uuid.uuid4().hex[:12])
+            self.run_id = self._folder.dashboard_id.read_text().strip()
+            others = [*as_loggers(self._guarded(backend, backend, self._folder, self.run_id, config)), *others]
+        for logger in others:
+            # In place, so that a callback still finds the kind of logger that it expects.
+            for method in _CALLED_BY_TRAINER:
+                setattr(logger, method, partial(self._guarded, logger, getattr(logger, method)))
+            logger.log_hyperparams(dict(config))
+            if id(logger) not in self._failed:
+                self.loggers.append(logger)
 
     def log_results(self, metrics: Mapping[str, Any]) -> None:
-        if self._backend:
-            with self._guard():
-                import pandas as pd
-
-                from myofuse.evaluation.figures import run_figures
-
-                scores = metrics["scores"]
-                figures = run_figures(self._folder.path)
-                headline = {f"{metrics['scored_on']}/{name}": value for name, value in _numbers(scores).items()}
-                rows = [{"subject": name, **_numbers(own)} for name, own in scores["per_subject"].items()]
-                self._backend.log_results(headline, pd.DataFrame(rows), figures)
+        for logger in self.loggers:
+            self._guarded(logger, self._send_results, logger, metrics)
 
     def close(self, failed: bool) -> None:
-        if self._backend:
-            with self._guard():
-                self._backend.close(failed)
+        for logger in self.loggers:
+            logger.finalize("failed" if failed else "success")
+            if type(logger).__name__ == "WandbLogger":  # whose `finalize` leaves the run open
+                self._guarded(logger, logger.experiment.finish, int(failed))  # type: ignore[attr-defined]
 
-    @contextmanager
-    def _guard(self) -> Iterator[None]:
+    def _send_results(self, logger: "Logger", metrics: Mapping[str, Any]) -> None:
+        import pandas as pd
+        from lightning.pytorch.loggers import TensorBoardLogger, WandbLogger
+
+        from myofuse.reports.figures import run_figures
+        from myofuse.reports.page import pixels_of
+
+        scores = {f"{metrics['scored_on']}/{name}": value for name, value in _numbers(metrics["scores"]).items()}
+        logger.log_metrics(scores)
+        if not isinstance(logger, WandbLogger | TensorBoardLogger):  # Lightning's interface has no figures or tables
+            return
+        people = metrics["scores"]["per_subject"].items()
+        subjects = pd.DataFrame([{"subject": name, **_numbers(own)} for name, own in people])
+        images = {name: pixels_of(figure) for name, figure in run_figures(self._folder.path).items()}
+        if isinstance(logger, TensorBoardLogger):
+            for name, pixels in images.items():
+                logger.experiment.add_image(name, pixels, dataformats="HWC")
+            logger.experiment.add_text("per_subject", _verbatim(subjects.to_string(index=False)))
+        else:
+            import wandb
+
+            run, media = logger.experiment, {name: wandb.Image(pixels) for name, pixels in images.items()}
+            run.summary.update(scores)
+            run.log({"per_subject": wandb.Table(dataframe=subjects), **media})
+            artifact = wandb.Artifact(f"model-{run.id}", type="model")
+            artifact.add_file(str(self._folder.model), skip_cache=True, policy="immutable")
+            run.log_artifact(artifact)
+
+    def _guarded(self, owner: object, call: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
         try:
-            yield
+            return None if id(owner) in self._failed else call(*arguments, **keywords)
         except Exception as error:
             log.warning(
                 "The dashboard logger failed (%s: %s); the run goes on without it.", type(error).__name__, error
             )
-            self._backend = None
+            self._failed.add(id(owner))
 
 
 def _numbers(scores: Mapping[str, Any]) -> dict[str, float]:
     return {name: value for name, value in scores.items() if isinstance(value, int | float)}
+
+
+def _verbatim(text: str) -> str:
+    """Indented, so that Markdown shows it as it is."""
+    return "".join(f"    {line}\n" for line in text.splitlines())
+
+
+__getattr__ = old_names(__name__)

@@ -7,11 +7,12 @@ from torch import nn
 from torch.optim import Optimizer
 
 from myofuse.errors import MyofuseError, name_choices
+from myofuse.models.base import Parts
 
-# Whether a strategy trains the tensor or module at a path, given as its dot-separated parts.
+# Whether a strategy trains a tensor or module that belongs to these of a network's `Parts`.
 STRATEGIES: dict[str, Callable[[list[str]], bool]] = {
-    "upsampling": lambda parts: "upsampling" in parts or "adapter" in parts,
-    "freeze_downsampling": lambda parts: "downsampling" not in parts,
+    "upsampling": lambda parts: "input_stage" in parts,
+    "freeze_downsampling": lambda parts: "body" not in parts,
     "head": lambda parts: "head" in parts,
     "all": lambda parts: True,
     "normalisation": lambda parts: False,
@@ -21,29 +22,37 @@ STRATEGIES: dict[str, Callable[[list[str]], bool]] = {
 class Freeze(Callback):
     """Trains one part of a model and keeps the rest bit-identical, buffers included.
 
-    It goes by submodule names, so it works on any LightningModule that uses them:
+    It goes by the `Parts` that the network declares. Any other LightningModule can declare `parts` too, or name its
+    submodules `upsampling` or `adapter`, `downsampling`, and `head`.
 
-    - `upsampling`: only submodules named `upsampling` or `adapter`;
-    - `freeze_downsampling`: all but those named `downsampling`;
-    - `head`: only those named `head`;
-    - `all`: everything;
-    - `normalisation`: no parameter; only the running statistics of normalisation layers.
+    Args:
+        strategy: "upsampling" trains the input stage alone, "freeze_downsampling" all but the body, "head" the head,
+            and "all" everything. "normalisation" changes only the running statistics of normalisation layers.
+        also_train: The names of more submodules to train, such as a new head.
 
-    `also_train` names more submodules to train, such as a new head.
+    Example:
+        >>> myofuse.Freeze("upsampling").trainable_count(myofuse.Decoder.load("ninapro_db1"))
+        4080
+        >>> trainer = lightning.Trainer(callbacks=[myofuse.Freeze("upsampling")])
     """
 
     def __init__(self, strategy: str = "upsampling", also_train: Iterable[str] = ()) -> None:
         if strategy not in STRATEGIES:
             raise MyofuseError(f"There is no transfer strategy '{strategy}'. {name_choices(strategy, STRATEGIES)}")
         self.strategy, self.also_train = strategy, set(also_train)
+        self._parts = Parts()
         self._frozen: list[nn.Parameter] = []
         self._frozen_statistics: list[nn.Module] = []
 
     def trains(self, path: str) -> bool:
-        parts = path.split(".")
-        return STRATEGIES[self.strategy](parts) or bool(self.also_train.intersection(parts))
+        """Of the model that it last met."""
+        return STRATEGIES[self.strategy](self._parts.of(path)) or any(
+            f".{each}." in f".{path}." for each in self.also_train
+        )
 
     def trainable_count(self, model: nn.Module) -> int:
+        declared = (getattr(module, "parts", None) for module in model.modules())
+        self._parts = next((each for each in declared if isinstance(each, Parts)), Parts())
         return sum(parameter.numel() for path, parameter in model.named_parameters() if self.trains(path))
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:

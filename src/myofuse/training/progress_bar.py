@@ -37,7 +37,8 @@ class ProgressBar(Callback):
 
     def _show(self, trainer: Trainer) -> None:
         """The scores of the epoch just ended, which are complete only once the next one starts."""
-        scores = "  ".join(f"{name} {value:.4f}" for name, value in sorted(trainer.callback_metrics.items()))
+        shown = sorted(name for name in trainer.callback_metrics if not name.endswith(("_step", "learning_rate")))
+        scores = "  ".join(f"{name} {trainer.callback_metrics[name]:.4f}" for name in shown)
         line = f"epoch {trainer.current_epoch}/{trainer.max_epochs}  {scores}"
         if self._task is not None:
             self._bar.update(self._task, description=line)

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Annotated
 
 import numpy as np
 
@@ -31,16 +32,12 @@ def load(
     subjects: Sequence[str] | None,
     *,
     emg_is_envelope: bool = False,
-    fingers: Mapping[str, Sequence[str]] | None = None,
+    fingers: Annotated[Mapping[str, Sequence[str]], "{index: [base, knuckle, phalanx_end], ...}"] | None = None,
     shortest_stretch_s: float = 0.0,
     encoding: str | None = None,
     decimal: str | None = None,
 ) -> Iterator[Recording]:
     """One recording a row, or one for each labelled stretch of a row with a label column or events."""
-    if not isinstance(fingers, Mapping | None):
-        raise MyofuseError("data.options.fingers must be like {index: [base, knuckle, phalanx_end]}.")
-    if not isinstance(shortest_stretch_s, int | float):
-        raise MyofuseError(f"data.options.shortest_stretch_s={shortest_stretch_s} is not a number of seconds.")
     path = _find_manifest(root)
     problems = Problems(path)
     table = Table(path, encoding, problems)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
+from myofuse.datasets.kinematics import mcp_angles
 from myofuse.datasets.manifest.channels import Standard
 from myofuse.datasets.manifest.entries import Entry
 from myofuse.datasets.manifest.events import read_events, stretches_within
@@ -10,7 +11,6 @@ from myofuse.datasets.manifest.problems import Problems
 from myofuse.datasets.manifest.streams import RowFiles
 from myofuse.datasets.manifest.vocabulary import INPUTS, STREAMS
 from myofuse.errors import MyofuseError
-from myofuse.features.kinematics import mcp_angles
 from myofuse.io.base import ReadOptions
 from myofuse.recording import Event, Recording, Stream
 

@@ -11,8 +11,9 @@ from myofuse.datasets.simulator.anatomy import FOREARM
 from myofuse.datasets.simulator.echoes import MUSCLE_LAYERS, Beam, Scanner, scan
 from myofuse.datasets.simulator.emg import MotorUnits
 from myofuse.datasets.simulator.holding import hold, personal_pattern
-from myofuse.datasets.simulator.people import check_amount, check_count, generator, last_third_is_test, people, wander
+from myofuse.datasets.simulator.people import Repetitions, generator, last_third_is_test, people, wander
 from myofuse.recording import Recording
+from myofuse.settings.checks import Amount, Count
 
 SCANNER = Scanner(centre_hz=2.976e6, depth_rate_hz=11.904e6, samples=1536)
 BURST_FRAMES, BURST_S, PAUSE_S = 100, 0.9, 0.36
@@ -39,16 +40,12 @@ def load(
     root: Path | None,
     subjects: Sequence[str] | None,
     *,
-    repetitions: int = 6,
-    bursts: int = 2,
-    transducers: int = 1,
-    probe_slip_mm: float = 0.4,
+    repetitions: Repetitions = 6,
+    bursts: Count = 2,
+    transducers: Count = 1,
+    probe_slip_mm: Amount = 0.4,
 ) -> Iterator[Recording]:
     """One recording a held gesture; the last third of the repetitions is the test set."""
-    check_count("repetitions", repetitions, least=2)
-    check_count("bursts", bursts)
-    check_count("transducers", transducers)
-    check_amount("probe_slip_mm", probe_slip_mm)
     period = round((BURST_S + PAUSE_S) * FRAME_RATE_HZ)
     ticks = np.arange((bursts - 1) * period + BURST_FRAMES)
     times, scanned = ticks / FRAME_RATE_HZ, ticks % period < BURST_FRAMES

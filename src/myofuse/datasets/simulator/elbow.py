@@ -9,8 +9,9 @@ from myofuse.datasets.base import DATASETS
 from myofuse.datasets.simulator.anatomy import UPPER_ARM
 from myofuse.datasets.simulator.echoes import MUSCLE_LAYERS, Beam, Scanner, scan
 from myofuse.datasets.simulator.emg import MotorUnits
-from myofuse.datasets.simulator.people import check_amount, check_count, generator, people, wander
+from myofuse.datasets.simulator.people import Repetitions, generator, people, wander
 from myofuse.recording import Recording, Stream
+from myofuse.settings.checks import Amount, Count
 
 SCANNER = Scanner(centre_hz=5e6, depth_rate_hz=100e6, samples=8192)
 FRAME_RATE_HZ = 20
@@ -28,16 +29,12 @@ def load(
     root: Path | None,
     subjects: Sequence[str] | None,
     *,
-    repetitions: int = 5,
-    cycles: int = 5,
-    transducers: int = 1,
-    probe_slip_mm: float = 0.8,
+    repetitions: Repetitions = 5,
+    cycles: Count = 5,
+    transducers: Count = 1,
+    probe_slip_mm: Amount = 0.8,
 ) -> Iterator[Recording]:
     """One recording a trial, which is a repetition; the last is the test set. Targets are in degrees and N m."""
-    check_count("repetitions", repetitions, least=2)
-    check_count("cycles", cycles)
-    check_count("transducers", transducers)
-    check_amount("probe_slip_mm", probe_slip_mm)
     times = np.arange(round(cycles * CYCLE_S * DYNAMOMETER_RATE_HZ)) / DYNAMOMETER_RATE_HZ
     frames = slice(None, None, DYNAMOMETER_RATE_HZ // FRAME_RATE_HZ)
     for subject in people(subjects):

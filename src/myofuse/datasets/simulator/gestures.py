@@ -2,15 +2,18 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import Annotated
 
 import numpy as np
+from pydantic import Field
 
 from myofuse.datasets.base import DATASETS
 from myofuse.datasets.simulator.anatomy import FOREARM
 from myofuse.datasets.simulator.emg import MotorUnits
 from myofuse.datasets.simulator.holding import hold, personal_pattern
-from myofuse.datasets.simulator.people import check_amount, check_count, generator, last_third_is_test, people
+from myofuse.datasets.simulator.people import Repetitions, generator, last_third_is_test, people
 from myofuse.recording import Recording
+from myofuse.settings.checks import Amount
 
 EMG_RATE_HZ = 2000
 ACTIVATION_RATE_HZ = 100
@@ -32,15 +35,12 @@ def load(
     root: Path | None,
     subjects: Sequence[str] | None,
     *,
-    repetitions: int = 6,
-    duration_s: float = 3.0,
+    repetitions: Repetitions = 6,
+    duration_s: Annotated[float, Field(ge=0.05), "0.05 s or more"] = 3.0,
     rest: bool = False,
-    electrode_shift_mm: float = 3.0,
+    electrode_shift_mm: Amount = 3.0,
 ) -> Iterator[Recording]:
     """One recording a held gesture. The last third of the repetitions is a test session, with the band moved."""
-    check_count("repetitions", repetitions, least=2)
-    check_amount("duration_s", duration_s, least=0.05)
-    check_amount("electrode_shift_mm", electrode_shift_mm)
     times = np.arange(round(duration_s * ACTIVATION_RATE_HZ)) / ACTIVATION_RATE_HZ
     gestures = {**GESTURES, "rest": {}} if rest else GESTURES
     for subject in people(subjects):

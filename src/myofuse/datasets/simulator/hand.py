@@ -3,18 +3,21 @@
 from collections.abc import Iterator, Sequence
 from itertools import product
 from pathlib import Path
+from typing import Annotated
 
 import numpy as np
+from pydantic import Field
 
 from myofuse.datasets.base import DATASETS
+from myofuse.datasets.kinematics import mcp_angles
 from myofuse.datasets.simulator.anatomy import FOREARM
 from myofuse.datasets.simulator.bmode import Frames, Tissue
 from myofuse.datasets.simulator.emg import MotorUnits
 from myofuse.datasets.simulator.holding import RESTING_TONE
-from myofuse.datasets.simulator.people import check_amount, check_count, generator, people, wander
+from myofuse.datasets.simulator.people import generator, people, wander
 from myofuse.errors import MyofuseError
-from myofuse.features.kinematics import mcp_angles
 from myofuse.recording import Recording, Stream
+from myofuse.settings.checks import Amount, Count
 
 FINGERS = ("index", "middle", "ring", "little")
 SETS = 3
@@ -34,20 +37,16 @@ def load(
     root: Path | None,
     subjects: Sequence[str] | None,
     *,
-    cycles: int = 4,
-    image_size: int = 112,
-    trim_s: float = 0.0,
-    probe_drift: float = 0.015,
+    cycles: Count = 4,
+    image_size: Annotated[int, Field(ge=16), "16 pixels or more"] = 112,
+    trim_s: Amount = 0.0,
+    probe_drift: Amount = 0.015,
 ) -> Iterator[Recording]:
     """One recording a finger and set; the third set is the test set.
 
     The published protocol is `cycles=13, image_size=560, trim_s=3`. From one set to the next the probe moves by
     `probe_drift` of the image's side.
     """
-    check_count("cycles", cycles)
-    check_count("image_size", image_size, least=16)
-    check_amount("trim_s", trim_s)
-    check_amount("probe_drift", probe_drift)
     duration_s = cycles * CYCLE_S
     if 2 * trim_s >= duration_s:
         raise MyofuseError(f"data.options.trim_s={trim_s} leaves nothing of {duration_s:g} s. Raise cycles.")

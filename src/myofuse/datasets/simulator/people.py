@@ -1,13 +1,16 @@
 """Who is simulated, and their reproducible randomness."""
 
 import hashlib
-import math
 from collections.abc import Sequence
+from typing import Annotated
 
 import numpy as np
+from pydantic import Field
 
-from myofuse.errors import MyofuseError
+from myofuse.moved import old_names
 from myofuse.recording import Split
+
+Repetitions = Annotated[int, Field(ge=2), "a whole number from 2 up"]
 
 
 def people(subjects: Sequence[str] | None) -> list[str]:
@@ -32,11 +35,4 @@ def last_third_is_test(repetition: int, repetitions: int) -> Split:
     return "test" if repetition > repetitions - max(1, repetitions // 3) else "train"
 
 
-def check_count(option: str, value: int, least: int = 1) -> None:
-    if not isinstance(value, int) or value < least:
-        raise MyofuseError(f"data.options.{option} must be a whole number, {least} or more, not {value!r}.")
-
-
-def check_amount(option: str, value: float, least: float = 0) -> None:
-    if not isinstance(value, int | float) or not least <= value < math.inf:
-        raise MyofuseError(f"data.options.{option} must be a number, {least} or more, not {value!r}.")
+__getattr__ = old_names(__name__)

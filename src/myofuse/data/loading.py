@@ -1,0 +1,120 @@
+"""Loading a dataset by name, and splitting it as a config asks."""
+
+import logging
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from myofuse.data.cache import FeatureCache
+from myofuse.data.moved_probe import move_probe
+from myofuse.data.splits import Partition, refuse_leaks, split_recordings
+from myofuse.data.spool import spool_recordings
+from myofuse.datasets.base import DATASETS
+from myofuse.errors import MyofuseError
+from myofuse.recording import Recording
+from myofuse.settings.checks import as_names
+from myofuse.settings.run import DataSettings
+
+log = logging.getLogger(__name__)
+
+# What `score_on=val` holds out for a recipe that otherwise fits on everything.
+_STAND_IN_SHARE = 0.25
+
+
+def load_dataset(
+    name: str,
+    root: Path | str | None = None,
+    subjects: Iterable[int | str] | int | str | None = None,
+    *,
+    cache: FeatureCache | None = None,
+    **options: Any,
+) -> list[Recording]:
+    """A dataset's recordings, a repetition or trial each, with `split` set by the dataset's own protocol.
+
+    The samples are read-only and memory-mapped, so a dataset may be larger than memory.
+
+    Args:
+        name: A public dataset such as "3dc", a simulator, or "manifest" for your own recordings.
+        root: Its folder. Default: `$MYOFUSE_DATA/<name>`.
+        subjects: Default: everyone.
+        cache: Whose folder holds the nameless file of samples.
+        **options: The dataset's own, as under `data.options` in a config.
+
+    Example:
+        >>> recordings = myofuse.load_dataset("simulated_gestures", subjects=[1], repetitions=3)
+        >>> len([each for each in recordings if each.split == "train"])
+        16
+    """
+    given: Any = {"root": root, "subjects": subjects, "options": DataSettings.named(name).options | options}
+    return load_recordings(DataSettings(name, **given), (cache or FeatureCache()).folder)
+
+
+def load_recordings(data: DataSettings | Mapping[str, Any], scratch: Path) -> list[Recording]:
+    """The recordings of a config's `data` block, memory-mapped from a file in `scratch`."""
+    return spool_recordings(read_recordings(DataSettings.of(data)), scratch)
+
+
+def read_recordings(data: DataSettings) -> Iterator[Recording]:
+    """One at a time."""
+    if data.root is not None and data.name.startswith("simulated_"):
+        raise MyofuseError(
+            f"data.root={data.root} would be ignored, as data={data.name} is a simulator. For your own "
+            "recordings add data=manifest."
+        )
+    recording = None
+    for recording in DATASETS.build({"name": data.name, **data.options}, data.folder, as_names(data.subjects)):
+        yield replace(recording, dataset=data.name)
+    if recording is None:
+        raise MyofuseError(f"data={data.name} gave no recordings. Check data.root and data.subjects.")
+
+
+def listed(recordings: Iterable[Recording] | Recording) -> list[Recording]:
+    """What a user handed in as recordings, checked."""
+    found = list(recordings) if isinstance(recordings, Iterable) else [recordings]
+    if not (found and all(isinstance(each, Recording) for each in found)):
+        raise MyofuseError(
+            f"A list of Recordings is needed, and this is {f'of {type(found[0]).__name__}' if found else 'empty'}. "
+            "Use myofuse.load_dataset or myofuse.read, or myofuse.GestureClassifier for an array of windows."
+        )
+    return found
+
+
+def partition_recordings(
+    recordings: Sequence[Recording],
+    data: DataSettings | Mapping[str, Any],
+    *,
+    modalities: Iterable[str],
+    by_label: bool,
+    validation_share: float,
+    validate_on_first: bool = False,
+) -> Partition:
+    """The split that the config asks for. With `score_on=val`, validation stands in for the untouched test set."""
+    data = DataSettings.of(data)
+    if data.fold and data.split == "protocol":
+        raise MyofuseError(f"data.fold={data.fold} needs folds. Add data.split=repetitions, sessions or subjects.")
+    if by_label and data.options.get("include_rest"):
+        log.warning("Each movement's label also covers the rest after it. Add data.options.include_rest=false.")
+    partition = split_recordings(
+        recordings,
+        by_label=by_label,
+        scheme=data.split,
+        fold=data.fold,
+        folds=data.folds,
+        fold_seed=data.fold_seed,
+        train_repetitions=data.train_repetitions,
+        validation_share=validation_share or (_STAND_IN_SHARE if data.score_on == "val" else 0.0),
+        # What stands in for a test set must come after the training data, as a test does.
+        validate_on_first=validate_on_first and data.score_on == "test",
+    )
+    refuse_leaks(partition, modalities)
+    if data.score_on == "val" and partition.val:
+        partition = Partition(partition.train, [], partition.val)
+    elif data.score_on != "test":
+        raise MyofuseError(
+            f"data.score_on={data.score_on} has nothing to score. Use test, or val with at least two "
+            "training repetitions."
+        )
+    if shift := data.test_video_shift:
+        partition = replace(partition, test=[move_probe(each, *shift, box=data.crop) for each in partition.test])
+    return partition

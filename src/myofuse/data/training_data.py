@@ -1,0 +1,97 @@
+"""From split recordings to a decoder that is ready for gradient steps, with the frames that they will take."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+
+from myofuse.data.cache import FeatureCache
+from myofuse.data.closed_form import fit_closed_form
+from myofuse.data.frame_table import FrameTable
+from myofuse.data.moved_probe import with_moved_probes
+from myofuse.data.provenance import note_training, software
+from myofuse.data.splits import Partition, refuse_leaks
+from myofuse.data.targets import output_names, ranges_of
+from myofuse.decoder import Decoder
+from myofuse.recording import Recording
+from myofuse.settings.recipe import FitSettings, Recipe
+
+
+class TrainingData:
+    """A new `decoder` with its scaling and closed-form part fitted on `train`, and the frames to validate on.
+
+    It is built by a recipe, or copied from a parent. The copy's closed-form part is kept unless `refit`, and its other
+    weights unless `fresh`.
+    """
+
+    def __init__(
+        self,
+        partition: Partition,
+        origin: Recipe | Decoder,
+        seed: int = 0,
+        cache: FeatureCache | None = None,
+        *,
+        refit: bool = False,
+        fresh: bool = False,
+    ) -> None:
+        self.origin, self.seed, self.cache = origin, seed, cache or FeatureCache()
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(seed)
+            if isinstance(origin, Recipe):
+                decoder = _built_by(origin, partition.train)
+                training = _with_moved_probes(decoder, origin.fit, partition.train, seed)
+            else:
+                decoder = inherit(origin, partition.train, fresh)
+                training = partition.train
+            refuse_leaks(partition, decoder.frontends)
+            if decoder.classical:  # it has no early stopping to hold anything back for
+                training = [*training, *partition.val]
+                partition = Partition([*partition.train, *partition.val], [], partition.test)
+            self.decoder, self.partition = decoder, partition
+            self.train = FrameTable(decoder, training, self.cache)
+            self.val = FrameTable(decoder, partition.val, self.cache) if partition.val else None
+            fit_closed_form(self.train, network=isinstance(origin, Recipe) or refit or decoder.classical)
+        fitted_on = [*partition.train, *partition.val]
+        decoder.provenance |= {**software(), "seed": seed, "target_ranges": ranges_of(decoder, fitted_on)}
+        note_training(decoder, fitted_on)
+        self.cache.trim()
+
+
+def inherit(parent: Decoder, labelled: Sequence[Recording] | None, fresh: bool = False) -> Decoder:
+    """A copy of the parent, with a new head if the gestures differ, or with new weights throughout if `fresh`."""
+    outputs = parent.outputs
+    if parent.task == "classification" and labelled:
+        classes = output_names(parent.task, labelled)
+        outputs = outputs if set(classes) == set(outputs) else classes
+    provenance = {key: value for key, value in parent.provenance.items() if not (fresh and key == "training_hashes")}
+    provenance["parent"] = {"checkpoint": None, "dashboard_id": provenance.pop("dashboard_id", None)}
+    decoder = Decoder({**parent.spec, "outputs": outputs}, provenance)
+    if fresh or (parent.classical and labelled):
+        return decoder
+    state = parent.state_dict()
+    if outputs != parent.outputs:
+        own = decoder.state_dict()
+        state = {
+            name: tensor
+            for name, tensor in state.items()
+            if "head" not in parent.network.parts.of(name)
+            and (own[name].shape == tensor.shape or not own[name].numel())
+        }
+    decoder.load_state_dict(state, strict=False)
+    return decoder
+
+
+def _built_by(recipe: Recipe, training: Sequence[Recording]) -> Decoder:
+    modalities = recipe.modalities_of(training[0])
+    model = replace(recipe.model, inputs={name: recipe.model.inputs[name] for name in modalities})
+    decoder = Decoder.for_data(model, training[0], output_names(model.task, training))
+    decoder.provenance = {"experiment": recipe.name, "data": training[0].dataset, "fit": recipe.fit.as_config()}
+    decoder.provenance["descends"] = False
+    return decoder
+
+
+def _with_moved_probes(decoder: Decoder, fit: FitSettings, training: list[Recording], seed: int) -> list[Recording]:
+    if "bmode" not in decoder.frontends or fit.moved_probe is None:
+        return training
+    boxes = [stage["box"] for stage in decoder.frontends["bmode"].spec["stages"] if stage["name"] == "crop"]
+    return with_moved_probes(training, fit.moved_probe, boxes[0] if boxes else None, seed)

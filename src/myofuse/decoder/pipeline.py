@@ -1,0 +1,95 @@
+"""The tensors of a decoder: each modality's frontend, the network, and the scaling of the targets."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
+
+from myofuse.decoder.framing import Framer, Frames
+from myofuse.decoder.frontend import Frontend
+from myofuse.errors import MyofuseError
+from myofuse.models.base import NETWORKS, Inputs, Problem
+from myofuse.settings.recipe import Task
+
+# Consecutive frames: their times, their features by modality, and by modality which of them are sound.
+FeatureBatch = tuple[np.ndarray, Mapping[str, Tensor], Mapping[str, np.ndarray]]
+
+
+class Pipeline(nn.Module):
+    """What offline and live decoding both run. `spec` describes it in plain data, as a checkpoint stores it."""
+
+    target_minimum: Tensor
+    target_range: Tensor
+
+    def __init__(self, spec: Mapping[str, Any], provenance: Mapping[str, Any] | None = None) -> None:
+        super().__init__()
+        self.spec, self.provenance = dict(spec), dict(provenance or {})
+        self.task: Task = spec["task"]
+        self.outputs: list[str] = list(spec["outputs"])
+        self.frontends = {name: Frontend(name, each) for name, each in spec["inputs"].items()}
+        self.inputs = nn.ModuleDict(self.frontends)
+        self.step_s = Framer(self.frontends, spec["step_s"]).step_s
+        shapes = {name: frontend.feature_shape for name, frontend in self.frontends.items()}
+        self.network = NETWORKS.build(spec["network"], Problem(self.task, shapes, tuple(self.outputs), self.step_s))
+        self.register_buffer("target_minimum", torch.zeros(len(self.outputs)))
+        self.register_buffer("target_range", torch.ones(len(self.outputs)))
+        self._initial_sums: list[float] | None = self._sums() or None
+        self.register_load_state_dict_post_hook(Pipeline.count_as_fitted)
+
+    @property
+    def causal(self) -> bool:
+        return all(frontend.causal for frontend in self.frontends.values())
+
+    @property
+    def classical(self) -> bool:
+        """Whether it has a closed form alone, and nothing for gradient steps to train."""
+        return next(self.parameters(), None) is None
+
+    @property
+    def fitted(self) -> bool:
+        """Whether the weights were loaded or have changed since they were drawn, by whichever training loop."""
+        return self._initial_sums is None or self._initial_sums != self._sums()
+
+    @property
+    def blank(self) -> bool:
+        """Whether not even its scaling has been fitted."""
+        return not (
+            self.fitted or any(each.mean.any() or (each.deviation != 1).any() for each in self.frontends.values())
+        )
+
+    def count_as_fitted(self, *_: object) -> None:
+        self._initial_sums = None
+
+    def require_fitted(self, action: str) -> None:
+        if not self.fitted:
+            raise MyofuseError(
+                f"This decoder is not fitted, so it cannot {action}. Train it with myofuse.fit or a Trainer, or open "
+                "a trained one with Decoder.load."
+            )
+
+    def forward(self, features: Inputs) -> Tensor:
+        """{modality: (batch, time, *features)} -> (batch, time - context + 1, outputs), as the network gives them."""
+        return self.network({name: frontend(features[name]) for name, frontend in self.frontends.items()})
+
+    def interpret(self, outputs: Tensor) -> Tensor:
+        """The network's outputs as class probabilities, or as targets in their own units."""
+        if self.task == "classification":
+            return outputs.softmax(-1)
+        return torch.addcmul(self.target_minimum, outputs, self.target_range)
+
+    def features_of(self, frames: Iterable[Frames]) -> Iterator[FeatureBatch]:
+        for batch in frames:
+            features = {name: windows.features() for name, windows in batch.windows.items()}
+            sound = {name: windows.sound for name, windows in batch.windows.items()}
+            for lost in self.frontends.keys() - features.keys():
+                features[lost] = torch.full((len(batch.times), *self.frontends[lost].feature_shape), torch.nan)
+                sound[lost] = np.zeros(len(batch.times), dtype=bool)
+            yield batch.times, features, sound
+
+    def _sums(self) -> list[float]:
+        tensors = [each for each in [*self.network.parameters()] or self.network.buffers() if not is_lazy(each)]
+        # NumPy's sums, unlike torch's, do not depend on the number of threads.
+        return [np.nansum(np.abs(each.detach().cpu().double().numpy())) for each in tensors]

@@ -1,0 +1,86 @@
+"""Several runs on one page. It ranks nothing by significance; studies do that."""
+
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from myofuse.recording import natural_order
+from myofuse.reports.figures import score_bars
+from myofuse.reports.page import Card, Notice, Section, Table, figure_style, write_page
+from myofuse.reports.run_results import RunResults
+from myofuse.reports.score_formats import measures_of, score_table
+
+_ABSENT = "\N{EN DASH}"
+
+
+def write_comparison(run_dirs: Sequence[Path | str], path: Path | str) -> None:
+    runs = _named([RunResults(each) for each in run_dirs])
+    simulated = [run.metrics["simulated"] for run in runs.values()]
+    tasks = {
+        title: {name: run for name, run in runs.items() if run.classifies == classifies}
+        for title, classifies in (("Gestures", True), ("Motion", False))
+    }
+    notices = []
+    if any(simulated) and not all(simulated):
+        notices.append(Notice("Some runs are on simulated data, and are marked. They say nothing of real people."))
+    if any(len({_scored_data(run) for run in own.values()}) > 1 for own in tasks.values()):
+        notices.append(Notice("These runs were not all scored on the same recordings, so their scores are not paired."))
+    sections = [Section(title, list(_score_cards(own))) for title, own in tasks.items() if own]
+    write_page(
+        path,
+        f"{len(runs)} runs compared",
+        subtitle=", ".join(dict.fromkeys(run.metrics["data"] for run in runs.values())),
+        simulated=all(simulated),
+        notices=notices,
+        sections=[*sections, Section("Settings", [_settings_card(runs)])],
+    )
+
+
+def _named(runs: Sequence[RunResults]) -> dict[str, RunResults]:
+    """By the part of their paths that tells them apart."""
+    folders = [run.folder.resolve() for run in runs]
+    shared = os.path.commonpath([folder.parent for folder in folders])
+    return {
+        folder.relative_to(shared).as_posix() + (" (simulated)" if run.metrics["simulated"] else ""): run
+        for folder, run in zip(folders, runs, strict=True)
+    }
+
+
+def _scored_data(run: RunResults) -> frozenset[str]:
+    return frozenset(run.metrics["provenance"]["data_hashes"][name] for name in run.metrics["split"]["test"])
+
+
+def _score_cards(runs: Mapping[str, RunResults]) -> Iterator[Card]:
+    scores = {name: run.scores for name, run in runs.items()}
+    with figure_style():
+        figure = score_bars(scores)
+    measure = measures_of(list(scores.values()))[0]
+    people = [name for each in scores.values() for name in each["per_subject"]]
+    methods = {(run.metrics["experiment"], run.metrics["data"]) for run in runs.values()}
+    one_run_each = len(methods) == 1 and len(set(people)) == len(people) == len(runs) > 1
+    note = "For paired tests over people, use myofuse study."
+    if one_run_each:
+        values = [measure.value(each) for each in scores.values()]
+        spread = f"mean {np.mean(values):.4g}, population SD {np.std(values):.3g}"
+        note = f"{measure.axis_label} over {len(people)} subjects: {spread}."
+    yield Card("Scores", note, figure, score_table("Run", scores.items()), wide=True)
+
+    for part, heading in (("per_subject", "subject"), ("targets", "target")):
+        keys = sorted({key for each in scores.values() for key in each.get(part, {})}, key=natural_order)
+        if len(keys) > 1 and not (one_run_each and part == "per_subject"):
+            rows = [[name, *(measure.text(own[part].get(key, {})) for key in keys)] for name, own in scores.items()]
+            yield Card(f"{measure.title} by {heading}", table=Table(["Run", *keys], rows), wide=True)
+
+
+def _settings_card(runs: Mapping[str, RunResults]) -> Card:
+    settings: list[dict[str, Any]] = [pd.json_normalize(run.config).iloc[0].to_dict() for run in runs.values()]
+    keys = sorted({key for each in settings for key in each} - {"run_dir"})
+    rows = [[key, *(str(each.get(key, _ABSENT)) for each in settings)] for key in keys]
+    differing = [row for row in rows if len(set(row[1:])) > 1]
+    if not differing:
+        return Card("Settings that differ", "None.", wide=True)
+    return Card("Settings that differ", table=Table(["Key", *runs], differing, 1 + len(runs)), wide=True)

@@ -1,0 +1,76 @@
+"""The figures of one run, for its report and its dashboard."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from myofuse.reports import gesture_figures, motion_figures
+from myofuse.reports.example_figure import example_figure
+from myofuse.reports.page import BLUE, FAINT, ORANGE, figure_style, new_figure
+from myofuse.reports.run_results import RunResults
+from myofuse.reports.score_formats import Scores, measures_of, shortened
+from myofuse.reports.summary import transfer_stages
+
+
+def run_figures(run_dir: Path | str) -> dict[str, Figure]:
+    """A run's figures for a dashboard, by name. None shows the sensors' recordings."""
+    run = RunResults(run_dir)
+    figures = figures_of(run, with_signals=False)
+    if run.metrics["simulated"]:  # on a dashboard they stand without the report's banner
+        for figure in figures.values():
+            figure.suptitle("simulated data", x=0.99, ha="right", size=8, color=ORANGE)
+    return figures
+
+
+@figure_style()
+def figures_of(run: RunResults, with_signals: bool = True) -> dict[str, Figure]:
+    subjects, transfer, history = run.scores["per_subject"], run.metrics.get("transfer"), run.metrics["history"]
+    figures = {
+        **(gesture_figures if run.classifies else motion_figures).draw(run),
+        "transfer": score_bars(transfer_stages(transfer), highlight="after") if transfer else None,
+        "subjects": score_bars(subjects) if len(subjects) > 1 else None,
+        "learning": _learning_curves(history) if history else None,
+        "signals" if with_signals else "maps": example_figure(run, with_signals),
+    }
+    return {name: figure for name, figure in figures.items() if figure is not None}
+
+
+def score_bars(rows: Mapping[str, Scores], highlight: str = "") -> Figure:
+    """The two leading scores of each row. Rows whose names do not start with `highlight` are grey."""
+    figure = new_figure(11.5, 0.7 + min(0.3 * len(rows), 2 + 0.17 * len(rows)))
+    panels = figure.subplots(1, 2, sharey=True)
+    colours = [BLUE if name.startswith(highlight) else FAINT for name in rows]
+    for axes, measure in zip(panels, measures_of(list(rows.values())), strict=False):
+        bars = axes.barh(np.arange(len(rows)), [measure.value(each) for each in rows.values()], 0.68, color=colours)
+        axes.bar_label(bars, [measure.text(each) for each in rows.values()], padding=4)
+        axes.set_xlabel(measure.axis_label)
+        axes.margins(x=0.14)
+        axes.grid(axis="x")
+    panels[0].set_yticks(np.arange(len(rows)), [shortened(name, 48) for name in rows])
+    panels[0].invert_yaxis()
+    return figure
+
+
+def _learning_curves(history: Sequence[Mapping[str, float]]) -> Figure:
+    table = pd.DataFrame(history, dtype=float).set_index("epoch")
+    scores = [name for name in ("val_accuracy", "val_r") if name in table]
+    figure = new_figure(5.5 if not scores else 11.5, 2.6)
+    loss, *others = panels = figure.subplots(1, 1 + len(scores), squeeze=False)[0]
+    for name, label, colour in (("train_loss", "training", BLUE), ("val_loss", "validation", ORANGE)):
+        if name in table:
+            loss.plot(table[name], ".-", color=colour, label=label)
+    loss.set_ylabel("loss")
+    loss.legend()
+    for axes, name in zip(others, scores, strict=True):
+        is_share = name == "val_accuracy"
+        axes.plot(table[name] * (100 if is_share else 1), ".-", color=ORANGE)
+        axes.set_ylabel("validation accuracy (%)" if is_share else "validation r")
+    for axes in panels:
+        axes.set_xlabel("epoch")
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        axes.grid(axis="y")
+    return figure

@@ -1,0 +1,212 @@
+"""The report of one run."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from myofuse.evaluation.metrics import SMOOTHING_HZ
+from myofuse.reports.figures import figures_of
+from myofuse.reports.motion_figures import MOST_TARGETS
+from myofuse.reports.page import Card, Headline, Notice, Section, Table, write_page
+from myofuse.reports.run_results import RunResults
+from myofuse.reports.score_formats import Scores, decimal, measures_of, percent, score_table
+from myofuse.reports.summary import transfer_stages
+
+_SIDES = {"train": "training", "val": "validation", "test": "test"}
+_CAPTIONS = {
+    "transfer": ("Before and after", "Every row is scored on the same recordings, none of them used to adapt."),
+    "confusion": ("Confusion matrix", "Percent of the windows of each performed gesture."),
+    "classes": ("Scores by gesture", "Recall: how often it is found. Precision: how often the answer is right."),
+    "calibration": ("Calibration", "Under the dashed line, the decoder is surer than it should be."),
+    "rest": ("False activations at rest", "The gestures that rest is most often taken for."),
+    "traces": (
+        "Predicted against measured",
+        "Raw output, in each target's own units. Of a long test set, evenly spaced excerpts are drawn.",
+    ),
+    "agreement": ("Agreement", "A dot is a window; on the dashed line it is exact."),
+    "component": (
+        "First principal component of the features",
+        "Flexion and extension apart, with means; grey is still. Outliers are cut.",
+    ),
+    "subjects": ("Scores by subject", "One decoder serves them all."),
+    "learning": ("Learning curves", "With validation data, the decoder keeps the weights of its best epoch."),
+    "signals": ("Example windows", "Filtered signals and the features made of them. A row shares one scale."),
+}
+
+
+def write_report(run_dir: Path | str, path: Path | str | None = None) -> Path:
+    """Write a finished run's report, by default as report.html in its folder, and return where it is."""
+    run = RunResults(run_dir)
+    metrics, figures = run.metrics, figures_of(run)
+
+    def cards(*names: str, **tables: Table | None) -> list[Card]:
+        drawn = {name: figures[name] for name in names if name in figures}
+        return [
+            Card(*_CAPTIONS[name], figure, tables.get(name), wide=figure.get_figwidth() > 6)
+            for name, figure in drawn.items()
+        ]
+
+    transfer = metrics.get("transfer")
+    results = (
+        [*cards("confusion", "classes", "calibration", "rest"), _class_card(run.scores)]
+        if run.classifies
+        else [*cards("traces"), _target_card(run.scores), *cards("agreement", "component")]
+    )
+    subjects = cards("subjects", subjects=score_table("Subject", run.scores["per_subject"].items()))
+    sections = [
+        Section(
+            "Transfer", cards("transfer", transfer=transfer and score_table("", transfer_stages(transfer).items()))
+        ),
+        Section("Results", [*results, *subjects]),
+        Section("Post-processing", list(_postprocessing_cards(metrics))),
+        Section("Signals", cards("signals")),
+        Section("Training", [*cards("learning"), *_validation_cards(metrics)]),
+        Section("Split and provenance", _record_cards(run)),
+    ]
+    path = Path(path or run.folder / "report.html")
+    write_page(
+        path,
+        f"{metrics['experiment'] or 'A decoder'} {'adapted to' if transfer else 'on'} {metrics['data']}",
+        subtitle=_subtitle(run),
+        simulated=metrics["simulated"],
+        notices=list(_notices(metrics)),
+        headlines=_transfer_headlines(metrics) if transfer else _headlines(run.scores),
+        sections=sections,
+    )
+    return path
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def _subtitle(run: RunResults) -> str:
+    metrics, people = run.metrics, list(run.scores["per_subject"])
+    facts = [
+        _counted(len(people), "subject") if len(people) > 1 else people[0] and f"subject {people[0]}",
+        _counted(len(metrics["outputs"]), "gesture" if run.classifies else "target"),
+        _counted(run.scores["windows"], f"{_SIDES[metrics['scored_on']]} window"),
+        _counted(metrics["parameters"], "parameter") if metrics["parameters"] else "",
+    ]
+    return " \N{MIDDLE DOT} ".join(filter(None, facts))
+
+
+def _headlines(scores: Scores) -> list[Headline]:
+    headlines = [Headline(each.title, each.text(scores), each.meaning) for each in measures_of([scores])]
+    if "mean_accuracy" in scores and len(scores["per_subject"]) > 1:
+        spread = f"population SD {100 * scores['accuracy_sd']:.2f}"
+        headlines.insert(1, Headline("Mean over subjects", percent(scores["mean_accuracy"]), spread))
+    return headlines
+
+
+def _transfer_headlines(metrics: Mapping[str, Any]) -> list[Headline]:
+    transfer, measure = metrics["transfer"], measures_of([metrics["scores"]])[0]
+    stages = {
+        "after": ("after", f"strategy: {transfer['strategy']}"),
+        "before": ("before", "the checkpoint as it was"),
+        "scratch": ("from scratch", "on the same calibration data"),
+    }
+    return [
+        *(
+            Headline(f"{measure.title} {when}", measure.text(transfer[key]), note)
+            for key, (when, note) in stages.items()
+            if transfer.get(key)
+        ),
+        Headline("Parameters trained", f"{transfer['trainable_parameters']:,}", f"of {metrics['parameters']:,}"),
+        Headline("Time to adapt", f"{transfer['seconds']:.1f} s", f"on {transfer['calibration_s']:.0f} s of data"),
+    ]
+
+
+def _notices(metrics: Mapping[str, Any]) -> Iterator[Notice]:
+    if metrics["scored_on"] != "test":
+        yield Notice("These scores are on validation data, for choosing between methods. Report test scores instead.")
+    if metrics["task"] == "regression" and len(metrics["outputs"]) > MOST_TARGETS:
+        yield Notice(f"Figures show the first {MOST_TARGETS} targets. Scores and tables cover them all.")
+    if transfer := metrics.get("transfer"):
+        yield from _verdicts(transfer)
+
+
+def _verdicts(transfer: Mapping[str, Any]) -> Iterator[Notice]:
+    after, before, scratch = transfer["after"], transfer["before"], transfer.get("scratch")
+    measure = measures_of([after])[0]
+    if before:
+        helped = measure.value(after) > measure.value(before)
+        change = f"{measure.title} went from {measure.text(before)} to {measure.text(after)}."
+        yield Notice(f"Adapting {'helped' if helped else 'did not help'}. {change}", "good" if helped else "warning")
+    else:
+        yield Notice("The checkpoint knew none of these gestures, so there is no score from before adapting.")
+    if scratch and measure.value(scratch) > measure.value(after):
+        yield Notice(f"A new network fitted on the same calibration data did better: {measure.text(scratch)}.")
+    if seen := transfer["seen_in_training"]:
+        yield Notice(
+            f"The checkpoint was trained on {_counted(len(seen), 'recording')} of this person, such as {seen[0]}. "
+            "The scores say little about someone who is new to it."
+        )
+
+
+def _class_card(scores: Scores) -> Card:
+    rows = [
+        [name, *(percent(own[key]) for key in ("recall", "precision", "f1")), f"{own['windows']:,}"]
+        for name, own in scores["per_class"].items()
+    ]
+    table = Table(["Gesture", "Recall", "Precision", "F1", "Windows"], rows)
+    return Card("Table of scores by gesture", table=table, folded=True)
+
+
+def _target_card(scores: Scores) -> Card:
+    views = {"smoothed": "smoothed", "moving": "moving", "moving_smoothed": "both"}
+    columns = ["Target", "RMSE", "r", "NRMSE", *(f"{key}, {view}" for view in views.values() for key in ("r", "NRMSE"))]
+    rows = [
+        [
+            name,
+            decimal(own["rmse"], ".4g"),
+            *(decimal(part[key]) for part in (own, *(own[view] for view in views)) for key in ("r", "nrmse")),
+        ]
+        for name, own in scores["targets"].items()
+    ]
+    note = (
+        f"Smoothed: after a zero-phase {SMOOTHING_HZ:g} Hz low-pass, which a live decoder cannot apply. "
+        "Moving: over the stretches where that target moves."
+    )
+    return Card("Scores by target", note, table=Table(columns, rows), wide=True)
+
+
+def _postprocessing_cards(metrics: Mapping[str, Any]) -> Iterator[Card]:
+    if steadied := metrics.get("postprocessed"):
+        settings = ", ".join(f"{key}={value}" for key, value in steadied["settings"].items() if value)
+        table = score_table("Output", [("raw", metrics["scores"]), ("post-processed", steadied["scores"])])
+        note = f"With {settings}. Every other score on this page is of the raw output."
+        yield Card("Post-processed scores", note, table=table, wide=True)
+
+
+def _validation_cards(metrics: Mapping[str, Any]) -> Iterator[Card]:
+    if validation := metrics.get("validation"):
+        table = score_table("Data", [("early stopping", validation), ("scored", metrics["scores"])])
+        note = "The early-stopping recordings chose the epoch, so their scores are optimistic."
+        yield Card("Early-stopping and final scores", note, table=table, wide=True)
+
+
+def _record_cards(run: RunResults) -> list[Card]:
+    metrics, provenance = run.metrics, run.metrics["provenance"]
+    roles = {"train": "calibration" if "transfer" in metrics else "fitted", "val": "early stopping", "test": "scored"}
+    split = {role: metrics["split"][side] for side, role in roles.items() if metrics["split"][side]}
+    git = provenance["git"]
+    facts = {
+        "Adapted from": metrics.get("transfer", {}).get("parent"),
+        "Seed": str(provenance["seed"]),
+        "Duration": f"{metrics['seconds']:.0f} s",
+        "Commit": git and git["commit"][:12] + (", with uncommitted changes" if git["dirty"] else ""),
+        "Software": ", ".join(f"{name} {version}" for name, version in provenance["versions"].items()),
+    }
+    sides = [[role, f"{len(names):,}", _first_and_last(names)] for role, names in split.items()]
+    hashes = [[name, role, provenance["data_hashes"][name]] for role, names in split.items() for name in names]
+    return [
+        Card("Split", "Made before windowing.", table=Table(["Role", "Recordings", "Names"], sides, 3)),
+        Card("Provenance", table=Table([], [[name, fact] for name, fact in facts.items() if fact], 2)),
+        Card("Every recording", table=Table(["Recording", "Role", "Content hash"], hashes, 3), folded=True),
+        Card("Configuration", code=run.config_text, folded=True),
+    ]
+
+
+def _first_and_last(names: Sequence[str]) -> str:
+    return ", ".join(names if len(names) <= 3 else [names[0], "\N{HORIZONTAL ELLIPSIS}", names[-1]])

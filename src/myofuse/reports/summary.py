@@ -1,0 +1,74 @@
+"""The tables that a run ends with in the terminal."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+_GESTURE_COLUMNS = {
+    "accuracy": "accuracy %",
+    "balanced_accuracy": "balanced %",
+    "false_activations": "false at rest %",
+    "rejected": "rejected %",
+}
+_MOTION_COLUMNS = {"r": "r", "nrmse": "NRMSE"}
+
+
+def print_summary(metrics: Mapping[str, Any]) -> None:
+    """Print a run's metrics.json."""
+    console, scores, classifies = Console(), metrics["scores"], metrics["task"] == "classification"
+    source = f"{metrics['data']} (simulated)" if metrics["simulated"] else metrics["data"]
+    side = "test" if metrics["scored_on"] == "test" else "validation"
+    console.print(Text(f"{metrics['experiment']} on {source}: {scores['windows']} {side} windows", "bold"))
+    if not classifies:
+        console.print(_target_table(scores["targets"]))
+
+    rows = [*transfer_stages(metrics["transfer"]).items()] if "transfer" in metrics else [("all", scores)]
+    if len(scores["per_subject"]) > 1:
+        rows = [*((f"subject {name}", own) for name, own in scores["per_subject"].items()), *rows]
+    if "postprocessed" in metrics:
+        rows.append(("post-processed", metrics["postprocessed"]["scores"]))
+    known = _GESTURE_COLUMNS if classifies else _MOTION_COLUMNS
+    columns = {key: title for key, title in known.items() if any(key in own for _, own in rows)}
+    scale, digits = (100, 2) if classifies else (1, 3)
+    cells = [(name, [_number(own.get(key), scale, digits) for key in columns]) for name, own in rows]
+    console.print(_table(list(columns.values()), cells))
+
+    if classifies and len(scores["per_subject"]) > 1:
+        console.print(f"Mean over subjects {100 * scores['mean_accuracy']:.2f} %, SD {100 * scores['accuracy_sd']:.2f}")
+    if transfer := metrics.get("transfer"):
+        console.print(
+            f"Trained {transfer['trainable_parameters']:,} of {metrics['parameters']:,} parameters in "
+            f"{transfer['seconds']:.1f} s, on {transfer['calibration_s']:.0f} s of calibration data.",
+            highlight=False,
+            soft_wrap=True,
+        )
+
+
+def transfer_stages(transfer: Mapping[str, Any]) -> dict[str, Mapping[str, Any]]:
+    names = {"before": "before", "after": f"after ({transfer['strategy']})", "scratch": "from scratch"}
+    return {name: transfer[key] for key, name in names.items() if transfer.get(key)}
+
+
+def _target_table(targets: Mapping[str, Any]) -> Table:
+    def cells(own: Mapping[str, Any]) -> list[str]:
+        published = own["moving_smoothed"]
+        return [_number(each) for each in (own["r"], own["nrmse"], own["rmse"], published["r"], published["nrmse"])]
+
+    titles = ["r", "NRMSE", "RMSE", "r, moving\n+ smoothed", "NRMSE, moving\n+ smoothed"]
+    return _table(titles, ((name, cells(own)) for name, own in targets.items()))
+
+
+def _table(titles: Sequence[str], rows: Iterable[tuple[str, Sequence[str]]]) -> Table:
+    table = Table("")
+    for title in titles:
+        table.add_column(title, justify="right")
+    for name, cells in rows:
+        table.add_row(Text(name), *cells)
+    return table
+
+
+def _number(value: float | None, scale: float = 1, digits: int = 3) -> str:
+    return "-" if value is None else f"{scale * value:.{digits}f}"

@@ -1,0 +1,62 @@
+"""The folder of a study: claiming it, and never mixing in results that were made another way."""
+
+import shutil
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from pathlib import Path
+
+import yaml
+
+from myofuse.errors import MyofuseError
+from myofuse.files import locked, write_text
+from myofuse.settings.run import typed_run
+from myofuse.study.cells import PlannedRun
+from myofuse.study.definition import Study
+from myofuse.training.run_folder import changes_since, read_config
+
+RESULTS, MARKDOWN, LATEX, REPORT = OUTPUTS = ("results.csv", "tables.md", "tables.tex", "report.html")
+_RECORD = "study_record.yaml"
+_REMEDY = "Repeat the original command, choose another run_dir, or add overwrite=true to start again."
+
+
+@contextmanager
+def claimed(folder: Path, study: Study, overwrite: bool) -> Iterator[None]:
+    """Hold the folder against other processes, once it is clear that this study may use it."""
+    if not (folder / _RECORD).is_file() and any((folder / name).exists() for name in (*OUTPUTS, "cells", "model.ckpt")):
+        raise MyofuseError(f"{folder}: it holds results that are not a study's. Choose another run_dir.")
+    with locked(folder):
+        if overwrite:
+            shutil.rmtree(folder / "cells", ignore_errors=True)
+            remove_outputs(folder)
+        elif (folder / _RECORD).is_file() and (other := read_config(folder / _RECORD).get("name")) != study.name:
+            raise MyofuseError(f"{folder}: it holds the study '{other}', not '{study.name}'. {_REMEDY}")
+        yield
+
+
+def record(folder: Path, study: Study, overrides: Iterable[str]) -> None:
+    content = {**asdict(study), "overrides": list(overrides)}
+    write_text(folder / _RECORD, yaml.safe_dump(content, sort_keys=False, allow_unicode=True))
+
+
+def remove_outputs(folder: Path) -> None:
+    for name in OUTPUTS:
+        (folder / name).unlink(missing_ok=True)
+
+
+def refuse_other_settings(runs: Iterable[PlannedRun], data_hashes: set[tuple[str, str]]) -> None:
+    """Each of these runs that has begun must have done so with today's settings and recordings."""
+    names = {name for name, _ in data_hashes}
+    for run in runs:
+        if not (run.finished or (run.folder / "last.ckpt").is_file()):
+            continue
+        # A study's folder may have been moved, so a pretraining is known by its own folder's name.
+        changed = changes_since(config := run.folder / "config.yaml", typed_run(run.settings), ignoring=("checkpoint",))
+        if len({Path(each.get("checkpoint", "")).parent.name for each in (read_config(config), run.settings)}) > 1:
+            changed.append("it began from another pretraining")
+        if changed:
+            raise MyofuseError(f"{run.folder}: this cell had other settings ({'; '.join(changed[:4])}). {_REMEDY}")
+        hashes = run.metrics()["provenance"]["data_hashes"] if run.finished else {}
+        # A stretch cut from a recording has a name of its own, which no dataset lists.
+        if stale := [name for name, each in hashes.items() if name in names and (name, each) not in data_hashes]:
+            raise MyofuseError(f"{run.folder}: the recording {stale[0]} has changed since this cell ran. {_REMEDY}")

@@ -1,0 +1,213 @@
+"""From a study to the list of its cells."""
+
+import hashlib
+import json
+import re
+from collections.abc import Callable, Iterator, Sequence
+from copy import deepcopy
+from dataclasses import replace
+from functools import cache
+from itertools import combinations, product
+from pathlib import Path
+from typing import Any
+
+from myofuse.errors import MyofuseError
+from myofuse.settings.config import Config
+from myofuse.settings.run import typed_run
+from myofuse.study.cells import Cell, PlannedRun
+from myofuse.study.definition import Method, Study
+from myofuse.study.scores import SCORES
+from myofuse.study.survey import Person, Survey, survey
+
+Compose = Callable[[str, Sequence[str]], Config]
+
+_ULTRASOUND = ("ultrasound", "bmode", "amode")
+# The sections that only the other command has.
+_FOREIGN = {"train": ("transfer",), "transfer": ("experiment", "model")}
+
+
+class Plan:
+    """`compose(command, overrides)` gives a run's settings. It is slow, so it is called by method, not by cell."""
+
+    def __init__(
+        self, study: Study, overrides: Sequence[str], compose: Compose, folder: Path, simulated_people: int
+    ) -> None:
+        self._study, self._overrides, self._compose, self._folder = study, overrides, cache(compose), folder
+        self._simulated_people = simulated_people
+        self._surveys: dict[str, Survey] = {}
+        self.cells: list[Cell] = []
+        self.separability: dict[tuple[str, str], PlannedRun] = {}  # by method and subject
+
+        composed = {name: self._settings_of(method) for name, method in study.methods.items()}
+        _require_comparable(study, composed)
+        for name, (train, transfer) in composed.items():
+            self.cells += self._cells(name, train, transfer)
+            if study.separability:
+                for subject in self.survey_of(train).scored_people():
+                    settings = {**train, "groups": study.separability}
+                    parts = ["separability", name, f"subject-{subject}"]
+                    self.separability[name, subject] = self._run("separability", settings, parts, [subject], seed=0)
+
+    def survey_of(self, settings: Config) -> Survey:
+        data = settings["data"]
+        key = json.dumps([data[each] for each in ("name", "root", "options", "subjects")])
+        if key not in self._surveys:
+            self._surveys[key] = survey(data)
+        return self._surveys[key]
+
+    @property
+    def data_hashes(self) -> set[tuple[str, str]]:
+        return {item for each in self._surveys.values() for item in each.hashes.items()}
+
+    def _layered(self, method: Method, command: str) -> dict[str, str]:
+        """Overrides by key: the study's, then the method's, then the command line's."""
+        own = [*method.settings, *(method.transfer if command == "transfer" else [])]
+        layers = [f"data={self._study.data}", *self._study.settings, *own, *self._overrides]
+        by_key = {each.partition("=")[0].lstrip("+~"): each for each in layers}
+        return {key: each for key, each in by_key.items() if key.partition(".")[0] not in _FOREIGN[command]}
+
+    def _settings_of(self, method: Method) -> tuple[Config, Config | None]:
+        train = self._composed("train", list(self._layered(method, "train").values()))
+        if not method.pretrain_on:
+            return train, None
+        transfer = self._composed("transfer", [*self._layered(method, "transfer").values(), "checkpoint=pending"])
+        transfer["data"]["modalities"] = None  # the checkpoint's own
+        return train, transfer
+
+    def _composed(self, command: str, overrides: list[str]) -> Config:
+        settings = deepcopy(self._compose(command, tuple(overrides)))
+        typed_run(settings)  # a mistake ends the study before it begins
+        data, trainer = settings["data"], settings["trainer"]
+        if trainer["devices"] != 1 or trainer.get("num_nodes", 1) != 1:
+            raise MyofuseError(
+                "A study's cells each use one device. Leave trainer.devices at 1, and run cells side by side with "
+                "jobs=N or hydra/launcher=submitit_slurm."
+            )
+        if data["subjects"] is None and data["name"].startswith("simulated_"):
+            data["subjects"] = list(range(1, self._simulated_people + 1))
+        settings["logger"]["group"] = settings["logger"]["group"] or self._folder.name
+        trainer["enable_progress_bar"] = False
+        return settings | {"resume": True, "overwrite": False, "report": False}
+
+    def _cells(self, name: str, train: Config, transfer: Config | None) -> Iterator[Cell]:
+        method, found = self._study.methods[name], self.survey_of(train)
+        person = found.people[found.scored_people()[0]]
+        _name_ultrasound(train, person)
+        given = self._layered(method, "train")
+        seeds = [train["seed"]] if "seed" in given else self._study.seeds
+        data = (transfer or train)["data"]
+        across_people = data["split"] == "subjects"
+        if (across_people or transfer) and len(found.people) < 2:
+            raise MyofuseError(f"The method '{name}' learns from other people, and there is only one. Add subjects.")
+        if across_people and transfer:
+            raise MyofuseError(f"The method '{name}' is a transfer, which data.split=subjects is not. Leave it out.")
+
+        subjects: Sequence[str | None] = [None] if across_people else found.scored_people()
+        for subject, seed in product(subjects, seeds):
+            people = list(found.people) if subject is None else [subject]
+            who = f"people-{_digest(people)}" if subject is None else f"subject-{subject}"
+            units = people if subject is None else getattr(found.people[subject], data["split"], ())
+            for fold, fold_seed in _folds(data, len(units), self._study.repeats, only_given="data.fold" in given):
+                parts = [name, who, *([f"fold-{fold}"] if units else []), f"seed-{seed}"]
+                parts += [] if fold_seed is None else [f"shuffle-{fold_seed}"]
+                split = {"fold": fold, "fold_seed": fold_seed}
+                run = self._run("transfer" if transfer else "train", transfer or train, parts, people, seed, **split)
+                cell = Cell(run, name, subject, fold, fold_seed, seed)
+                if transfer:
+                    yield from self._transfers(cell, train, [each for each in found.people if each != subject])
+                elif method.best_channels:
+                    yield _choosing_channels(cell, method.best_channels, found.people[people[0]])
+                else:
+                    yield cell
+
+    def _transfers(self, cell: Cell, train: Config, others: list[str]) -> Iterator[Cell]:
+        together = self._study.methods[cell.method].pretrain_on == "others"
+        split = {"split": "protocol", "folds": None, "fold": 0, "fold_seed": None}
+        # Named by whom it learns from and how, so that methods with the same pretraining share one run.
+        data = train["data"] | split | {"root": None, "subjects": None}
+        recipe = _digest([data, train["model"], train["fit"], train["trainer"]])
+        for people in [others] if together else [[each] for each in others]:
+            source = f"others-{_digest(people)}" if together else f"subject-{people[0]}"
+            parts = ["pretraining", source, f"seed-{cell.seed}", recipe]
+            pretraining = self._run("train", train, parts, people, cell.seed, **split)
+            run = _beside(cell.run, _safe(f"from-{source}"))
+            run.settings["checkpoint"] = str(pretraining.folder / "model.ckpt")
+            yield replace(cell, run=run, source="others" if together else people[0], pretraining=pretraining)
+
+    def _run(
+        self, command: str, settings: Config, parts: list[str], people: list[str], seed: int, **data: Any
+    ) -> PlannedRun:
+        settings = deepcopy(settings)
+        settings["data"] |= {"subjects": people, **data}
+        folder = self._folder / "cells" / ".".join(map(_safe, parts))
+        return PlannedRun(command, settings | {"seed": seed, "run_dir": str(folder)})
+
+
+def _folds(data: Config, units: int, repeats: int, only_given: bool) -> Iterator[tuple[int, int | None]]:
+    """Each fold, with the seed that shuffles it."""
+    if data["split"] == "protocol":
+        return iter([(0, None)])
+    count = data["folds"] or units
+    # Shuffling changes nothing when each unit is left out in turn.
+    first = data["fold_seed"] or 0
+    shuffles = list(range(first, first + repeats)) if repeats > 1 and count < units else [data["fold_seed"]]
+    return product([data["fold"]] if only_given else range(count), shuffles)
+
+
+def _choosing_channels(cell: Cell, count: int, person: Person) -> Cell:
+    available = person.channels.get("emg", 0) if "emg" in cell.run.settings["model"]["inputs"] else 0
+    if count > available:
+        raise MyofuseError(
+            f"The method '{cell.method}' chooses {count} sEMG channels of {available}. Leave it out with methods=[...]."
+        )
+    if count == available:
+        return cell
+    candidates = []
+    for subset in combinations(range(available), count):
+        run = _beside(cell.run, "channels-" + "-".join(map(str, subset)))
+        run.settings["model"]["inputs"]["emg"].setdefault("stages", []).insert(
+            0, {"name": "channels", "keep": [*subset]}
+        )
+        run.settings["data"]["score_on"] = "val"
+        candidates.append(run)
+    return replace(cell, candidates=tuple(candidates))
+
+
+def _name_ultrasound(settings: Config, person: Person) -> None:
+    """In a study, `ultrasound` stands for whichever kind of it both the model and the data have."""
+    kinds = [kind for kind in _ULTRASOUND if kind in person.channels and kind in settings["model"]["inputs"]]
+    if kinds and isinstance(wanted := settings["data"]["modalities"], list):
+        settings["data"]["modalities"] = [kinds[0] if each == "ultrasound" else each for each in wanted]
+
+
+def _require_comparable(study: Study, composed: dict[str, tuple[Config, Config | None]]) -> None:
+    tasks = {train["model"]["task"]: name for name, (train, _) in composed.items()}
+    if len(tasks) > 1:
+        raise MyofuseError(
+            f"'{tasks['classification']}' decodes gestures and '{tasks['regression']}' motion, so their scores cannot "
+            "be compared. Put them in two studies."
+        )
+    known = [name for name, score in SCORES.items() if score.task in (None, *tasks)]
+    for name in set(study.scores) - set(known):
+        raise MyofuseError(f"These methods have no score '{name}'. Set scores=[...] from: {', '.join(known)}.")
+    for first, second in combinations(composed, 2):
+        alike = [replace(study.methods[name], settings=[], transfer=[]) for name in (first, second)]
+        if composed[first] == composed[second] and alike[0] == alike[1]:
+            raise MyofuseError(
+                f"The methods '{first}' and '{second}' come to the same settings. Settings in the command apply to "
+                "every method: leave out the one that they differ in, or pick one with methods=[...]."
+            )
+
+
+def _beside(run: PlannedRun, suffix: str) -> PlannedRun:
+    return PlannedRun(run.command, deepcopy(run.settings) | {"run_dir": f"{run.folder}.{suffix}"})
+
+
+def _safe(text: str) -> str:
+    """Any text as part of a folder's name; different texts stay different."""
+    plain = re.sub(r"[^A-Za-z0-9_-]", "_", text)[:48]
+    return text if plain == text else f"{plain}-{_digest(text)}"
+
+
+def _digest(content: Any) -> str:
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:8]

@@ -1,0 +1,88 @@
+"""The tidy table of a study: a row for each method, subject, fold and seed."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import pandas as pd
+
+from myofuse.evaluation.metrics import score_gestures, score_motion
+from myofuse.reports.run_results import RunResults
+from myofuse.study.cells import Cell
+from myofuse.study.plan import Plan
+from myofuse.study.scores import SCORES
+
+
+def collect_results(plan: Plan, pool: bool | None) -> pd.DataFrame:
+    """`complete` is false where some of a person's cells for the method are missing."""
+    groups = defaultdict(list)
+    for index, cell in enumerate(plan.cells):
+        if cell.ready and cell.run.finished:
+            task = (cell.pretraining or cell.run).settings["model"]["task"]
+            pools = cell.subject is not None and (task == "regression" if pool is None else pool)
+            groups[cell.method, cell.subject, cell.source, cell.fold_seed, cell.seed, None if pools else index].append(
+                cell
+            )
+    rows = [row for cells in groups.values() for row in _rows(cells)]
+
+    # Across people, each pass over the folds scores a person once.
+    passes = {(each.method, each.fold_seed, each.seed) for each in plan.cells if each.subject is None}
+    planned = Counter((each.method, each.subject) for each in plan.cells if each.subject is not None)
+    planned_for_all = Counter(method for method, *_ in passes)
+    done = Counter((row["method"], row["subject"]) for row in rows for _ in row["cells"].split())
+    for row in rows:
+        key = row["method"], row["subject"]
+        if (run := plan.separability.get(key)) and run.finished:
+            row |= {f"separability/{group}": value for group, value in run.metrics()["scores"].items()}
+        row |= {"complete": done[key] == (planned[key] or planned_for_all[key[0]]), "cells": row.pop("cells")}
+    table = pd.DataFrame(rows).dropna(axis="columns", how="all")
+    return table.astype({"fold_seed": "Int64"}) if "fold_seed" in table else table
+
+
+def _rows(cells: Sequence[Cell]) -> Iterator[dict[str, Any]]:
+    """The cells' predictions, scored together for each person in them."""
+    runs = [RunResults(each.run.folder) for each in cells]
+    cell, first, metrics = cells[0], runs[0].metrics, [each.metrics for each in runs]
+    predictions = pd.concat([each.predictions for each in runs], ignore_index=True)
+    chosen = [
+        each.settled().settings["model"]["inputs"]["emg"]["stages"][0]["keep"] for each in cells if each.candidates
+    ]
+    for subject, own in predictions.groupby("subject", sort=False):
+        if first["task"] == "classification":
+            scores = _gesture_scores(own, first["outputs"])
+        else:
+            scores = _motion_scores(own, pd.DataFrame([each["target_ranges"] for each in metrics]).mean().to_dict())
+        yield {
+            "method": cell.method,
+            "subject": subject,
+            "source": cell.source,
+            "fold": "pooled" if len(cells) > 1 else cell.fold,
+            "fold_seed": cell.fold_seed,
+            "seed": cell.seed,
+            **scores,
+            "windows": len(own),
+            "seconds": sum(each["seconds"] for each in metrics),
+            "parameters": first["parameters"],
+            "channels": " ".join("+".join(map(str, subset)) for subset in chosen) or None,
+            **{key: first[key] for key in ("data", "simulated", "scored_on")},
+            "split": cell.run.settings["data"]["split"],
+            "cells": " ".join(each.run.folder.name for each in cells),
+        }
+
+
+def _gesture_scores(predictions: pd.DataFrame, classes: Sequence[str]) -> dict[str, float]:
+    scores = score_gestures(predictions, classes)
+    return {
+        **{name: scores[name] for name in SCORES if name in scores},
+        "error": 1 - scores["accuracy"],
+        **{f"error/{label}": 1 - own["recall"] for label, own in scores["per_class"].items()},
+    }
+
+
+def _motion_scores(predictions: pd.DataFrame, ranges: dict[str, float]) -> dict[str, float]:
+    scores = score_motion(predictions, ranges)
+    row = {name: scores[name] for name in SCORES if name in scores}
+    for target, own in scores["targets"].items():
+        row |= {f"{name}/{target}": own[name] for name in ("nrmse", "r", "rmse")}
+        row |= {f"moving_smoothed_{name}/{target}": own["moving_smoothed"][name] for name in ("nrmse", "r")}
+    return row

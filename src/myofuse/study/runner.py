@@ -1,0 +1,78 @@
+"""Running a study: what is not yet done of its plan, then the tables and the report."""
+
+import logging
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from myofuse.files import write_csv, write_text
+from myofuse.study import folder as study_folder
+from myofuse.study.cells import PlannedRun
+from myofuse.study.definition import Options, Study
+from myofuse.study.executors import Executor
+from myofuse.study.plan import Compose, Plan
+from myofuse.study.results import collect_results
+from myofuse.study.scores import Outcome
+from myofuse.study.tables import as_latex, as_markdown, score_tables
+
+log = logging.getLogger(__name__)
+
+
+def run_study(
+    study: Study, overrides: Sequence[str], options: Options, folder: Path, compose: Compose, execute: Executor
+) -> Outcome:
+    """`overrides` apply to every cell. A cell that fails is listed in the outcome, and tried again next time."""
+    plan = Plan(study, overrides, compose, folder, options.simulated_people)
+    prerequisites = {run.folder: run for cell in plan.cells for run in cell.prerequisites}
+    groundwork = [*prerequisites.values(), *plan.separability.values()]
+
+    def ready_cells() -> list[PlannedRun]:
+        return [cell.settled() for cell in plan.cells if cell.ready]
+
+    with study_folder.claimed(folder, study, options.overwrite):
+        # A cell that waits for new groundwork is checked too, or it would be found out only after all that work.
+        waiting = [cell.run for cell in plan.cells if not (cell.ready or cell.candidates)]
+        study_folder.refuse_other_settings([*groundwork, *ready_cells(), *waiting], plan.data_hashes)
+        study_folder.record(folder, study, overrides)
+        log.info("The study is in %s. To carry on after a stop, repeat the command with that run_dir.", folder)
+        _do(groundwork, "preparatory runs", execute)
+        study_folder.refuse_other_settings(
+            (each.settled() for each in plan.cells if each.candidates and each.ready), set()
+        )
+        _do(ready_cells(), "cells", execute)
+
+        failures = _by_cause(run for run in [*groundwork, *ready_cells()] if not run.finished)
+        results = collect_results(plan, study.pool)
+        outcome = Outcome(study.title, study.description, results, list(study.methods), study.scores, failures)
+        study_folder.remove_outputs(folder)
+        if not results.empty:
+            _write(folder, outcome, options.report)
+    return outcome
+
+
+def _do(runs: Sequence[PlannedRun], kind: str, execute: Executor) -> None:
+    pending = [run for run in runs if not run.finished]
+    if runs:
+        log.info("%d %s, of which %d are already finished.", len(runs), kind, len(runs) - len(pending))
+    for run in pending:
+        run.error_file.unlink(missing_ok=True)
+    for count, run in enumerate(execute(pending), start=1):
+        log.info("[%d/%d] %s: %s", count, len(pending), run.folder.name, "done" if run.finished else run.failure())
+
+
+def _by_cause(failed: Iterable[PlannedRun]) -> dict[str, list[str]]:
+    causes = defaultdict(list)
+    for run in failed:
+        causes[run.failure()].append(run.folder.name)
+    return dict(causes)
+
+
+def _write(folder: Path, outcome: Outcome, report: bool) -> None:
+    write_csv(folder / study_folder.RESULTS, outcome.results)
+    tables = score_tables(outcome)
+    write_text(folder / study_folder.MARKDOWN, as_markdown(outcome.title, tables))
+    write_text(folder / study_folder.LATEX, as_latex(tables))
+    if report:
+        from myofuse.study.report import write_study_report
+
+        write_study_report(folder / study_folder.REPORT, outcome)

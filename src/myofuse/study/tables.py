@@ -1,0 +1,164 @@
+"""A study's tables, and how they are written as Markdown and LaTeX."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import pandas as pd
+
+from myofuse.evaluation.statistics import ALPHA, FEWEST_PEOPLE, can_test, pairwise_tests, shared_letters
+from myofuse.recording import natural_order
+from myofuse.study.scores import SCORES, Breakdown, Outcome, Score, paired
+
+_LATEX = {
+    **{character: f"\\{character}" for character in "&%$#_{}"},
+    **{character: f"{{{character}}}" for character in "[]*"},  # which would be read as options of a line break
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "±": r"$\pm$",
+}
+
+
+@dataclass(frozen=True)
+class TextTable:
+    title: str
+    caption: str
+    columns: Sequence[str]
+    rows: Sequence[Sequence[str]]
+
+
+def score_tables(outcome: Outcome) -> list[TextTable]:
+    if not outcome.scores:
+        return []
+    return [
+        summary_table(outcome),
+        *(subject_table(outcome, name) for name in outcome.scores),
+        *(breakdown_table(outcome, each) for each in outcome.breakdowns()),
+        *source_tables(outcome),
+    ]
+
+
+def summary_table(outcome: Outcome) -> TextTable:
+    names = list(dict.fromkeys([*outcome.scores, "seconds"]))
+    tables = {name: outcome.per_person(name) for name in names}
+    headline = tables[names[0]]
+    columns = [_means(tables[name], SCORES[name], with_letters=name != "seconds") for name in names]
+    rows = [[each, str(headline[each].count()), *(column[each] for column in columns)] for each in outcome.methods]
+    caption = f"{outcome.setting} Mean ± population SD over people. {_letters_note(headline)}"
+    return TextTable("Means", caption, ["Method", "People", *(SCORES[name].title for name in names)], rows)
+
+
+def subject_table(outcome: Outcome, name: str) -> TextTable:
+    score, scores = SCORES[name], outcome.per_person(name)
+    letters = letters_of(scores, score)
+    rows = [
+        [
+            method,
+            *map(score.text, [*own, own.mean(), own.std(ddof=0)]),
+            *([letters.get(method, "-")] if letters else []),
+        ]
+        for method, own in scores.items()
+    ]
+    columns = ["Method", *scores.index, "Mean", "SD", *(["Letters"] if letters else [])]
+    caption = f"{outcome.setting} SD is the population's. {_letters_note(scores)}"
+    return TextTable(f"{score.title} by subject", caption, columns, rows)
+
+
+def breakdown_table(outcome: Outcome, breakdown: Breakdown) -> TextTable:
+    cells = pd.DataFrame({level: _means(scores, breakdown.score) for level, scores in breakdown.levels.items()})
+    corner = "Method"
+    if cells.shape[1] > len(cells):  # a long table fits a page, and a wide one does not
+        cells, corner = cells.T, breakdown.factor.capitalize()
+    rows = [[name, *row] for name, row in cells.iterrows()]
+    note = _letters_note(max(breakdown.levels.values(), key=lambda scores: len(paired(scores))))
+    setting = outcome.setting
+    if breakdown.name == "separability":
+        setting = f"{setting.partition(';')[0]}; all recordings."
+    caption = f"{setting} Mean ± population SD over people, each {breakdown.factor} on its own. {note}"
+    return TextTable(f"{breakdown.score.title} by {breakdown.factor}", caption, [corner, *cells], rows)
+
+
+def source_tables(outcome: Outcome) -> Iterator[TextTable]:
+    """For each method that transfers from one person at a time, who helped whom."""
+    if "source" not in outcome.results:
+        return
+    name, results = outcome.scores[0], outcome.results
+    for method, own in results[results["source"].isin(results["subject"])].groupby("method", sort=False):
+        means = own.groupby(["source", "subject"])[name].mean().unstack()
+        people = sorted({*means.index, *means.columns}, key=natural_order)
+        rows = [
+            [source, *map(SCORES[name].text, row)] for source, row in means.reindex(people, columns=people).iterrows()
+        ]
+        caption = f"{outcome.setting} A row is the person pretrained on, a column the person scored."
+        yield TextTable(f"{SCORES[name].title} of {method} by pair", caption, ["From", *people], rows)
+
+
+def letters_of(scores: pd.DataFrame, score: Score) -> dict[str, str]:
+    """Empty where there are too few people or methods to test."""
+    if not can_test(scores := paired(scores)):
+        return {}
+    pairs = pairwise_tests(scores, with_wilcoxon=False)
+    ranked = scores.mean().sort_values(ascending=not score.higher_is_better, kind="stable").index
+    differing = pairs[pairs["t_holm_p"] < ALPHA]
+    return shared_letters(list(ranked), zip(differing["first"], differing["second"], strict=True))
+
+
+def why_untested(scores: pd.DataFrame) -> str:
+    scores = paired(scores)
+    if scores.shape[1] < 2:
+        return "There is no second method to test against."
+    return f"Too few people to test: {len(scores)} with every method, and {FEWEST_PEOPLE} are needed."
+
+
+def _letters_note(scores: pd.DataFrame) -> str:
+    if not can_test(paired(scores)):
+        return why_untested(scores)
+    return (
+        f"Methods that share a letter do not differ significantly (paired t-tests on {len(paired(scores))} people, "
+        f"Holm-corrected, at {ALPHA}); a is best."
+    )
+
+
+def _means(scores: pd.DataFrame, score: Score, with_letters: bool = True) -> dict[str, str]:
+    letters = letters_of(scores, score) if with_letters else {}
+    cells = {}
+    for method, own in scores.items():
+        spread = f" ± {score.text(own.std(ddof=0))}" if own.count() > 1 else ""
+        cells[method] = f"{score.text(own.mean())}{spread} {letters.get(method, '')}".rstrip()
+    return cells
+
+
+def as_markdown(title: str, tables: Sequence[TextTable]) -> str:
+    def line(cells: Sequence[str]) -> str:
+        return f"| {' | '.join(map(_markdown, cells))} |"
+
+    lines = [f"# {_markdown(title)}"]
+    for table in tables:
+        lines += ["", f"## {_markdown(table.title)}", "", line(table.columns)]
+        lines += ["|---|" + "---:|" * (len(table.columns) - 1), *map(line, table.rows), "", _markdown(table.caption)]
+    return "\n".join(lines) + "\n"
+
+
+def as_latex(tables: Sequence[TextTable]) -> str:
+    def line(cells: Sequence[str]) -> str:
+        return "    " + " & ".join(map(_latex, cells)) + r" \\"
+
+    lines = [r"% Needs \usepackage{booktabs}"]
+    for table in tables:
+        lines += [r"\begin{table}", r"  \centering", rf"  \caption{{{_latex(f'{table.title}. {table.caption}')}}}"]
+        lines += [rf"  \begin{{tabular}}{{l{'r' * (len(table.columns) - 1)}}}", r"    \toprule", line(table.columns)]
+        lines += [r"    \midrule", *map(line, table.rows), r"    \bottomrule", r"  \end{tabular}", r"\end{table}", ""]
+    return "\n".join(lines)
+
+
+def _markdown(text: str) -> str:
+    # An underscore within a word is plain text, and most names have one.
+    return re.sub(r"[\\`*\[\]<>|&~$#]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", " ".join(text.split()))
+
+
+def _latex(text: str) -> str:
+    return "".join(_LATEX.get(character, character) for character in " ".join(text.split()))

@@ -1,0 +1,91 @@
+"""Released names that nothing here uses any more, in terms of what replaced them. `moved.py` leads to them."""
+
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import Annotated, Any
+
+from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.callbacks import LambdaCallback
+from lightning.pytorch.loggers import Logger as Backend
+from pydantic import Field
+
+from myofuse.data.frame_table import FrameTable
+from myofuse.data.moved_probe import with_moved_probes
+from myofuse.decoder import Decoder
+from myofuse.recording import Recording
+from myofuse.settings.checks import Positive, checked
+from myofuse.settings.recipe import InputSettings, ModelSettings, Recipe
+from myofuse.settings.run import DataSettings
+from myofuse.training.callbacks import StopAtBestEpoch
+from myofuse.training.dashboards import tensorboard_logger as TensorBoardBackend
+from myofuse.training.dashboards import wandb_logger as WandbBackend
+from myofuse.training.gradient_descent import train_network
+from myofuse.training.recorded_run import RecordedRun
+
+__all__ = ["Backend", "TensorBoardBackend", "WandbBackend", "with_moved_probes"]
+
+History = list[dict[str, float]]
+
+
+def descend(
+    train: FrameTable, *arguments: Any, on_epoch: Callable[..., object] = lambda row: None, **keywords: Any
+) -> History:
+    def report(*_: object) -> None:
+        for row in train.decoder.history[len(told) :]:
+            told.append(row)
+            on_epoch(row)
+
+    told: History = []
+    train.decoder.history, teller = [], LambdaCallback(on_train_epoch_start=report, on_fit_end=report)
+    keywords["callbacks"] = [*keywords.get("callbacks", ()), teller]
+    train_network(train, *arguments, **keywords)
+    return told
+
+
+class Job(RecordedRun):
+    def descend(self, train: FrameTable, val: Any, fit: Any, trainer: Any, callbacks: Any = ()) -> History:
+        return descend(train, val, fit, trainer, seed=self.settings.seed, callbacks=callbacks, **self.watchers)
+
+
+class Progress(StopAtBestEpoch):
+    def __init__(self, path: Path | None, patience: int, on_epoch: Callable[[dict[str, float]], None]) -> None:
+        super().__init__(patience)
+        self._path, self._on_epoch, self.history = path, on_epoch, History()
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
+        self.history = list(pl_module.decoder.history)
+        self._on_epoch(self.history[-1])
+        if self._path:
+            trainer.save_checkpoint(self._path)
+
+    def restore_best(self, module: LightningModule) -> None:
+        module.load_state_dict(self.best_weights, strict=False)
+
+    def restore_signals(self) -> None:
+        """It leaves signals to Lightning."""
+
+
+def is_classical(decoder: Decoder) -> bool:
+    return decoder.classical
+
+
+def data_root(data: Mapping[str, Any]) -> Path | None:
+    return DataSettings(data["name"], data["root"]).folder
+
+
+def choose_modalities(data: Mapping[str, Any], usable: Iterable[str], example: Recording) -> list[str]:
+    model = ModelSettings("regression", 0, dict.fromkeys(usable, InputSettings()), {})
+    return Recipe("", model, modalities=data["modalities"]).modalities_of(example)
+
+
+def require_positive(**settings: float | None) -> None:
+    for name, value in settings.items():
+        checked(Positive | None, value, name)
+
+
+def check_count(option: str, value: int, least: int = 1) -> None:
+    checked(Annotated[int, Field(ge=least), f"a whole number from {least} up"], value, f"data.options.{option}")
+
+
+def check_amount(option: str, value: float, least: float = 0) -> None:
+    checked(Annotated[float, Field(ge=least), f"a number from {least} up"], value, f"data.options.{option}")

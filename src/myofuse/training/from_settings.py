@@ -1,0 +1,132 @@
+"""Whole runs, as the commands and studies make them: load, split, `fit` or `adapt`, score, and write a run folder."""
+
+import logging
+import time
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from myofuse.data.calibration import calibration_share, duration_s
+from myofuse.data.frame_table import FrameTable
+from myofuse.data.loading import load_recordings, partition_recordings
+from myofuse.data.provenance import seen_in_training
+from myofuse.data.splits import Partition
+from myofuse.data.targets import ranges_of
+from myofuse.data.training_data import TrainingData
+from myofuse.decoder import Decoder
+from myofuse.decoder.checkpoint import find_checkpoint
+from myofuse.errors import MyofuseError
+from myofuse.evaluation.scoring import evaluate, predictions_of, scores_of
+from myofuse.recording import Recording
+from myofuse.settings.checks import as_names
+from myofuse.settings.run import RunSettings, TrainRun, TransferRun, typed_run
+from myofuse.training.fitting import fit
+from myofuse.training.recorded_run import RecordedRun
+
+log = logging.getLogger(__name__)
+
+
+def run_from_settings(settings: RunSettings | Mapping[str, Any]) -> Path:
+    """Do what `myofuse train` or `myofuse transfer` does with these settings, and return the run folder."""
+    if isinstance(typed := typed_run(settings), TransferRun):
+        run, source = RecordedRun(typed, f"transfer-{typed.data.name}"), find_checkpoint(typed.checkpoint)
+        if source.resolve().parent == run.folder.path.resolve():
+            raise MyofuseError(f"{source}: run_dir is the folder of the source checkpoint. Choose another run_dir.")
+        return run.execute(partial(_transfer, typed))
+    assert isinstance(typed, TrainRun)
+    return RecordedRun(typed, f"{typed.experiment_name}-{typed.data.name}").execute(partial(_train, typed))
+
+
+def _train(settings: TrainRun, run: RecordedRun) -> None:
+    recordings = load_recordings(settings.data, run.cache.folder)
+    recipe = replace(settings.recipe, modalities=settings.recipe.modalities_of(recordings[0]), trainer=run.trainer)
+    partition = partition_recordings(
+        recordings,
+        settings.data,
+        modalities=as_names(recipe.modalities) or [],
+        by_label=recipe.model.task == "classification",
+        validation_share=recipe.fit.validation_share,
+        validate_on_first=recipe.fit.validate_on_first,
+    )
+    # All that the data can be wrong in shows here, before an earlier run in the folder is overwritten.
+    data = TrainingData(partition, recipe, settings.seed, run.cache)
+    test = FrameTable(data.decoder, partition.test, run.cache)
+    run.begin(data.partition)
+    if run.is_main:
+        counts = [0 if table is None else table.valid.sum() for table in (data.train, data.val, test)]
+        log.info("Windows: %d to fit, %d to validate, %d to score. Writing to %s", *counts, run.folder.path)
+
+    decoder = fit(data, recipe, seed=settings.seed, **run.watchers)
+    if run.is_main:
+        run.save(decoder)
+        ranges = decoder.provenance["target_ranges"]
+        validation = {"validation": scores_of(predictions_of(data.val), decoder, ranges)} if data.val else {}
+        run.finish(test, data.partition, ranges, decoder.history, **validation)
+
+
+def _transfer(settings: TransferRun, run: RecordedRun) -> None:
+    # Late, since it brings Lightning, which a closed-form fit does without.
+    from myofuse.training.adapting import UNLABELLED_STRATEGIES, adapt, descends, settled, transfer_fit
+
+    parent = Decoder.load(settings.checkpoint)
+    options = settled(settings.transfer, parent)
+    transfer_fit(parent, options, settings.fit)  # a mistake in it must not cost an earlier run
+    if set(as_names(settings.data.modalities) or parent.frontends) != set(parent.frontends):
+        raise MyofuseError(
+            f"data.modalities differs from the checkpoint's, {', '.join(parent.frontends)}. Leave it out."
+        )
+    recordings = load_recordings(settings.data, run.cache.folder)
+    by_label = parent.task == "classification"
+    whole = partition_recordings(
+        recordings, settings.data, modalities=parent.frontends, by_label=by_label, validation_share=0.0
+    )
+    available = [*whole.train, *whole.val]
+    calibration = calibration_share(available, options.fraction)
+    window_s = max(frontend.length / frontend.rate_hz for frontend in parent.frontends.values())
+    if duration_s(calibration) < len(calibration) * window_s:
+        raise MyofuseError(f"transfer.fraction={options.fraction} leaves less than a window of a movement. Raise it.")
+    seen, partition = seen_in_training(parent, recordings), Partition(calibration, [], whole.test)
+    needs_labels = options.strategy not in UNLABELLED_STRATEGIES
+    FrameTable(parent, [*calibration, *whole.test], run.cache, labelled=needs_labels)  # likewise one in the data
+    lineage = {"checkpoint": Path(settings.checkpoint).name, "dashboard_id": parent.provenance.get("dashboard_id")}
+    run.begin(partition, parent=lineage)
+    if run.is_main:
+        log.info("Adapting with '%s' on %.0f s of calibration data.", options.strategy, duration_s(calibration))
+        if options.strategy == "all" and not descends(parent) and options.fraction < 1:
+            log.warning("This decoder is fitted anew, keeping no weights. transfer.fraction=1 uses all the data.")
+
+    shared: Any = {"fit": settings.fit, "trainer": run.trainer, "seed": settings.seed, "cache": run.cache}
+    started_s = time.monotonic()
+    decoder = adapt(parent, calibration, options, **shared, **run.watchers)
+    seconds = time.monotonic() - started_s
+    shared["trainer"] = {**run.trainer, "callbacks": None}
+    rival = (
+        adapt(parent, calibration, replace(options, strategy="scratch"), **shared) if options.compare_scratch else None
+    )
+    if not run.is_main:
+        return
+    decoder.provenance["parent"] = lineage
+    run.save(decoder, available if options.strategy != "none" else [])
+    if not all(_has_truth(parent, each) for each in whole.test):
+        log.warning("The test recordings have no labels or targets, so there are no scores.")
+        return
+
+    ranges = ranges_of(parent, [each for each in available if _has_truth(parent, each)] or whole.test)
+    shares_outputs = set(decoder.outputs) & set(parent.outputs)
+    summary = {
+        "parent": str(settings.checkpoint),
+        **decoder.provenance["transfer"],
+        "fraction": options.fraction,
+        "calibration_s": duration_s(calibration),
+        "seconds": seconds,
+        "before": evaluate(parent, whole.test, ranges=ranges, cache=run.cache) if shares_outputs else None,
+        **({"scratch": evaluate(rival, whole.test, ranges=ranges, cache=run.cache)} if rival else {}),
+        "seen_in_training": seen,
+    }
+    run.finish(FrameTable(decoder, whole.test, run.cache), partition, ranges, decoder.history, transfer=summary)
+
+
+def _has_truth(decoder: Decoder, recording: Recording) -> bool:
+    return recording.label is not None if decoder.task == "classification" else "targets" in recording.streams

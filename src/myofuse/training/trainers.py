@@ -1,0 +1,114 @@
+"""The Trainer that a recipe's `trainer` settings describe."""
+
+import inspect
+import os
+import pkgutil
+import sys
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import torch
+
+from myofuse.errors import MyofuseError, name_choices
+from myofuse.settings.recipe import TrainerArguments
+
+if TYPE_CHECKING:
+    from lightning.pytorch import Callback, Trainer
+
+# Known without importing Lightning, which a closed-form fit does not need.
+_USUAL_KEYS = {"accelerator", "devices", "max_epochs", "precision", "enable_progress_bar"}
+
+
+def is_main_process(trainer: TrainerArguments) -> bool:
+    """Whether this process writes the run folder: any but a distributed run's helpers. Known before they connect."""
+    alone = trainer.get("devices") == 1 and trainer.get("num_nodes", 1) == 1
+    ranks = ("RANK", "LOCAL_RANK", "NODE_RANK", "GROUP_RANK", "SLURM_PROCID")
+    return alone or all(os.environ.get(name, "0") == "0" for name in ranks)
+
+
+def check_trainer_keys(settings: TrainerArguments) -> None:
+    if unusual := settings.keys() - _USUAL_KEYS:
+        from lightning.pytorch import Trainer
+
+        known = inspect.signature(Trainer.__init__).parameters.keys() - {"self", "plugins"}
+        for key in unusual - known:
+            raise MyofuseError(f"There is no config key 'trainer.{key}'. {name_choices(key, sorted(known))}")
+
+
+def with_defaults(
+    trainer: "Trainer | TrainerArguments | None", defaults: TrainerArguments
+) -> "Trainer | TrainerArguments":
+    """A user's own Trainer as it is, or the defaults with the user's changes."""
+    if isinstance(trainer, Mapping | None):
+        check_trainer_keys(trainer := {**defaults, **(trainer or {})})
+    return trainer
+
+
+def built(setting: Any) -> Any:
+    """The setting, with an object in place of each `{_target_: package.Class, **arguments}`, as in Hydra."""
+    if isinstance(setting, list | tuple):
+        return [built(each) for each in setting]
+    if not isinstance(setting, Mapping):
+        return setting
+    arguments = {key: built(each) for key, each in setting.items()}
+    if (target := arguments.pop("_target_", None)) is None:
+        return arguments
+    try:
+        return pkgutil.resolve_name(target)(**arguments)
+    except Exception as error:
+        raise MyofuseError(
+            f"_target_={target} cannot be built ({error}). Check its arguments, and that its module is on PYTHONPATH."
+        ) from error
+
+
+def as_loggers(loggers: Any) -> list[Any]:
+    return _as_list(loggers, "lightning.pytorch.loggers.Logger", "trainer.logger")
+
+
+def as_callbacks(callbacks: Any) -> list[Any]:
+    return _as_list(callbacks, "lightning.pytorch.Callback", "trainer.callbacks")
+
+
+def _as_list(objects: Any, kind: str, key: str) -> list[Any]:
+    listed = [built(each) for each in (objects if isinstance(objects, list | tuple) else [objects]) if each]
+    for stranger in (each for each in listed if not isinstance(each, pkgutil.resolve_name(kind))):
+        raise MyofuseError(f"{key}: {stranger} is not a {kind}. In a config, write [{{_target_: package.Class}}].")
+    return listed
+
+
+def make_trainer(settings: TrainerArguments, callbacks: Sequence["Callback"], loggers: Sequence[Any]) -> "Trainer":
+    """`callbacks` and `loggers` join those that the settings name."""
+    from lightning.pytorch import Trainer
+    from lightning.pytorch import callbacks as stock
+    from lightning.pytorch.plugins.environments import SLURMEnvironment
+    from lightning.pytorch.utilities.exceptions import MisconfigurationException
+
+    from myofuse.training.callbacks import SafeCheckpointIO
+    from myofuse.training.progress_bar import ProgressBar
+
+    options = {"num_sanity_val_steps": 0, "enable_model_summary": False, **built(settings)}
+    if options.get("precision") == "fastest":
+        options["precision"] = _fastest_precision(options.get("accelerator", "auto"))
+    callbacks = [*as_callbacks(options.get("callbacks")), *as_callbacks(callbacks)]
+    loggers = [*loggers, *as_loggers(options.get("logger"))]
+    has_bar = any(isinstance(each, stock.ProgressBar) for each in callbacks)
+    if options.get("enable_progress_bar", True) and not has_bar:
+        callbacks.insert(0, ProgressBar(sys.stderr))
+    options |= {"callbacks": callbacks, "logger": loggers or False, "enable_progress_bar": has_bar}
+    options.setdefault("enable_checkpointing", any(isinstance(each, stock.Checkpoint) for each in callbacks))
+    plugins: list[Any] = [SafeCheckpointIO()]
+    if SLURMEnvironment.detect():
+        plugins.append(SLURMEnvironment(auto_requeue=False))  # requeueing is the launcher's job
+    try:
+        return Trainer(**options, plugins=plugins)
+    except (MisconfigurationException, RuntimeError, TypeError, ValueError) as error:
+        raise MyofuseError(
+            f"The trainer settings cannot be used: {error} Check `trainer`, or use trainer=cpu."
+        ) from error
+
+
+def _fastest_precision(accelerator: str) -> str:
+    if accelerator != "cpu" and torch.cuda.is_available():
+        return "bf16-mixed" if torch.cuda.is_bf16_supported(including_emulation=False) else "16-mixed"
+    # Without hardware for it, bfloat16 is emulated and far slower than float32.
+    return "bf16-mixed" if torch.cpu._is_avx512_bf16_supported() else "32-true"

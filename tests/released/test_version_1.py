@@ -1,0 +1,123 @@
+"""What commit 09f6300 wrote and named. write.py made the archive."""
+
+import json
+import shutil
+from importlib import import_module
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+import yaml
+
+import myofuse
+from myofuse.cli import main
+from tests.commands import finish
+from tests.factories import metrics_of
+from tests.released.write import HAND, RUNS, STUDY
+
+
+@pytest.fixture
+def released(tmp_path, monkeypatch):
+    shutil.unpack_archive(Path(__file__).with_name("version_1.tar.xz"), tmp_path, filter="data")
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+def test_every_name_imports_from_where_it_was(released):
+    names = json.loads((released / "names.json").read_text())
+    assert len(names) > 180
+    missing = [
+        f"{module}.{name}"
+        for module, own in names.items()
+        for name in own.split()
+        if not hasattr(import_module(module), name)
+    ]
+    assert missing == []
+    assert myofuse.training.study.plan.Plan is myofuse.study.plan.Plan
+    with pytest.raises(ImportError):
+        from myofuse.training.fit import never_there  # noqa: F401
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_a_checkpoint_gives_the_predictions_that_it_gave(name, released):
+    assert torch.load(released / name / "model.ckpt", weights_only=True)["format_version"] == 1
+    myofuse.Decoder.load(name).save("again.ckpt")
+    decoder, data = myofuse.Decoder.load("again.ckpt"), yaml.safe_load(Path(name, "config.yaml").read_text())["data"]
+    test = [each for each in myofuse.load_dataset(data["name"], **data["options"]) if each.split == "test"]
+    now, then = pd.concat(map(decoder.predict, test)), pd.read_csv(Path(name, "predictions.csv"))
+    columns = [each for each in then if each.startswith("probability_") or each.endswith("_predicted")]
+    np.testing.assert_allclose(now[columns], then[columns], rtol=1e-3, atol=1e-3)
+    key = "accuracy" if decoder.task == "classification" else "r"
+    assert myofuse.evaluate(decoder, test)[key] == pytest.approx(metrics_of(released / name)["scores"][key], abs=1e-3)
+
+
+@pytest.mark.parametrize("name", ["td_lda", "gesture", "cnn_fgr", "motion", "cascade"])
+def test_a_command_gives_the_scores_that_it_gave(name, released):
+    then, now = metrics_of(released / name), metrics_of(finish(["train", *RUNS[name]], released / "now"))
+    key = "log_loss" if then["task"] == "classification" else "nrmse"
+    assert now["scores"][key] == pytest.approx(then["scores"][key], rel=1e-2)
+    assert now.keys() == then.keys()
+
+
+def test_a_finished_folder_is_reported_and_recognised(released):
+    before = (released / "motion/model.ckpt").read_bytes()
+    finish(["train", *RUNS["motion"]], "motion", "resume=true", "report=true")
+    assert (released / "motion/report.html").exists()
+    assert (released / "motion/model.ckpt").read_bytes() == before
+    assert main(["report", "td_lda", "gesture"]) == 0
+
+
+def test_a_stopped_run_carries_on_to_the_same_end(released):
+    stopped = torch.load(released / "mlp_stopped/last.ckpt", weights_only=True)["callbacks"]["Progress"]
+    finish(["train", *RUNS["mlp"]], "mlp_stopped", "resume=true")
+    unbroken, resumed = (metrics_of(released / each) for each in ("mlp", "mlp_stopped"))
+    assert len(stopped["history"]) < len(resumed["history"]) == len(unbroken["history"]) < 40
+    for name, tensor in myofuse.Decoder.load("mlp").state_dict().items():
+        assert torch.equal(tensor, myofuse.Decoder.load("mlp_stopped").state_dict()[name]), name
+
+
+def test_a_study_keeps_its_cells(released):
+    cells = {path: path.read_bytes() for path in released.glob("study/cells/*/metrics.json")}
+    results = pd.read_csv("study/results.csv")
+    assert main(["study", *STUDY, "run_dir=study"]) == 0
+    assert {path: path.read_bytes() for path in released.glob("study/cells/*/metrics.json")} == cells
+    pd.testing.assert_frame_equal(pd.read_csv("study/results.csv"), results)
+
+
+def test_the_perceptron_answers_to_its_old_name_and_freezes_as_it_did(released):
+    command = ["transfer", "checkpoint=motion", *(each for each in HAND if "step_s" not in each), "data.subjects=[2]"]
+    finish(command, "child", "transfer.strategy=freeze_downsampling", "transfer.fraction=1", "trainer.max_epochs=1")
+    parent, child = (myofuse.Decoder.load(each).network for each in ("motion", "child"))
+    assert parent.downsampling is parent.hidden
+    assert torch.equal(child.hidden[1].weight, parent.hidden[1].weight)
+    assert not torch.equal(child.head.weight, parent.head.weight)
+
+
+def test_a_program_that_edits_a_config_and_steps_through_a_fit(released):
+    from myofuse.training.fit import FitSettings, descend, fit_input_scaling, is_classical
+    from myofuse.training.loading import choose_modalities, load_recordings
+    from myofuse.training.run import train
+
+    from myofuse.cli.config import compose
+    from myofuse.data.cache import FeatureCache
+    from myofuse.data.frame_table import FrameTable
+    from myofuse.data.targets import output_names
+
+    settings = compose("train", [*RUNS["cnn_fgr"], "+note=pilot"])
+    settings["model"]["inputs"]["emg"]["stages"][0]["order"] = 2
+    settings["run_dir"] = released / "edited"
+    assert myofuse.Decoder.load(train(settings)).spec["inputs"]["emg"]["stages"][0]["order"] == 2
+    assert yaml.safe_load((released / "edited/config.yaml").read_text())["note"] == "pilot"
+
+    recordings = load_recordings(settings["data"], released)
+    assert choose_modalities(settings["data"], ["bmode", "emg"], recordings[0]) == ["emg"]
+    decoder = myofuse.Decoder.for_data(settings["model"], recordings[0], output_names("classification", recordings))
+    fit_input_scaling(table := FrameTable(decoder, recordings, FeatureCache()))
+    rows = []
+    history = descend(table, table, FitSettings.of(settings["fit"]), settings["trainer"], on_epoch=rows.append)
+    assert [row["epoch"] for row in history] == [1, 2]
+    assert rows == history
+    assert not is_classical(decoder)
+    assert len(decoder.predict(recordings[0])) > 0
