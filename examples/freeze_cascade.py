@@ -6,7 +6,7 @@ from lightning.pytorch.loggers import CSVLogger
 
 import myofuse
 
-recordings = myofuse.load_dataset("simulated_hand", subjects=[101], cycles=2)
+recordings = myofuse.load_dataset("simulated_hand", subjects=[106], cycles=2)
 pretrained = myofuse.Decoder.load("simulated_hand")
 data = myofuse.RecordingDataModule(recordings, pretrained, fit={"validation_share": 0.5})
 module = myofuse.RegressionModule(data.decoder, learning_rate=0.003)
@@ -21,5 +21,6 @@ trainer = lightning.Trainer(
 trainer.fit(module, data)
 trainer.test(module, data, ckpt_path="best")
 
-decoder = myofuse.Decoder.load(best.best_model_path)
-print(f"simulated_hand: r {myofuse.evaluate(decoder, data.partition.test)['r']:.3f}")
+adapted = myofuse.Decoder.load(best.best_model_path)
+before, after = (myofuse.evaluate(each, data.partition.test)["r"] for each in (pretrained, adapted))
+print(f"simulated person 106: r {after:.3f}, from {before:.3f}")

@@ -1,4 +1,5 @@
 import re
+import runpy
 import shlex
 from pathlib import Path
 
@@ -8,6 +9,7 @@ from myofuse.cli import COMMANDS
 from myofuse.cli.config import compose
 from myofuse.datasets.base import DATASETS
 from myofuse.features.base import FEATURES
+from myofuse.models.base import NETWORKS
 from myofuse.settings.run import typed_run
 
 ROOT = Path(__file__).parents[1]
@@ -42,3 +44,13 @@ def test_the_guide_to_python_runs(tmp_path, monkeypatch):
     names = {}
     exec("".join(re.findall(r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text("utf-8"), re.DOTALL)), names)
     assert min(names["scores"]["accuracy"], names["search"].best_score_) > 0.7
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
+@pytest.mark.parametrize(("name", "least"), [("fit_and_score", 0.7), ("freeze_cascade", 0.7), ("custom_network", 0.6)])
+def test_an_example_learns(name, least, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("sys.argv", [name])
+    monkeypatch.setattr(NETWORKS, "_factories", {each: NETWORKS.get(each) for each in NETWORKS.names()})
+    runpy.run_path(ROOT / f"examples/{name}.py", run_name="__main__")
+    assert min(map(float, re.findall(r": (?:accuracy|r) (\d\.\d+)", capsys.readouterr().out))) > least

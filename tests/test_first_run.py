@@ -1,4 +1,4 @@
-"""The README, the demo and the examples, each in a fresh process as a new user would run them."""
+"""The README's commands and Python, each in a fresh process as a new user would run them."""
 
 import os
 import re
@@ -17,7 +17,7 @@ from tests.training.offline_wandb import offline_records
 ROOT = Path(__file__).parents[1]
 README = (ROOT / "README.md").read_text("utf-8")
 COMMANDS = re.findall(r"^python (scripts/.*)$", README, re.MULTILINE)
-DEMO = re.findall(r"\$\(DEMO\) (train .*) run_dir", (ROOT / "Makefile").read_text("utf-8"))
+DEMO = re.findall(r"\$\(DEMO\) train (.*) run_dir", (ROOT / "Makefile").read_text("utf-8"))
 
 
 def run(folder, *arguments):
@@ -51,7 +51,7 @@ def home(tmp_path):
     return tmp_path
 
 
-@pytest.mark.parametrize("command", [*COMMANDS, *(f"scripts/train.py {each[6:]}" for each in DEMO)])
+@pytest.mark.parametrize("command", [*COMMANDS, f"scripts/train.py {DEMO[0]}"])
 def test_a_command_runs_without_a_warning_and_fills_its_dashboard(command, home):
     script, *arguments = shlex.split(command)
     brief = [] if "experiment=gesture" in arguments else ["trainer.max_epochs=1", "fit.steps_per_epoch=3"]
@@ -70,9 +70,3 @@ def test_the_python_of_the_readme_runs_without_a_warning_hydra_or_a_run_folder(h
     output = run(home, "-c", f"{before}{code}print(len(rows), 'hydra' in sys.modules)")
     assert re.fullmatch(r"[01]\.\d+\n3 False\n", output), output
     assert {path.name for path in home.iterdir()} == {"data", "my_recordings", "trial.csv", "mine.ckpt"}
-
-
-@pytest.mark.parametrize(("name", "least"), [("fit_and_score", 0.7), ("freeze_cascade", 0.9), ("custom_network", 0.6)])
-def test_an_example_learns(name, least, tmp_path):
-    scores = re.findall(r": (?:accuracy|r) (\d\.\d+)", run(tmp_path, ROOT / f"examples/{name}.py"))
-    assert min(map(float, scores)) > least

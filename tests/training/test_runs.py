@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from myofuse import Decoder
+from myofuse import Decoder, evaluate, fit, load_dataset
+from myofuse.data.splits import split_recordings
 from myofuse.training import from_settings
-from tests.commands import GESTURE_RUN, QUIET, finish, refusal
+from tests.commands import GESTURE_RUN, finish, refusal
 from tests.factories import differing, metrics_of, weights_of
 
 
@@ -124,11 +125,11 @@ sys.exit(" ".join({"torch", "pandas", "scipy", "matplotlib"} & set(sys.modules))
     assert result.stdout.count("usage") >= 11
 
 
-@pytest.mark.parametrize(("cycles", "published"), [(1, 69.15), (4, 84.40)])
-def test_td_lda_reproduces_the_published_accuracy(cycles, published, real_data, tmp_path):
-    command = ["train", "experiment=td_lda", "data=3dc", f"data.root={real_data('3dc')}", *QUIET]
-    runs = [
-        finish(command, tmp_path / str(person), f"data.subjects=[{person}]", f"data.train_repetitions={cycles}")
-        for person in range(1, 11)
-    ]
-    assert 100 * np.mean([metrics_of(each)["scores"]["accuracy"] for each in runs]) == pytest.approx(published, abs=0.5)
+def test_td_lda_reproduces_the_published_accuracies_with_one_and_four_cycles(real_data):
+    accuracies = []
+    for person in range(1, 11):
+        recordings = load_dataset("3dc", real_data("3dc"), person)
+        for cycles in (1, 4):
+            split = split_recordings(recordings, by_label=True, train_repetitions=cycles, validation_share=0)
+            accuracies.append(100 * evaluate(fit(split.train, "td_lda"), split.test)["accuracy"])
+    assert np.reshape(accuracies, (10, 2)).mean(0) == pytest.approx([69.15, 84.40], abs=0.5)
