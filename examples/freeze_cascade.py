@@ -9,7 +9,7 @@ import myofuse
 recordings = myofuse.load_dataset("simulated_hand", subjects=[106], cycles=2)
 pretrained = myofuse.Decoder.load("simulated_hand")
 data = myofuse.RecordingDataModule(recordings, pretrained, fit={"validation_share": 0.5})
-module = myofuse.RegressionModule(data.decoder, learning_rate=0.003)
+module = myofuse.RegressionModule(data.decoder)
 
 best = ModelCheckpoint(monitor="val_loss")
 trainer = lightning.Trainer(

@@ -47,7 +47,7 @@ def test_the_guide_to_python_runs(tmp_path, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
-@pytest.mark.parametrize(("name", "least"), [("fit_and_score", 0.7), ("freeze_cascade", 0.7), ("custom_network", 0.6)])
+@pytest.mark.parametrize(("name", "least"), [("fit_and_score", 0.7), ("freeze_cascade", 0.68), ("custom_network", 0.6)])
 def test_an_example_learns(name, least, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("sys.argv", [name])

@@ -1,6 +1,6 @@
 """Released names that nothing here uses any more, in terms of what replaced them. `moved.py` leads to them."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -14,6 +14,7 @@ from myofuse.data.moved_probe import with_moved_probes
 from myofuse.decoder import Decoder
 from myofuse.recording import Recording
 from myofuse.settings.checks import Positive, checked
+from myofuse.settings.config import Config
 from myofuse.settings.recipe import InputSettings, ModelSettings, Recipe
 from myofuse.settings.run import DataSettings
 from myofuse.training.callbacks import StopAtBestEpoch
@@ -69,11 +70,11 @@ def is_classical(decoder: Decoder) -> bool:
     return decoder.classical
 
 
-def data_root(data: Mapping[str, Any]) -> Path | None:
+def data_root(data: Config) -> Path | None:
     return DataSettings(data["name"], data["root"]).folder
 
 
-def choose_modalities(data: Mapping[str, Any], usable: Iterable[str], example: Recording) -> list[str]:
+def choose_modalities(data: Config, usable: Iterable[str], example: Recording) -> list[str]:
     model = ModelSettings("regression", 0, dict.fromkeys(usable, InputSettings()), {})
     return Recipe("", model, modalities=data["modalities"]).modalities_of(example)
 

@@ -25,6 +25,7 @@ from myofuse.decoder.framing import ticks_per_batch
 from myofuse.errors import MyofuseError
 from myofuse.recording import Recording, Split
 from myofuse.registry import Spec
+from myofuse.settings.config import Changes
 from myofuse.settings.recipe import FitSettings, Recipe
 
 
@@ -184,7 +185,7 @@ class RecordingDataModule(FrameDataModule):
         recordings: Iterable[Recording],
         recipe: str | Recipe | Decoder,
         *,
-        fit: Mapping[str, Any] | None = None,
+        fit: Changes | None = None,
         seed: int | None = None,
         cache: FeatureCache | None = None,
     ) -> None:

@@ -1,7 +1,7 @@
 """Loading a dataset by name, and splitting it as a config asks."""
 
 import logging
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ from myofuse.datasets.base import DATASETS
 from myofuse.errors import MyofuseError
 from myofuse.recording import Recording
 from myofuse.settings.checks import as_names
+from myofuse.settings.config import Config
 from myofuse.settings.run import DataSettings
 
 log = logging.getLogger(__name__)
@@ -50,7 +51,7 @@ def load_dataset(
     return load_recordings(DataSettings(name, **given), (cache or FeatureCache()).folder)
 
 
-def load_recordings(data: DataSettings | Mapping[str, Any], scratch: Path) -> list[Recording]:
+def load_recordings(data: DataSettings | Config, scratch: Path) -> list[Recording]:
     """The recordings of a config's `data` block, memory-mapped from a file in `scratch`."""
     return spool_recordings(read_recordings(DataSettings.of(data)), scratch)
 
@@ -82,7 +83,7 @@ def listed(recordings: Iterable[Recording] | Recording) -> list[Recording]:
 
 def partition_recordings(
     recordings: Sequence[Recording],
-    data: DataSettings | Mapping[str, Any],
+    data: DataSettings | Config,
     *,
     modalities: Iterable[str],
     by_label: bool,

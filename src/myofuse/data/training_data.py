@@ -34,7 +34,7 @@ class TrainingData:
         refit: bool = False,
         fresh: bool = False,
     ) -> None:
-        self.origin, self.seed, self.cache = origin, seed, cache or FeatureCache()
+        self.cache = cache or FeatureCache()
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(seed)
             if isinstance(origin, Recipe):

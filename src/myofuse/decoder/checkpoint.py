@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from myofuse.decoder.pipeline import DecoderSpec
 from myofuse.errors import MyofuseError
 from myofuse.files import atomic_path, packaged_folder
 from myofuse.version import __version__
@@ -32,16 +33,14 @@ def find_checkpoint(checkpoint: Path | str) -> Path:
     )
 
 
-def description(spec: Mapping[str, Any], provenance: Mapping[str, Any]) -> dict[str, Any]:
+def description(spec: DecoderSpec, provenance: Mapping[str, Any]) -> dict[str, Any]:
     """All that a checkpoint holds of a decoder beside its tensors."""
     # The round trip through JSON guarantees that nothing but plain data gets in.
     plain = json.loads(json.dumps({"spec": spec, "provenance": provenance}))
     return {"format_version": FORMAT_VERSION, "myofuse": __version__, **plain}
 
 
-def write_checkpoint(
-    path: Path, spec: Mapping[str, Any], state: Mapping[str, Tensor], provenance: Mapping[str, Any]
-) -> None:
+def write_checkpoint(path: Path, spec: DecoderSpec, state: Mapping[str, Tensor], provenance: Mapping[str, Any]) -> None:
     tensors = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in state.items()}
     save_tensors(path, {**description(spec, provenance), "state_dict": tensors})
 

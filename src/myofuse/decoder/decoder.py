@@ -1,9 +1,8 @@
 """The Decoder."""
 
 import logging
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,12 +12,12 @@ from myofuse.decoder.checkpoint import find_checkpoint, read_checkpoint, write_c
 from myofuse.decoder.framing import conform_streams, frames_of
 from myofuse.decoder.frontend import Frontend, plan_frontend, require_window
 from myofuse.decoder.live import LiveDecoder
-from myofuse.decoder.pipeline import Pipeline
+from myofuse.decoder.pipeline import DecoderSpec, Pipeline
 from myofuse.decoder.readout import Readout
 from myofuse.errors import MyofuseError
 from myofuse.models.base import NETWORKS
 from myofuse.recording import Recording
-from myofuse.settings.config import resolved
+from myofuse.settings.config import Config, resolved
 from myofuse.settings.recipe import FitSettings, ModelSettings
 from myofuse.settings.run import DataSettings, Postprocessing
 
@@ -47,9 +46,7 @@ class Decoder(Pipeline):
     _warned_of_pretraining = False
 
     @classmethod
-    def for_data(
-        cls, model: ModelSettings | Mapping[str, Any], example: Recording, outputs: Sequence[str]
-    ) -> "Decoder":
+    def for_data(cls, model: ModelSettings | Config, example: Recording, outputs: Sequence[str]) -> "Decoder":
         """An unfitted decoder of `outputs`, with its rates, shapes and dataset's protocol taken from `example`."""
         protocol = DataSettings.named(example.dataset).as_config()
         model, inputs = ModelSettings.of(resolved(ModelSettings.of(model).as_config(), protocol)), {}
@@ -57,8 +54,12 @@ class Decoder(Pipeline):
             spec = inputs[name] = plan_frontend(stream := example.streams[name], settings)
             # Checked now, because features for a window given in milliseconds would not fit in memory.
             require_window(spec, stream, f"{example.name}: the {name} stream")
-        described = {"task": model.task, "step_s": float(model.step_s), "outputs": list(outputs), "inputs": inputs}
-        return cls({**described, "network": NETWORKS.complete(model.network)})
+        network = NETWORKS.complete(model.network)
+        return cls(
+            DecoderSpec(
+                task=model.task, step_s=float(model.step_s), outputs=list(outputs), inputs=inputs, network=network
+            )
+        )
 
     @classmethod
     def load(cls, checkpoint: Path | str) -> "Decoder":

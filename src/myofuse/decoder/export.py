@@ -21,6 +21,7 @@ from myofuse.files import atomic_path, write_json
 DESCRIPTION_FORMAT_VERSION = 1
 TOLERANCE = 1e-3  # of the output's range
 _CHECKED_TICKS = 8
+_DESCRIBED = ("rate_hz", "shape", "dtype", "channels", "unit", "length", "pad")
 
 
 class _Tick(nn.Module):
@@ -148,7 +149,7 @@ def _describe(decoder: Decoder, example: dict[str, Tensor]) -> dict[str, Any]:
     for name, frontend in decoder.frontends.items():
         stages = zip(frontend.spec["stages"], frontend.new_stages(), strict=True)
         inputs[name] = {
-            **{key: frontend.spec[key] for key in ("rate_hz", "shape", "dtype", "channels", "unit", "length", "pad")},
+            **{key: value for key, value in frontend.spec.items() if key in _DESCRIBED},
             "stages": [{**spec, **stage.describe()} for spec, stage in stages],
             "graph_shape": list(example[name].shape),
         }

@@ -2,9 +2,9 @@
 
 import logging
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 import torch
@@ -14,7 +14,8 @@ from myofuse.errors import MyofuseError
 from myofuse.features.base import FEATURES, STAGES, Signal, Stage
 from myofuse.io.text.cells import name_key
 from myofuse.recording import Stream
-from myofuse.settings.recipe import InputSettings
+from myofuse.settings.config import Config
+from myofuse.settings.recipe import Block, InputSettings
 
 log = logging.getLogger(__name__)
 
@@ -23,8 +24,24 @@ RATE_TOLERANCE = 0.02
 _VOLTS = {"V": 1.0, "mV": 1e-3, "uV": 1e-6, "\N{MICRO SIGN}V": 1e-6, "\N{GREEK SMALL LETTER MU}V": 1e-6}
 
 
-def plan_frontend(stream: Stream, settings: InputSettings | Mapping[str, Any]) -> dict[str, Any]:
-    """The spec of a frontend: a model's settings for one input, made concrete by a stream of the data."""
+class FrontendSpec(TypedDict):
+    """A model's settings for one input, made concrete by a stream of the data. A checkpoint stores it."""
+
+    rate_hz: float
+    shape: list[int]
+    dtype: str
+    channels: list[str]
+    unit: str
+    is_envelope: bool
+    depth_rate_hz: float | None
+    stages: list[Block]
+    length: int
+    pad: bool
+    features: Block
+    scaling: str
+
+
+def plan_frontend(stream: Stream, settings: InputSettings | Config) -> FrontendSpec:
     settings = InputSettings.of(settings)
     return {
         "rate_hz": stream.rate,
@@ -42,7 +59,7 @@ def plan_frontend(stream: Stream, settings: InputSettings | Mapping[str, Any]) -
     }
 
 
-def require_window(spec: Mapping[str, Any], stream: Stream, subject: str) -> None:
+def require_window(spec: FrontendSpec, stream: Stream, subject: str) -> None:
     if len(stream) < (1 if spec["pad"] else spec["length"]):
         raise MyofuseError(
             f"{subject} has {len(stream)} samples ({stream.duration_s:.3g} s), which is shorter than one window of "
@@ -57,9 +74,9 @@ class Frontend(nn.Module):
     mean: Tensor
     deviation: Tensor
 
-    def __init__(self, modality: str, spec: Mapping[str, Any]) -> None:
+    def __init__(self, modality: str, spec: FrontendSpec) -> None:
         super().__init__()
-        self.modality, self.spec = modality, dict(spec)
+        self.modality, self.spec = modality, spec
         self.rate_hz: float = spec["rate_hz"]
         self.length: int = spec["length"]
         self.shape = tuple(spec["shape"])

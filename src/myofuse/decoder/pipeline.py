@@ -1,7 +1,7 @@
 """The tensors of a decoder: each modality's frontend, the network, and the scaling of the targets."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 import torch
@@ -9,13 +9,21 @@ from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
 from myofuse.decoder.framing import Framer, Frames
-from myofuse.decoder.frontend import Frontend
+from myofuse.decoder.frontend import Frontend, FrontendSpec
 from myofuse.errors import MyofuseError
 from myofuse.models.base import NETWORKS, Inputs, Problem
-from myofuse.settings.recipe import Task
+from myofuse.settings.recipe import Block, Task
 
 # Consecutive frames: their times, their features by modality, and by modality which of them are sound.
 FeatureBatch = tuple[np.ndarray, Mapping[str, Tensor], Mapping[str, np.ndarray]]
+
+
+class DecoderSpec(TypedDict):
+    task: Task
+    step_s: float
+    outputs: list[str]
+    inputs: dict[str, FrontendSpec]
+    network: Block
 
 
 class Pipeline(nn.Module):
@@ -24,9 +32,9 @@ class Pipeline(nn.Module):
     target_minimum: Tensor
     target_range: Tensor
 
-    def __init__(self, spec: Mapping[str, Any], provenance: Mapping[str, Any] | None = None) -> None:
+    def __init__(self, spec: DecoderSpec, provenance: Mapping[str, Any] | None = None) -> None:
         super().__init__()
-        self.spec, self.provenance = dict(spec), dict(provenance or {})
+        self.spec, self.provenance = spec.copy(), dict(provenance or {})
         self.task: Task = spec["task"]
         self.outputs: list[str] = list(spec["outputs"])
         self.frontends = {name: Frontend(name, each) for name, each in spec["inputs"].items()}

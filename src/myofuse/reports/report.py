@@ -1,8 +1,7 @@
 """The report of one run."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 from myofuse.evaluation.metrics import SMOOTHING_HZ
 from myofuse.reports.figures import figures_of
@@ -99,7 +98,7 @@ def _headlines(scores: Scores) -> list[Headline]:
     return headlines
 
 
-def _transfer_headlines(metrics: Mapping[str, Any]) -> list[Headline]:
+def _transfer_headlines(metrics: Scores) -> list[Headline]:
     transfer, measure = metrics["transfer"], measures_of([metrics["scores"]])[0]
     stages = {
         "after": ("after", f"strategy: {transfer['strategy']}"),
@@ -117,7 +116,7 @@ def _transfer_headlines(metrics: Mapping[str, Any]) -> list[Headline]:
     ]
 
 
-def _notices(metrics: Mapping[str, Any]) -> Iterator[Notice]:
+def _notices(metrics: Scores) -> Iterator[Notice]:
     if metrics["scored_on"] != "test":
         yield Notice("These scores are on validation data, for choosing between methods. Report test scores instead.")
     if metrics["task"] == "regression" and len(metrics["outputs"]) > MOST_TARGETS:
@@ -126,7 +125,7 @@ def _notices(metrics: Mapping[str, Any]) -> Iterator[Notice]:
         yield from _verdicts(transfer)
 
 
-def _verdicts(transfer: Mapping[str, Any]) -> Iterator[Notice]:
+def _verdicts(transfer: Scores) -> Iterator[Notice]:
     after, before, scratch = transfer["after"], transfer["before"], transfer.get("scratch")
     measure = measures_of([after])[0]
     if before:
@@ -171,7 +170,7 @@ def _target_card(scores: Scores) -> Card:
     return Card("Scores by target", note, table=Table(columns, rows), wide=True)
 
 
-def _postprocessing_cards(metrics: Mapping[str, Any]) -> Iterator[Card]:
+def _postprocessing_cards(metrics: Scores) -> Iterator[Card]:
     if steadied := metrics.get("postprocessed"):
         settings = ", ".join(f"{key}={value}" for key, value in steadied["settings"].items() if value)
         table = score_table("Output", [("raw", metrics["scores"]), ("post-processed", steadied["scores"])])
@@ -179,7 +178,7 @@ def _postprocessing_cards(metrics: Mapping[str, Any]) -> Iterator[Card]:
         yield Card("Post-processed scores", note, table=table, wide=True)
 
 
-def _validation_cards(metrics: Mapping[str, Any]) -> Iterator[Card]:
+def _validation_cards(metrics: Scores) -> Iterator[Card]:
     if validation := metrics.get("validation"):
         table = score_table("Data", [("early stopping", validation), ("scored", metrics["scores"])])
         note = "The early-stopping recordings chose the epoch, so their scores are optimistic."

@@ -29,6 +29,8 @@ _WORDS = {bool: "true or false", int: "a whole number", float: "a number", str: 
 
 def checked(kind: Any, value: Any, key: str) -> Any:
     """`value` as the type `kind`, or an error that names `key`."""
+    if kind is bool and value is None:  # configs and checkpoints have always been able to switch a flag off with null
+        return False
     try:
         (result,) = _adapter(kind).validate_python([value.tolist() if hasattr(value, "tolist") else value])
         if isinstance(result, bool) or not isinstance(value, bool):

@@ -10,7 +10,8 @@ import yaml
 from myofuse.errors import MyofuseError, name_choices
 from myofuse.files import packaged_folder
 
-Config = dict[str, Any]
+Config = dict[str, Any]  # as YAML or Hydra gives it, before it is checked
+Changes = Mapping[str, Any]  # new values by key, checked by the settings that they change
 REFERENCE = r"^\$\{data\.(\w+)\}$"
 
 

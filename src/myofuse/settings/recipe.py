@@ -10,7 +10,7 @@ from pydantic import Field
 from myofuse.errors import MyofuseError, name_choices
 from myofuse.recording import Recording
 from myofuse.settings.checks import Amount, Count, Names, Part, Positive, Settings, Whole, as_names
-from myofuse.settings.config import REFERENCE, groups, merged, packaged, resolved, with_value
+from myofuse.settings.config import REFERENCE, Changes, groups, merged, packaged, resolved, with_value
 
 Task = Literal["classification", "regression"]
 # A block's own constructor checks its settings, and Lightning checks the Trainer's.
@@ -146,7 +146,7 @@ class Recipe(Settings):
         config = reduce(merged, layers)
         return cls(recipe, config["model"], config["fit"], config["trainer"], config["data"]["modalities"])
 
-    def changed(self, changes: Mapping[str, Any]) -> "Recipe":
+    def changed(self, changes: Changes) -> "Recipe":
         """A copy with values replaced, by the keys of the command line: `{"fit.batch_size": 32}`.
 
         What a recipe leaves to the dataset's protocol can be set too, as in `{"data.window_s": 0.1}`.

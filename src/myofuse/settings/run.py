@@ -1,7 +1,6 @@
 """The settings of a whole run. configs/base.yaml and its neighbours explain each field."""
 
 import os
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -10,7 +9,7 @@ from pydantic import Field
 
 from myofuse.errors import MyofuseError
 from myofuse.settings.checks import Amount, Box, Count, Fraction, Names, OpenSettings, Positive, Settings, Share, Whole
-from myofuse.settings.config import groups, packaged
+from myofuse.settings.config import Changes, Config, groups, packaged
 from myofuse.settings.recipe import FitSettings, ModelSettings, Recipe, TrainerArguments
 
 # The last two are baselines, so that a study can list them beside the others.
@@ -145,10 +144,10 @@ class TrainRun(RunSettings):
 class TransferRun(RunSettings):
     checkpoint: str | Path
     transfer: TransferSettings
-    fit: dict[str, Any]  # changes to the checkpoint's own
+    fit: Changes  # to the checkpoint's own
 
 
-def typed_run(settings: RunSettings | Mapping[str, Any]) -> RunSettings:
+def typed_run(settings: RunSettings | Config) -> RunSettings:
     """The settings of whichever kind of run a config describes."""
     if isinstance(settings, RunSettings):
         return settings

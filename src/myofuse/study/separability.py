@@ -1,9 +1,7 @@
 """How far apart gestures lie in a method's features, whatever classifier comes after them."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from fnmatch import fnmatchcase
-from typing import Any
 
 import numpy as np
 import torch
@@ -17,13 +15,14 @@ from myofuse.decoder import Decoder
 from myofuse.errors import MyofuseError
 from myofuse.evaluation.separability import separability_index
 from myofuse.files import write_json
+from myofuse.settings.config import Config
 from myofuse.settings.run import TrainRun
 from myofuse.training.run_folder import RunFolder
 
 _MOST_FEATURES = 4096
 
 
-def separability(settings: Mapping[str, Any]) -> None:
+def separability(settings: Config) -> None:
     """Write the index of each of `settings["groups"]` of gestures, over all of a person's recordings."""
     run = TrainRun.of(settings)
     folder, cache = RunFolder(run, "separability"), FeatureCache(run.cache.dir, run.cache.max_gb)

@@ -1,13 +1,12 @@
 """What a dataset holds, as far as planning a study needs to know."""
 
 from collections import defaultdict
-from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 from myofuse.data.loading import read_recordings
 from myofuse.data.provenance import data_hashes
 from myofuse.recording import natural_order
+from myofuse.settings.config import Config
 from myofuse.settings.run import DataSettings
 
 
@@ -30,7 +29,7 @@ class Survey:
         return scored or list(self.people)
 
 
-def survey(data: DataSettings | Mapping[str, Any]) -> Survey:
+def survey(data: DataSettings | Config) -> Survey:
     """Read the recordings once, one at a time."""
     people: dict[str, Person] = defaultdict(Person)
     hashes: dict[str, str] = {}

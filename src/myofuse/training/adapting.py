@@ -1,6 +1,6 @@
 """Adapting a decoder to a new person."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -18,7 +18,7 @@ from myofuse.data.training_data import TrainingData, inherit
 from myofuse.decoder import Decoder
 from myofuse.errors import MyofuseError
 from myofuse.recording import Recording
-from myofuse.settings.config import packaged
+from myofuse.settings.config import Changes, packaged
 from myofuse.settings.recipe import FitSettings, TrainerArguments
 from myofuse.settings.run import TransferSettings
 from myofuse.training.fitting import warn_of_no_steps
@@ -38,7 +38,7 @@ def adapt(
     calibration: Iterable[Recording],
     strategy: str | TransferSettings = "auto",
     *,
-    fit: Mapping[str, Any] | None = None,
+    fit: Changes | None = None,
     trainer: "Trainer | TrainerArguments | None" = None,
     callbacks: Sequence["Callback"] = (),
     logger: "Logger | Sequence[Logger] | None" = None,
@@ -106,7 +106,7 @@ def settled(strategy: str | TransferSettings, parent: Decoder) -> TransferSettin
     return options
 
 
-def transfer_fit(parent: Decoder, options: TransferSettings, changes: Mapping[str, Any]) -> FitSettings:
+def transfer_fit(parent: Decoder, options: TransferSettings, changes: Changes) -> FitSettings:
     """The parent's own recipe, for a fixed number of steps, at the strategy's multiple of its learning rate."""
     own = parent.fit_settings
     rate = own.learning_rate * options.learning_rate_factor.get(options.strategy, 1.0)

@@ -36,7 +36,7 @@ class StopAtBestEpoch(EarlyStopping):
     """Lightning's early stopping, which here also ends on the best epoch's weights, and stays stopped on a resume."""
 
     def __init__(self, patience: int) -> None:
-        super().__init__("val_score", mode="max", patience=patience, check_finite=False, check_on_train_epoch_end=False)
+        super().__init__("val_score", mode="max", patience=patience, check_finite=False, check_on_train_epoch_end=True)
         self.best_weights: dict[str, Tensor] = {}
 
     @property
@@ -53,11 +53,13 @@ class StopAtBestEpoch(EarlyStopping):
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         trainer.should_stop = self.wait_count >= self.patience
 
-    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if "val_loss" not in trainer.callback_metrics:
+            return
         trainer.callback_metrics[self.monitor] = _validation_score(trainer.callback_metrics)
-        super().on_validation_end(trainer, pl_module)
+        super().on_train_epoch_end(trainer, pl_module)
         del trainer.callback_metrics[self.monitor]
-        if self.wait_count == 0 and not trainer.sanity_checking:
+        if self.wait_count == 0:
             self.best_weights = {name: tensor.detach().cpu().clone() for name, tensor in pl_module.state_dict().items()}
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:

@@ -3,13 +3,15 @@
 import logging
 import os
 import uuid
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from myofuse.errors import MyofuseError, name_choices
+from myofuse.evaluation.metrics import Scores
 from myofuse.files import write_text
 from myofuse.moved import old_names
+from myofuse.settings.config import Config
 from myofuse.training.run_folder import RunFolder
 from myofuse.training.trainers import as_loggers
 
@@ -21,7 +23,7 @@ log = logging.getLogger(__name__)
 _CALLED_BY_TRAINER = ("log_metrics", "log_hyperparams", "log_graph", "save", "finalize", "after_save_checkpoint")
 
 
-def wandb_logger(folder: RunFolder, run_id: str, config: Mapping[str, Any]) -> "Logger":
+def wandb_logger(folder: RunFolder, run_id: str, config: Config) -> "Logger":
     """Offline unless `logger.online` is set."""
     options = folder.settings.logger
     if not options.online:
@@ -37,7 +39,7 @@ def wandb_logger(folder: RunFolder, run_id: str, config: Mapping[str, Any]) -> "
         entity=options.entity,
         group=options.group,
         job_type="transfer" if "parent" in config else "train",
-        config=dict(config),
+        config=config,
         dir=folder.path,
         mode="online" if options.online else "offline",
         resume="allow" if options.online else None,
@@ -49,16 +51,16 @@ def wandb_logger(folder: RunFolder, run_id: str, config: Mapping[str, Any]) -> "
     return WandbLogger(experiment=run, save_dir=folder.path)
 
 
-def tensorboard_logger(folder: RunFolder, run_id: str, config: Mapping[str, Any]) -> "Logger":
+def tensorboard_logger(folder: RunFolder, run_id: str, config: Config) -> "Logger":
     import yaml
     from lightning.pytorch.loggers import TensorBoardLogger
 
     logger = TensorBoardLogger(folder.path, "tensorboard", version="", default_hp_metric=False, flush_secs=5)
-    logger.experiment.add_text("config", _verbatim(yaml.safe_dump(dict(config), sort_keys=False)))
+    logger.experiment.add_text("config", _verbatim(yaml.safe_dump(config, sort_keys=False)))
     return logger
 
 
-def csv_logger(folder: RunFolder, run_id: str, config: Mapping[str, Any]) -> "Logger":
+def csv_logger(folder: RunFolder, run_id: str, config: Config) -> "Logger":
     from lightning.pytorch.loggers import CSVLogger
 
     return CSVLogger(folder.path, "csv")
@@ -77,7 +79,7 @@ class Dashboard:
         if (name := folder.settings.logger.name) not in BACKENDS:
             raise MyofuseError(f"There is no logger '{name}'. {name_choices(name, BACKENDS)}")
 
-    def open(self, config: Mapping[str, Any], others: Sequence["Logger"] = ()) -> None:
+    def open(self, config: Config, others: Sequence["Logger"] = ()) -> None:
         """Start the logger that the settings name, beside a user's `others`."""
         if backend := BACKENDS[self._folder.settings.logger.name]:
             if not self._folder.dashboard_id.is_file():
@@ -88,11 +90,11 @@ class Dashboard:
             # In place, so that a callback still finds the kind of logger that it expects.
             for method in _CALLED_BY_TRAINER:
                 setattr(logger, method, partial(self._guarded, logger, getattr(logger, method)))
-            logger.log_hyperparams(dict(config))
+            logger.log_hyperparams(config)
             if id(logger) not in self._failed:
                 self.loggers.append(logger)
 
-    def log_results(self, metrics: Mapping[str, Any]) -> None:
+    def log_results(self, metrics: Scores) -> None:
         for logger in self.loggers:
             self._guarded(logger, self._send_results, logger, metrics)
 
@@ -102,7 +104,7 @@ class Dashboard:
             if type(logger).__name__ == "WandbLogger":  # whose `finalize` leaves the run open
                 self._guarded(logger, logger.experiment.finish, int(failed))  # type: ignore[attr-defined]
 
-    def _send_results(self, logger: "Logger", metrics: Mapping[str, Any]) -> None:
+    def _send_results(self, logger: "Logger", metrics: Scores) -> None:
         import pandas as pd
         from lightning.pytorch.loggers import TensorBoardLogger, WandbLogger
 
@@ -140,7 +142,7 @@ class Dashboard:
             self._failed.add(id(owner))
 
 
-def _numbers(scores: Mapping[str, Any]) -> dict[str, float]:
+def _numbers(scores: Scores) -> dict[str, float]:
     return {name: value for name, value in scores.items() if isinstance(value, int | float)}
 
 

@@ -1,7 +1,6 @@
 """A gesture recipe as a scikit-learn classifier of windows."""
 
 import tempfile
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Self
 
@@ -18,6 +17,7 @@ from myofuse.decoder import Decoder
 from myofuse.decoder.framing import ticks_per_batch
 from myofuse.errors import MyofuseError
 from myofuse.recording import Recording, Stream, natural_order
+from myofuse.settings.config import Changes
 from myofuse.settings.recipe import Recipe
 from myofuse.training.fitting import fit
 
@@ -52,7 +52,7 @@ class GestureClassifier(ClassifierMixin, BaseEstimator):
     """
 
     def __init__(
-        self, rate: float, recipe: str | Recipe = "gesture", *, settings: Mapping[str, Any] | None = None, seed: int = 0
+        self, rate: float, recipe: str | Recipe = "gesture", *, settings: Changes | None = None, seed: int = 0
     ) -> None:
         self.rate, self.recipe, self.settings, self.seed = rate, recipe, settings, seed
 

@@ -37,7 +37,7 @@ def fit(
 
     Args:
         recordings: The training set, all of which is used. Where the recipe stops early, it validates on those with
-            `split="val"`, or else on some of the repetitions.
+            `split="val"`, or else on some of the repetitions. The commands pass `TrainingData`, prepared by `recipe`.
         recipe: An experiment's name, such as "gesture" or "motion", or a `Recipe`.
         trainer: Changes to the recipe's Trainer, such as `{"max_epochs": 5}`. Or your own `Trainer`, which runs as you
             built it: it does not stop early or return to the best epoch unless you make it.

@@ -2,7 +2,6 @@
 
 import logging
 import time
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -21,6 +20,7 @@ from myofuse.errors import MyofuseError
 from myofuse.evaluation.scoring import evaluate, predictions_of, scores_of
 from myofuse.recording import Recording
 from myofuse.settings.checks import as_names
+from myofuse.settings.config import Config
 from myofuse.settings.run import RunSettings, TrainRun, TransferRun, typed_run
 from myofuse.training.fitting import fit
 from myofuse.training.recorded_run import RecordedRun
@@ -28,7 +28,7 @@ from myofuse.training.recorded_run import RecordedRun
 log = logging.getLogger(__name__)
 
 
-def run_from_settings(settings: RunSettings | Mapping[str, Any]) -> Path:
+def run_from_settings(settings: RunSettings | Config) -> Path:
     """Do what `myofuse train` or `myofuse transfer` does with these settings, and return the run folder."""
     if isinstance(typed := typed_run(settings), TransferRun):
         run, source = RecordedRun(typed, f"transfer-{typed.data.name}"), find_checkpoint(typed.checkpoint)

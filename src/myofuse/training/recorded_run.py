@@ -17,6 +17,7 @@ from myofuse.evaluation.scoring import predictions_of, scores_of, training_range
 from myofuse.files import write_csv, write_json
 from myofuse.recording import Recording
 from myofuse.reports.examples import write_examples
+from myofuse.settings.config import Config
 from myofuse.settings.run import DataSettings, Postprocessing, RunSettings
 from myofuse.training.dashboards import Dashboard
 from myofuse.training.run_folder import RunFolder
@@ -30,7 +31,7 @@ METRICS_FORMAT_VERSION = 1
 class RecordedRun:
     """One run in one folder. In a distributed run every process has one of these, and only the main one writes."""
 
-    def __init__(self, settings: RunSettings | Mapping[str, Any], label: str) -> None:
+    def __init__(self, settings: RunSettings | Config, label: str) -> None:
         self.folder = RunFolder(settings, label)
         self.settings = settings = self.folder.settings
         check_trainer_keys(settings.trainer)

@@ -6,7 +6,6 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from datetime import datetime
 from pathlib import Path
-from typing import Any
 
 import yaml
 
@@ -28,7 +27,7 @@ def unique_name(label: str) -> str:
 class RunFolder:
     """`metrics.json` is written after the model and the predictions, and so marks a finished run."""
 
-    def __init__(self, settings: RunSettings | Mapping[str, Any], label: str) -> None:
+    def __init__(self, settings: RunSettings | Config, label: str) -> None:
         self.settings = typed_run(settings)
         self.path = Path(self.settings.run_dir or Path("runs") / unique_name(label)).expanduser()
         self.config, self.metrics = self.path / "config.yaml", self.path / "metrics.json"

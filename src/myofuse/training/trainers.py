@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 
 from myofuse.errors import MyofuseError, name_choices
+from myofuse.settings.checks import Whole, checked
 from myofuse.settings.recipe import TrainerArguments
 
 if TYPE_CHECKING:
@@ -27,6 +28,8 @@ def is_main_process(trainer: TrainerArguments) -> bool:
 
 
 def check_trainer_keys(settings: TrainerArguments) -> None:
+    if settings.get("max_epochs") != -1:  # Lightning's way to say no limit
+        checked(Whole | None, settings.get("max_epochs"), "trainer.max_epochs")
     if unusual := settings.keys() - _USUAL_KEYS:
         from lightning.pytorch import Trainer
 
