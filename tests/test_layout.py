@@ -59,7 +59,7 @@ def test_an_entry_point_explains_its_arguments_and_its_example_runs(name, tmp_pa
     entry = getattr(myofuse, name)
     text = inspect.getdoc(entry)
     if name not in ("Decoder", "LiveDecoder", "Network", "MyofuseError"):  # which users do not construct
-        for argument in inspect.signature(entry).parameters.keys() - {"optimiser"}:
+        for argument in inspect.signature(entry).parameters.keys() - {"optimiser", "extras"}:
             assert re.search(rf"\b{argument}\b", text.partition("Args:")[2]), argument
     monkeypatch.chdir(tmp_path)
     names = {**vars(inspect.getmodule(entry)), "myofuse": myofuse, "np": np, "nn": nn, "lightning": lightning}

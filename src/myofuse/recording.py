@@ -178,6 +178,11 @@ class Recording:
     simulated: bool = False
     dataset: str = ""
 
+    def __post_init__(self) -> None:
+        for name in ("subject", "session", "label"):  # people and gestures are often numbered
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, str(getattr(self, name)))
+
     def between(self, start_s: float, end_s: float) -> "Recording":
         streams = {name: stream.between(start_s, end_s) for name, stream in self.streams.items()}
         return replace(self, streams=streams, events=[e for e in self.events if start_s <= e.start_s < end_s])

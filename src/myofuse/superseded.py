@@ -1,12 +1,13 @@
 """Released names that nothing here uses any more, in terms of what replaced them. `moved.py` leads to them."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import LambdaCallback
-from lightning.pytorch.loggers import Logger as Backend
+from lightning.pytorch.loggers.logger import DummyLogger
 from pydantic import Field
 
 from myofuse.data.frame_table import FrameTable
@@ -18,12 +19,11 @@ from myofuse.settings.config import Config
 from myofuse.settings.recipe import InputSettings, ModelSettings, Recipe
 from myofuse.settings.run import DataSettings
 from myofuse.training.callbacks import StopAtBestEpoch
-from myofuse.training.dashboards import tensorboard_logger as TensorBoardBackend
-from myofuse.training.dashboards import wandb_logger as WandbBackend
+from myofuse.training.dashboards import close_logger, send_results, tensorboard_logger, wandb_logger
 from myofuse.training.gradient_descent import train_network
 from myofuse.training.recorded_run import RecordedRun
 
-__all__ = ["Backend", "TensorBoardBackend", "WandbBackend", "with_moved_probes"]
+__all__ = ["with_moved_probes"]
 
 History = list[dict[str, float]]
 
@@ -64,6 +64,43 @@ class Progress(StopAtBestEpoch):
 
     def restore_signals(self) -> None:
         """It leaves signals to Lightning."""
+
+
+class Backend:
+    """A dashboard from before they were Lightning's loggers: `log_epoch`, `log_results` and `close`."""
+
+
+class _LoggerBackend(Backend):
+    make: ClassVar[Callable[..., Any]]
+
+    def __init__(self, folder: Any, run_id: str, config: Config) -> None:
+        self._logger = logger = type(self).make(folder, run_id, config)
+        self.log_results, self.close = partial(send_results, logger, folder), partial(close_logger, logger)
+
+    def log_epoch(self, row: Mapping[str, float]) -> None:
+        self._logger.log_metrics(row, int(row["epoch"]))
+
+
+class WandbBackend(_LoggerBackend):
+    make = wandb_logger
+
+
+class TensorBoardBackend(_LoggerBackend):
+    make = tensorboard_logger
+
+
+class BackendLogger(DummyLogger):
+    """A user's own entry in `BACKENDS`, as a Lightning logger."""
+
+    def __init__(self, backend: Any) -> None:
+        super().__init__()
+        self._row: dict[str, float] = {}
+        self._backend, self.log_results, self.close = backend, backend.log_results, backend.close
+
+    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
+        self._row |= {name: value for name, value in metrics.items() if not name.endswith("_step")}
+        if "train_loss" in metrics:
+            self._backend.log_epoch(self._row | {"epoch": metrics["epoch"] + 1})
 
 
 def is_classical(decoder: Decoder) -> bool:

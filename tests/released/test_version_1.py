@@ -121,3 +121,18 @@ def test_a_program_that_edits_a_config_and_steps_through_a_fit(released):
     assert rows == history
     assert not is_classical(decoder)
     assert len(decoder.predict(recordings[0])) > 0
+
+
+def test_a_users_own_dashboard_backend_is_fed(released, monkeypatch):
+    from myofuse.training.dashboards import BACKENDS, TensorBoardBackend
+
+    class Noting(TensorBoardBackend):
+        def log_epoch(self, row):
+            rows.append(row)
+            super().log_epoch(row)
+
+    rows = []
+    monkeypatch.setitem(BACKENDS, "tensorboard", Noting)
+    history = metrics_of(finish(["train", *RUNS["cnn_fgr"]], released / "now", "logger=tensorboard"))["history"]
+    assert rows == [pytest.approx(row) for row in history]
+    assert b"confusion" in b"".join(path.read_bytes() for path in released.glob("now/tensorboard/events*"))

@@ -3,10 +3,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from myofuse import FitSettings, MyofuseError, Recipe, TransferSettings
+from myofuse import Decoder, FitSettings, MyofuseError, Recipe, TransferSettings
 from myofuse.cli.config import compose
 from myofuse.settings.config import groups, resolved
 from myofuse.settings.run import DataSettings, TrainRun, TransferRun, typed_run
+from tests.factories import gesture_recording
 
 
 @pytest.mark.parametrize("experiment", groups()["experiment"])
@@ -55,9 +56,18 @@ def test_null_removes_a_stage():
 
 
 def test_a_recipe_takes_numpy_values_and_protocol_keys():
-    recipe = Recipe.named("td_lda").changed({"data.window_s": np.float64(0.1), "fit.batch_size": np.int64(8)})
-    assert (recipe.model.inputs["emg"].window_s, recipe.fit.batch_size) == (0.1, 8)
-    assert recipe.model.step_s == "${data.step_s}"
+    recipe = Recipe.named("td_lda").changed({"data.window_s": 0.2, "fit.batch_size": np.int64(8)})
+    decoder = Decoder.for_data(recipe.changed({"data.window_s": np.float64(0.1)}), gesture_recording(), [0, 1])
+    assert (decoder.frontends["emg"].length, decoder.step_s, decoder.fit_settings.batch_size) == (100, 0.025, 8)
+
+
+def test_what_the_release_took_for_off_still_is():
+    off = ["fit.patience=inf", "fit.sequence_s=null", "model.inputs.bmode=null", "report=null", "+model.note=pilot"]
+    settings = TrainRun.of(compose("train", ["experiment=motion", *off]))
+    assert (settings.fit.patience, settings.fit.sequence_s, settings.report) == (float("inf"), 0, False)
+    assert list(settings.model.inputs) == ["emg", "amode", "ultrasound"]
+    undrifted = Recipe.named("gesture").changed({"model.network.drift": False})
+    assert Decoder.for_data(undrifted, gesture_recording(), [0, 1]).network.drift == 0
 
 
 @pytest.mark.parametrize(
@@ -73,6 +83,9 @@ def test_a_recipe_takes_numpy_values_and_protocol_keys():
         ({"model.inputs.emg.window": 1}, "Did you mean 'window_s'"),
         ({"model.inputs.emg.stages.average.times_s": [1]}, "Did you mean 'averages'"),
         ({"fit.augment.bmode.shift.sd": 1}, r"several named 'shift'.*\[0, 1\]"),
+        ({"model.inputs.egm.window_s": 1}, "Did you mean 'emg'"),
+        ({"fit.augment.egm": []}, "Did you mean 'emg'"),
+        ({"model.step": 1}, "Did you mean 'step_s'"),
         ({"data.subjects": [1]}, "does not refer to data.subjects"),
     ],
 )

@@ -64,6 +64,8 @@ def test_what_does_not_fit_is_refused():
     windows, labels = windows_of(0)
     with pytest.raises(MyofuseError, match=r"\(windows, channels, time\)"):
         GestureClassifier(1000).fit(windows[:, 0], labels)
+    with pytest.raises(MyofuseError, match="set by the windows"):
+        GestureClassifier(1000, settings={"data.window_s": 0.1}).fit(windows, labels)
     with pytest.raises(MyofuseError, match="decodes motion"):
         GestureClassifier(1000, "motion").fit(windows, labels)
     with pytest.raises(MyofuseError, match="100 samples; give 200"):

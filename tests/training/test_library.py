@@ -103,7 +103,9 @@ def test_a_fit_resumes_exactly_from_within_an_epoch(tmp_path, monkeypatch):
 
 def test_scoring_from_a_callback_leaves_the_training_alone():
     test, arguments = gesture_set(1, subject="2"), {"recipe": "cnn_fgr_compact", "trainer": {"max_epochs": 2}}
-    score = LambdaCallback(on_train_epoch_end=lambda _, module: myofuse.evaluate(module.decoder, test))
+    score = LambdaCallback(
+        on_train_epoch_end=lambda _, module: (myofuse.evaluate(module.decoder, test), module.decoder.predict(test[0]))
+    )
     watched, alone = myofuse.fit(gesture_set(), callbacks=[score], **arguments), myofuse.fit(gesture_set(), **arguments)
     assert not differing(watched.state_dict(), alone.state_dict())
 
@@ -119,6 +121,12 @@ def test_recordings_marked_for_validation_are_not_fitted_on():
     plain, loud = fitted(1), fitted(9)
     assert plain.history[0]["val_loss"] != loud.history[0]["val_loss"]
     assert not differing(plain.state_dict(), loud.state_dict())
+
+
+def test_gestures_and_people_may_be_numbers():
+    numbered = [replace(each, label=len(each.label) + (each.label == "fist") * 5, subject=1) for each in gesture_set(2)]
+    scores = myofuse.evaluate(myofuse.fit(numbered[:3], "td_lda"), numbered[3:])
+    assert (list(scores["per_class"]), list(scores["per_subject"]), scores["accuracy"]) == (["4", "5", "9"], ["1"], 1)
 
 
 def test_a_leak_is_named(caplog):

@@ -1,6 +1,6 @@
 """The data module and the LightningModules under a stock Trainer."""
 
-from dataclasses import replace
+import pickle
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import torch
 from lightning.pytorch import Trainer
-from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.callbacks import LambdaCallback, ModelCheckpoint
 from torch.utils.data import DataLoader, TensorDataset
 
 import myofuse
@@ -32,6 +32,8 @@ def stock(**arguments):
 
 def prepared(experiment):
     recipe = Recipe.named(experiment).changed({"fit.steps_per_epoch": 3, "fit.batch_size": 4})
+    if experiment == "gesture":  # defaults, some of which are tuples
+        recipe = recipe.changed({"model.inputs.emg.features": {"name": "band_covariance"}})
     if recipe.model.task == "regression":
         data = RecordingDataModule([motion_recording(each) for each in (1, 2, 3)], recipe)
         return RegressionModule(data.decoder), data
@@ -53,6 +55,7 @@ def test_fit_test_predict_and_checkpoints_agree_with_the_decoder(experiment):
     assert not differing(Decoder.load(saver.best_model_path).state_dict(), module.decoder.state_dict())
     restored = type(module).load_from_checkpoint(saver.best_model_path)
     assert restored.learning_rate == Recipe.named(experiment).fit.learning_rate
+    assert stock().test(restored, data) == [tested]
     for runner in (trainer, stock()):  # one that has met the data module, and one that has not
         for loader in (DataLoader(data.dataset("test"), batch_size=13), data.test_dataloader()):
             assert runner.test(restored, loader) == [pytest.approx(tested, abs=1e-4)]
@@ -79,7 +82,7 @@ def test_a_loader_on_its_own_augments_and_reshuffles_as_under_a_trainer():
 
 def test_a_decoder_that_comes_unscaled_is_scaled_first():
     recordings = gesture_set(1)
-    decoder = Decoder.for_data(Recipe.named("cnn_fgr_compact").model, recordings[0], GESTURES)
+    decoder = Decoder.for_data("cnn_fgr_compact", recordings[0], GESTURES)
     data = FrameDataModule(table := FrameTable(decoder, recordings, FeatureCache()))
     stock(max_epochs=1).fit(ClassificationModule(decoder), data)
     np.testing.assert_allclose(table.scaled(np.arange(len(table.times)))["emg"].mean((0, 2, 3)), 0, atol=1e-4)
@@ -91,7 +94,7 @@ def test_an_ordinary_loader_of_raw_windows_trains_a_decoder_that_streams(experim
     windows = torch.tensor(np.array([each.streams["emg"].samples for each in recordings])).unfold(1, 250, 50)
     labels = torch.tensor([GESTURES.index(each.label) for each in recordings]).repeat_interleave(windows.shape[1])
     torch.manual_seed(0)
-    decoder = Decoder.for_data(Recipe.named(experiment).model, recordings[0], GESTURES)
+    decoder = Decoder.for_data(experiment, recordings[0], GESTURES)
     module, trainer = ClassificationModule(decoder, learning_rate=0.003), stock(max_epochs=6)
     trainer.fit(module, DataLoader(TensorDataset(windows.flatten(0, 1), labels), batch_size=16, shuffle=True))
     assert myofuse.evaluate(decoder, gesture_set(1, subject="2"))["accuracy"] > 0.95
@@ -101,9 +104,7 @@ def test_an_ordinary_loader_of_raw_windows_trains_a_decoder_that_streams(experim
 
 
 def test_an_ordinary_loader_of_features_sets_the_range_of_the_targets():
-    decoder = Decoder.for_data(
-        replace(model := Recipe.named("motion").model, inputs={"emg": model.inputs["emg"]}), motion_recording(), ["a"]
-    )
+    decoder = Decoder.for_data(Recipe.named("motion").changed({"data.modalities": "emg"}), motion_recording(), ["a"])
     features, targets = 5 + torch.randn(40, *decoder.frontends["emg"].feature_shape), torch.linspace(10, 90, 40)
     targets[7] = torch.nan
     stock().fit(RegressionModule(decoder), DataLoader(TensorDataset(features, targets), batch_size=8))
@@ -140,6 +141,11 @@ def test_freeze_finds_the_parts_that_a_network_declares():
         before = {name: each.clone() for name, each in data.decoder.network.state_dict().items()}
         stock(callbacks=[myofuse.Freeze(strategy)], enable_checkpointing=False).fit(module, data)
         assert {name.rpartition(".")[0] for name in differing(before, data.decoder.network.state_dict())} == changes
+        stock(enable_checkpointing=False).fit(module, data)  # the next Trainer trains it all
+        assert (
+            set(differing(before, data.decoder.network.state_dict()))
+            == dict(data.decoder.network.named_parameters()).keys()
+        )
 
 
 def test_a_module_opens_a_runs_checkpoint_but_no_pickle_and_no_other_task(gesture_run, tmp_path):
@@ -155,3 +161,31 @@ def test_a_module_opens_a_runs_checkpoint_but_no_pickle_and_no_other_task(gestur
     with pytest.raises(MyofuseError, match="not a myofuse checkpoint"):
         ClassificationModule.load_from_checkpoint("pickled.ckpt", weights_only=False)
     assert not (tmp_path / "touched").exists()
+
+
+def test_a_module_refuses_the_batches_of_another_decoder():
+    module, data = prepared("cnn_fgr_compact")
+    stock().fit(module, data)
+    others = RecordingDataModule([each for each in gesture_set(3) if each.label != "fist"], data.decoder)
+    assert not others.decoder.fitted  # it has a new head
+    with pytest.raises(MyofuseError, match="other outputs"):
+        stock().test(module, others)
+
+
+def test_a_subclass_that_saves_its_arguments_is_restored():
+    class Focal(ClassificationModule):
+        def __init__(self, decoder, gamma=1.0):
+            super().__init__(decoder)
+            self.save_hyperparameters(logger=False)
+
+    _, data = prepared("cnn_fgr_compact")
+    (trainer := stock()).fit(Focal(data.decoder, gamma=2.0), pickle.loads(pickle.dumps(data)))
+    assert Focal.load_from_checkpoint(trainer.checkpoint_callback.best_model_path).hparams.gamma == 2
+
+
+def test_accumulated_batches_have_draws_of_their_own_and_the_users_generator_is_handed_back():
+    (module, data), seeds = prepared("cnn_fgr_compact"), []
+    note = LambdaCallback(on_train_batch_start=lambda *_: seeds.append(torch.initial_seed()))
+    torch.manual_seed(5)
+    stock(accumulate_grad_batches=3, callbacks=[note]).fit(module, data)
+    assert (len(set(seeds)), torch.initial_seed()) == (6, 5)

@@ -76,4 +76,6 @@ def fit_on_loader(decoder: Decoder, loader: Any) -> None:
         targets = torch.cat([each for _, each in frames()])
         decoder.target_minimum.copy_(targets.nan_to_num(torch.inf).amin(0))
         decoder.target_range.copy_(targets.nan_to_num(-torch.inf).amax(0) - decoder.target_minimum)
+        if not (decoder.target_range > 0).all():
+            raise MyofuseError("A target is constant or masked in all the loader's batches. Leave it out.")
     decoder.network.fit(Loader(scaled))

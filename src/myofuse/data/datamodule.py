@@ -1,5 +1,6 @@
 """Batches of stacked frames for Lightning."""
 
+import json
 import math
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -9,9 +10,10 @@ from typing import Any
 import numpy as np
 import torch
 from lightning.pytorch import LightningDataModule, Trainer
+from torch import distributed
 from torch.utils.data import Dataset
 
-from myofuse.data.augmentation import AUGMENTATIONS
+from myofuse.data.augmentation import AUGMENTATIONS, Augmentation
 from myofuse.data.batches import Batch, Loader
 from myofuse.data.cache import FeatureCache
 from myofuse.data.closed_form import fit_closed_form
@@ -59,16 +61,16 @@ class FrameDataModule(LightningDataModule):
         self.steps_per_epoch = steps_per_epoch
         self.decoder, self._steps_served = train.decoder, 0
         self._subject_scaling = SubjectScaling(train) if scale_each_subject else None
-        self._augmentations = [
-            (modality, AUGMENTATIONS.build(spec))
-            for modality, specs in (augment or {}).items()
-            if modality in self.decoder.frontends
-            for spec in specs
-        ]
+        self._augment = {name: specs for name, specs in (augment or {}).items() if name in self.decoder.frontends}
+        self._augmentations()  # a mistake in one shows now
 
     def setup(self, stage: str) -> None:
+        self._users_generator = torch.get_rng_state()
         if stage == "fit" and self.decoder.blank:
             fit_closed_form(self.train)
+
+    def teardown(self, stage: str) -> None:
+        torch.set_rng_state(self._users_generator)  # each training step has seeded it
 
     def train_dataloader(self) -> Loader[Batch]:
         (rank, world), trainer = self._place, self._asking_trainer
@@ -78,6 +80,13 @@ class FrameDataModule(LightningDataModule):
         steps = self.steps_per_epoch or math.ceil(self.epoch_share * len(rows) / self.sequence / per_step)
 
         def batches() -> Iterator[Batch]:
+            if (
+                not trainer
+                and distributed.is_available()
+                and distributed.is_initialized()
+                and distributed.get_world_size() > 1
+            ):
+                raise MyofuseError("Every process would get the same batches. Give the Trainer the data module itself.")
             order = None
             done = trainer.global_step * trainer.accumulate_grad_batches if trainer else self._steps_served
             for step in range(done, done + steps):
@@ -100,7 +109,24 @@ class FrameDataModule(LightningDataModule):
         """Builds large maps and augments on the training device."""
         if not isinstance(batch, _Stored):  # a Trainer keeps this hook when it is given another loader
             return batch
-        return self._completed(batch, self.trainer.global_step if self.trainer and self.trainer.training else None)
+        assert self.trainer is not None
+        theirs = getattr(self.trainer.lightning_module, "decoder", self.decoder)
+        if (
+            isinstance(theirs, Decoder)
+            and theirs is not self.decoder
+            and _spec_text(theirs) != _spec_text(self.decoder)
+        ):
+            raise MyofuseError(
+                "The module's decoder has other outputs, inputs or settings than the data module's. Give the module "
+                "`data.decoder`, or score it on other recordings with myofuse.evaluate."
+            )
+        accumulated, progress = self.trainer.accumulate_grad_batches, self.trainer.fit_loop.epoch_loop.batch_progress
+        step = self.trainer.global_step * accumulated + progress.current.ready % accumulated
+        return self._completed(batch, step if self.trainer.training else None)
+
+    def _augmentations(self) -> list[tuple[str, Augmentation]]:
+        """Built for each use, since closures could not be pickled for a spawned process."""
+        return [(name, AUGMENTATIONS.build(spec)) for name, specs in self._augment.items() for spec in specs]
 
     @property
     def _asking_trainer(self) -> Trainer | None:
@@ -149,7 +175,7 @@ class FrameDataModule(LightningDataModule):
             torch.default_generator.manual_seed(step_seed)
             if batch.targets.is_cuda:
                 torch.cuda.manual_seed(step_seed)
-            for modality, augmentation in self._augmentations:
+            for modality, augmentation in self._augmentations():
                 features[modality] = augmentation(features[modality])
         return Batch(features, batch.targets)
 
@@ -221,6 +247,11 @@ class RecordingDataModule(FrameDataModule):
         if (table := {"train": self.train, "val": self.val, "test": self.test}.get(side)) is None:
             raise MyofuseError(f"There are no '{side}' recordings. Use train or test, or set fit.validation_share.")
         return _Windows(self, table)
+
+
+def _spec_text(decoder: Decoder) -> str:
+    """Its spec, alike before and after a checkpoint has turned its tuples into lists."""
+    return json.dumps(decoder.spec, default=str)
 
 
 def batching(fit: FitSettings, decoder: Decoder) -> dict[str, Any]:

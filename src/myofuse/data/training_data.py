@@ -1,7 +1,6 @@
 """From split recordings to a decoder that is ready for gradient steps, with the frames that they will take."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import torch
 
@@ -14,6 +13,7 @@ from myofuse.data.splits import Partition, refuse_leaks
 from myofuse.data.targets import output_names, ranges_of
 from myofuse.decoder import Decoder
 from myofuse.recording import Recording
+from myofuse.settings.checks import Whole, checked
 from myofuse.settings.recipe import FitSettings, Recipe
 
 
@@ -34,11 +34,11 @@ class TrainingData:
         refit: bool = False,
         fresh: bool = False,
     ) -> None:
-        self.cache = cache or FeatureCache()
+        self.cache, seed = cache or FeatureCache(), checked(Whole, seed, "seed")
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(seed)
             if isinstance(origin, Recipe):
-                decoder = _built_by(origin, partition.train)
+                decoder = Decoder.for_data(origin, partition.train[0], output_names(origin.model.task, partition.train))
                 training = _with_moved_probes(decoder, origin.fit, partition.train, seed)
             else:
                 decoder = inherit(origin, partition.train, fresh)
@@ -78,15 +78,8 @@ def inherit(parent: Decoder, labelled: Sequence[Recording] | None, fresh: bool =
             and (own[name].shape == tensor.shape or not own[name].numel())
         }
     decoder.load_state_dict(state, strict=False)
-    return decoder
-
-
-def _built_by(recipe: Recipe, training: Sequence[Recording]) -> Decoder:
-    modalities = recipe.modalities_of(training[0])
-    model = replace(recipe.model, inputs={name: recipe.model.inputs[name] for name in modalities})
-    decoder = Decoder.for_data(model, training[0], output_names(model.task, training))
-    decoder.provenance = {"experiment": recipe.name, "data": training[0].dataset, "fit": recipe.fit.as_config()}
-    decoder.provenance["descends"] = False
+    if outputs != parent.outputs:
+        decoder.count_as_untrained()
     return decoder
 
 

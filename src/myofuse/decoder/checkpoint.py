@@ -2,6 +2,7 @@
 
 import io
 import json
+import pickle
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
@@ -78,6 +79,11 @@ def load_tensors(path: Path) -> dict[str, Any]:
         stored = torch.load(path, map_location="cpu", weights_only=True)
     except PermissionError as error:
         raise MyofuseError(f"{path}: it cannot be read ({error.strerror}). Check its permissions.") from error
+    except pickle.UnpicklingError as error:
+        raise MyofuseError(
+            f"{path}: it holds pickled objects, and so is not a myofuse checkpoint. Keep a module's hyperparameters "
+            "and its callbacks' state to plain values and tensors."
+        ) from error
     except Exception as error:
         raise MyofuseError(
             f"{path}: the file is cut off, damaged, or not a myofuse checkpoint. Copy it again, or train anew."

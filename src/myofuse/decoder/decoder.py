@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +19,7 @@ from myofuse.errors import MyofuseError
 from myofuse.models.base import NETWORKS
 from myofuse.recording import Recording
 from myofuse.settings.config import Config, resolved
-from myofuse.settings.recipe import FitSettings, ModelSettings
+from myofuse.settings.recipe import FitSettings, ModelSettings, Recipe
 from myofuse.settings.run import DataSettings, Postprocessing
 
 log = logging.getLogger(__name__)
@@ -46,20 +47,37 @@ class Decoder(Pipeline):
     _warned_of_pretraining = False
 
     @classmethod
-    def for_data(cls, model: ModelSettings | Config, example: Recording, outputs: Sequence[str]) -> "Decoder":
-        """An unfitted decoder of `outputs`, with its rates, shapes and dataset's protocol taken from `example`."""
-        protocol = DataSettings.named(example.dataset).as_config()
-        model, inputs = ModelSettings.of(resolved(ModelSettings.of(model).as_config(), protocol)), {}
+    def for_data(
+        cls, model: str | Recipe | ModelSettings | Config, example: Recording, outputs: Iterable[object]
+    ) -> "Decoder":
+        """An unfitted decoder.
+
+        Args:
+            model: A recipe or its name. Or a model alone, all of whose inputs are then used.
+            example: Gives the modalities, their rates and shapes, and the dataset's protocol.
+            outputs: The names of the gestures or targets.
+        """
+        protocol, provenance, inputs = DataSettings.named(example.dataset).as_config(), {}, {}
+        if isinstance(model, str | Recipe):
+            recipe = Recipe.named(model)
+            model = replace(
+                recipe.model, inputs={each: recipe.model.inputs[each] for each in recipe.modalities_of(example)}
+            )
+            protocol |= recipe.protocol
+            provenance = {
+                "experiment": recipe.name,
+                "data": example.dataset,
+                "fit": recipe.fit.as_config(),
+                "descends": False,
+            }
+        model = ModelSettings.of(resolved(ModelSettings.of(model).as_config(), protocol))
         for name, settings in model.inputs.items():
             spec = inputs[name] = plan_frontend(stream := example.streams[name], settings)
             # Checked now, because features for a window given in milliseconds would not fit in memory.
             require_window(spec, stream, f"{example.name}: the {name} stream")
-        network = NETWORKS.complete(model.network)
-        return cls(
-            DecoderSpec(
-                task=model.task, step_s=float(model.step_s), outputs=list(outputs), inputs=inputs, network=network
-            )
-        )
+        network, names = NETWORKS.complete(model.network), [str(each) for each in outputs]
+        whole = DecoderSpec(task=model.task, step_s=float(model.step_s), outputs=names, inputs=inputs, network=network)
+        return cls(whole, provenance)
 
     @classmethod
     def load(cls, checkpoint: Path | str) -> "Decoder":
@@ -118,7 +136,9 @@ class Decoder(Pipeline):
             names = ", ".join(np.array(streams["emg"].channels)[flat])
             log.warning("%s: the emg channels %s are flat, so the rows may be wrong.", recording.name, names)
         frames = frames_of(frontends, self.step_s, streams)
-        return Readout(self.eval().cpu(), Postprocessing(vote, reject_below, smooth_s)).table(self.features_of(frames))
+        return Readout(self.for_inference(), Postprocessing(vote, reject_below, smooth_s)).table(
+            self.features_of(frames)
+        )
 
     def stream(
         self, *, vote: int = 1, reject_below: float | None = None, smooth_s: float = 0.0, stall_s: float | None = 0.5
@@ -132,7 +152,7 @@ class Decoder(Pipeline):
         self.require_fitted("stream")
         self.require_causal("stream")
         self._warn_if_unadapted()
-        return LiveDecoder(self.eval().cpu(), Postprocessing(vote, reject_below, smooth_s), stall_s)
+        return LiveDecoder(self.for_inference(), Postprocessing(vote, reject_below, smooth_s), stall_s)
 
     def require_causal(self, action: str) -> None:
         if not self.causal:

@@ -1,7 +1,8 @@
 """The tensors of a decoder: each modality's frontend, the network, and the scaling of the targets."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, TypedDict
+from copy import deepcopy
+from typing import Any, Self, TypedDict
 
 import numpy as np
 import torch
@@ -31,6 +32,7 @@ class Pipeline(nn.Module):
 
     target_minimum: Tensor
     target_range: Tensor
+    _initial_sums: list[float] | None
 
     def __init__(self, spec: DecoderSpec, provenance: Mapping[str, Any] | None = None) -> None:
         super().__init__()
@@ -44,7 +46,7 @@ class Pipeline(nn.Module):
         self.network = NETWORKS.build(spec["network"], Problem(self.task, shapes, tuple(self.outputs), self.step_s))
         self.register_buffer("target_minimum", torch.zeros(len(self.outputs)))
         self.register_buffer("target_range", torch.ones(len(self.outputs)))
-        self._initial_sums: list[float] | None = self._sums() or None
+        self.count_as_untrained()
         self.register_load_state_dict_post_hook(Pipeline.count_as_fitted)
 
     @property
@@ -70,6 +72,13 @@ class Pipeline(nn.Module):
 
     def count_as_fitted(self, *_: object) -> None:
         self._initial_sums = None
+
+    def count_as_untrained(self) -> None:
+        self._initial_sums = self._sums() or None
+
+    def for_inference(self) -> Self:
+        """Itself, or a copy if it is in training or on a GPU: a callback may use a decoder in the midst of a fit."""
+        return self if not self.training and self.target_range.is_cpu else deepcopy(self).cpu().eval()
 
     def require_fitted(self, action: str) -> None:
         if not self.fitted:

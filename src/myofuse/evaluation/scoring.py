@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Iterable, Mapping
-from copy import deepcopy
 from itertools import pairwise
 from typing import Any
 
@@ -53,9 +52,12 @@ def evaluate(
     """
     decoder.require_fitted("be scored")
     seen_in_training(decoder, recordings := listed(recordings))
-    # A copy, as a callback may score a decoder in the midst of its training, on any device.
-    table = FrameTable(deepcopy(decoder).cpu(), recordings, cache or FeatureCache())
-    return without_nan(scores_of(predictions_of(table, postprocessing), decoder, training_ranges(decoder, ranges)))
+    table = FrameTable(decoder.for_inference(), recordings, cache or FeatureCache())
+    return without_nan(
+        scores_of(
+            predictions_of(table, Postprocessing.of(postprocessing or {})), decoder, training_ranges(decoder, ranges)
+        )
+    )
 
 
 def training_ranges(decoder: Decoder, given: Mapping[str, float] | None = None) -> Mapping[str, float] | None:

@@ -33,7 +33,7 @@ def checked(kind: Any, value: Any, key: str) -> Any:
         return False
     try:
         (result,) = _adapter(kind).validate_python([value.tolist() if hasattr(value, "tolist") else value])
-        if isinstance(result, bool) or not isinstance(value, bool):
+        if value is not True or result is True:  # `false` may stand for 0, as in drift=false
             return result
         is_range = False
     except ValidationError as error:
@@ -69,7 +69,10 @@ class Settings:
 
     def __post_init__(self) -> None:
         for each in fields(self):
-            object.__setattr__(self, each.name, checked(each.type, self[each.name], self.section + each.name))
+            value = self[each.name]
+            if value is None and type(each.default) in (int, float) and NoneType not in get_args(each.type):
+                value = each.default
+            object.__setattr__(self, each.name, checked(each.type, value, self.section + each.name))
 
     @classmethod
     def of(cls, settings: Self | Mapping[str, Any]) -> Self:

@@ -1,5 +1,6 @@
 """What a decoder is made of and how it is fitted, whatever the data."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import reduce
@@ -9,7 +10,7 @@ from pydantic import Field
 
 from myofuse.errors import MyofuseError, name_choices
 from myofuse.recording import Recording
-from myofuse.settings.checks import Amount, Count, Names, Part, Positive, Settings, Whole, as_names
+from myofuse.settings.checks import Amount, Count, Names, OpenSettings, Part, Positive, Settings, Whole, as_names
 from myofuse.settings.config import REFERENCE, Changes, groups, merged, packaged, resolved, with_value
 
 Task = Literal["classification", "regression"]
@@ -17,6 +18,7 @@ Task = Literal["classification", "regression"]
 Block = Annotated[dict[str, Any], "a block, such as {name: lda, shrinkage: 0.1}"]
 TrainerArguments = Mapping[str, Any]
 Seconds = Amount | Annotated[str, Field(pattern=REFERENCE), ""]  # or the dataset's own, as in "${data.window_s}"
+_OF_A_MODALITY = r"(?:model\.inputs(?=\.\w+\.)|fit\.augment)\.(\w+)"  # a whole input may be added
 
 
 @dataclass(frozen=True)
@@ -43,13 +45,13 @@ class InputSettings(Settings):
 
 
 @dataclass(frozen=True)
-class ModelSettings(Settings):
+class ModelSettings(OpenSettings):
     """A decoder's inputs and network. Rates, channel counts and classes come from the data.
 
     Args:
         task: "classification" or "regression".
         step_s: The time between outputs; 0 is every sample of the slowest sensor.
-        inputs: By modality. Those that the data lack are left out.
+        inputs: By modality. A recipe leaves out those that the data lack.
         network: A registered network with its settings.
 
     Example:
@@ -61,6 +63,11 @@ class ModelSettings(Settings):
     step_s: Seconds
     inputs: dict[str, InputSettings]
     network: Block
+
+    def __post_init__(self) -> None:
+        if isinstance(self.inputs, dict):  # null removes an input
+            object.__setattr__(self, "inputs", {name: each for name, each in self.inputs.items() if each is not None})
+        super().__post_init__()
 
 
 @dataclass(frozen=True)
@@ -99,7 +106,7 @@ class FitSettings(Settings):
     section = "fit."
     validation_share: Part = 0.2
     validate_on_first: bool = False
-    patience: Count = 8
+    patience: Count | Annotated[float, Field(gt=0), "inf"] = 8
     batch_size: Count = 64
     sequence_s: Amount = 0.0
     epoch_share: Positive = 1.0
@@ -122,6 +129,7 @@ class Recipe(Settings):
         fit: The optimiser, the augmentation and the validation split.
         trainer: Arguments of Lightning's `Trainer`. With `max_epochs` at 0, the closed-form fit is all.
         modalities: The sensors to use. Default: all that both the model and the data have.
+        protocol: Values, such as `{"window_s": 0.1}`, in place of those that the model takes from the dataset.
 
     Example:
         >>> recipe = Recipe.named("motion").changed({"model.inputs.emg.stages.averages.times_s": [0.1, 1]})
@@ -134,13 +142,16 @@ class Recipe(Settings):
     fit: FitSettings = field(default_factory=FitSettings)
     trainer: TrainerArguments = field(default_factory=lambda: packaged("trainer/cpu"))
     modalities: Names | None = None
+    protocol: Changes = field(default_factory=dict)
 
     @classmethod
     def named(cls, recipe: "str | Recipe") -> "Recipe":
         """The recipe of a packaged experiment, such as "gesture". A `Recipe` is handed back as it is."""
         if isinstance(recipe, Recipe):
             return recipe
-        if recipe not in (known := groups()["experiment"]):
+        if (recipe := recipe if isinstance(recipe, str) else f"<{type(recipe).__name__}>") not in (
+            known := groups()["experiment"]
+        ):
             raise MyofuseError(f"There is no recipe '{recipe}'. {name_choices(recipe, known)} Or give a Recipe.")
         layers = [packaged("train"), {"trainer": packaged("trainer/cpu")}, packaged(f"experiment/{recipe}")]
         config = reduce(merged, layers)
@@ -153,12 +164,16 @@ class Recipe(Settings):
         """
         config = self.as_config()
         for key, value in changes.items():
-            if key == "data.modalities" or not key.startswith("data."):
-                config = with_value(config, key.removeprefix("data."), value)
-            elif config == (config := resolved(config, {key.removeprefix("data."): value})):
+            section, _, name = key.partition(".")
+            if section == "data" and name != "modalities" and resolved(config, {name: key}) == config:
                 raise MyofuseError(
                     f"The recipe '{self.name}' does not refer to {key}. Change its model.inputs instead."
                 )
+            # These would make a new key, which nothing reads.
+            for pattern, known in [(_OF_A_MODALITY, config["model"]["inputs"]), (r"model\.(\w+)", config["model"])]:
+                if (found := re.match(pattern, key)) and found[1] not in known:
+                    raise MyofuseError(f"There is no config key '{key}'. {name_choices(found[1], known)}")
+            config = with_value(config, name if name == "modalities" else re.sub("^data", "protocol", key), value)
         return Recipe.of(config)
 
     def modalities_of(self, example: Recording) -> list[str]:

@@ -24,7 +24,7 @@ from myofuse.settings.run import TransferSettings
 from myofuse.training.fitting import warn_of_no_steps
 from myofuse.training.freezing import Freeze
 from myofuse.training.gradient_descent import train_network
-from myofuse.training.trainers import with_defaults
+from myofuse.training.trainers import as_callbacks, with_defaults
 
 if TYPE_CHECKING:
     from lightning.pytorch import Callback, Trainer
@@ -84,7 +84,11 @@ def adapt(
         if whole and not descends(decoder):
             warn_of_no_steps(trainer, callbacks)
         else:
-            watchers: Any = {"callbacks": [freeze, *callbacks], "logger": logger, "checkpoint": checkpoint}
+            watchers: Any = {
+                "callbacks": [freeze, *as_callbacks(callbacks)],
+                "logger": logger,
+                "checkpoint": checkpoint,
+            }
             train_network(data.train, None, settings, trainer, seed=seed, resume=resume, **watchers)
     adapted.provenance["transfer"] = {"strategy": name, "trainable_parameters": trainable}
     return adapted.eval()

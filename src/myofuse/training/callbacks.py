@@ -1,6 +1,8 @@
 """Callbacks for early stopping and for surviving interruptions."""
 
+import math
 import signal
+import sys
 import threading
 import time
 from collections.abc import Mapping
@@ -35,8 +37,9 @@ class SafeCheckpointIO(TorchCheckpointIO):
 class StopAtBestEpoch(EarlyStopping):
     """Lightning's early stopping, which here also ends on the best epoch's weights, and stays stopped on a resume."""
 
-    def __init__(self, patience: int) -> None:
-        super().__init__("val_score", mode="max", patience=patience, check_finite=False, check_on_train_epoch_end=True)
+    def __init__(self, patience: float) -> None:
+        epochs = math.ceil(min(patience, sys.maxsize))
+        super().__init__("val_score", mode="max", patience=epochs, check_finite=False, check_on_train_epoch_end=True)
         self.best_weights: dict[str, Tensor] = {}
 
     @property

@@ -3,7 +3,7 @@
 import logging
 import os
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +17,8 @@ from myofuse.training.trainers import as_loggers
 
 if TYPE_CHECKING:
     from lightning.pytorch.loggers import Logger
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
 
 log = logging.getLogger(__name__)
 
@@ -85,7 +87,11 @@ class Dashboard:
             if not self._folder.dashboard_id.is_file():
                 write_text(self._folder.dashboard_id, uuid.uuid4().hex[:12])
             self.run_id = self._folder.dashboard_id.read_text().strip()
-            others = [*as_loggers(self._guarded(backend, backend, self._folder, self.run_id, config)), *others]
+            own = self._guarded(backend, backend, self._folder, self.run_id, config)
+            others = [
+                *as_loggers(__getattr__("BackendLogger")(own) if hasattr(type(own), "log_epoch") else own),
+                *others,
+            ]
         for logger in others:
             # In place, so that a callback still finds the kind of logger that it expects.
             for method in _CALLED_BY_TRAINER:
@@ -94,43 +100,29 @@ class Dashboard:
             if id(logger) not in self._failed:
                 self.loggers.append(logger)
 
+    def log_epoch(self, row: Mapping[str, float]) -> None:
+        """For a loop without a Trainer."""
+        for logger in self.loggers:
+            logger.log_metrics(dict(row), int(row["epoch"]))
+
     def log_results(self, metrics: Scores) -> None:
         for logger in self.loggers:
             self._guarded(logger, self._send_results, logger, metrics)
 
     def close(self, failed: bool) -> None:
         for logger in self.loggers:
-            logger.finalize("failed" if failed else "success")
-            if type(logger).__name__ == "WandbLogger":  # whose `finalize` leaves the run open
-                self._guarded(logger, logger.experiment.finish, int(failed))  # type: ignore[attr-defined]
+            self._guarded(logger, close_logger, logger, failed)
 
     def _send_results(self, logger: "Logger", metrics: Scores) -> None:
         import pandas as pd
-        from lightning.pytorch.loggers import TensorBoardLogger, WandbLogger
 
         from myofuse.reports.figures import run_figures
-        from myofuse.reports.page import pixels_of
 
         scores = {f"{metrics['scored_on']}/{name}": value for name, value in _numbers(metrics["scores"]).items()}
-        logger.log_metrics(scores)
-        if not isinstance(logger, WandbLogger | TensorBoardLogger):  # Lightning's interface has no figures or tables
-            return
         people = metrics["scores"]["per_subject"].items()
         subjects = pd.DataFrame([{"subject": name, **_numbers(own)} for name, own in people])
-        images = {name: pixels_of(figure) for name, figure in run_figures(self._folder.path).items()}
-        if isinstance(logger, TensorBoardLogger):
-            for name, pixels in images.items():
-                logger.experiment.add_image(name, pixels, dataformats="HWC")
-            logger.experiment.add_text("per_subject", _verbatim(subjects.to_string(index=False)))
-        else:
-            import wandb
-
-            run, media = logger.experiment, {name: wandb.Image(pixels) for name, pixels in images.items()}
-            run.summary.update(scores)
-            run.log({"per_subject": wandb.Table(dataframe=subjects), **media})
-            artifact = wandb.Artifact(f"model-{run.id}", type="model")
-            artifact.add_file(str(self._folder.model), skip_cache=True, policy="immutable")
-            run.log_artifact(artifact)
+        send = vars(logger).get("log_results", partial(send_results, logger, self._folder))
+        send(scores, subjects, run_figures(self._folder.path))
 
     def _guarded(self, owner: object, call: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
         try:
@@ -140,6 +132,40 @@ class Dashboard:
                 "The dashboard logger failed (%s: %s); the run goes on without it.", type(error).__name__, error
             )
             self._failed.add(id(owner))
+
+
+def send_results(
+    logger: "Logger", folder: RunFolder, scores: Scores, subjects: "DataFrame", figures: Mapping[str, "Figure"]
+) -> None:
+    """Lightning's interface has scalars alone, so tables, figures and the model go by each dashboard's own."""
+    from lightning.pytorch.loggers import TensorBoardLogger, WandbLogger
+
+    from myofuse.reports.page import pixels_of
+
+    logger.log_metrics(scores)
+    if isinstance(logger, TensorBoardLogger):
+        for name, figure in figures.items():
+            logger.experiment.add_image(name, pixels_of(figure), dataformats="HWC")
+        logger.experiment.add_text("per_subject", _verbatim(subjects.to_string(index=False)))
+    elif isinstance(logger, WandbLogger):
+        import wandb
+
+        run, images = logger.experiment, {name: wandb.Image(pixels_of(figure)) for name, figure in figures.items()}
+        run.summary.update(scores)
+        run.log({"per_subject": wandb.Table(dataframe=subjects), **images})
+        artifact = wandb.Artifact(f"model-{run.id}", type="model")
+        artifact.add_file(str(folder.model), skip_cache=True, policy="immutable")
+        run.log_artifact(artifact)
+
+
+def close_logger(logger: "Logger", failed: bool) -> None:
+    from lightning.pytorch.loggers import WandbLogger
+
+    logger.finalize("failed" if failed else "success")
+    if isinstance(logger, WandbLogger):  # whose `finalize` leaves the run open
+        logger.experiment.finish(int(failed))
+    elif "log_results" in vars(logger):  # a `BackendLogger`
+        logger.close(failed)  # type: ignore[attr-defined]
 
 
 def _numbers(scores: Scores) -> dict[str, float]:

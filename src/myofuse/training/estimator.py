@@ -1,7 +1,8 @@
 """A gesture recipe as a scikit-learn classifier of windows."""
 
+import logging
+import re
 import tempfile
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -20,6 +21,8 @@ from myofuse.recording import Recording, Stream, natural_order
 from myofuse.settings.config import Changes
 from myofuse.settings.recipe import Recipe
 from myofuse.training.fitting import fit
+
+log = logging.getLogger(__name__)
 
 # Each gesture's windows are cut into this many stretches, in their order, for a recipe to hold some out.
 _STRETCHES = 5
@@ -68,16 +71,19 @@ class GestureClassifier(ClassifierMixin, BaseEstimator):
         check_classification_targets(labels)
         self.classes_ = np.unique(labels)
         window_s = windows.shape[-1] / Stream(windows[0].T, self.rate).rate
+        for key in filter(re.compile(r"(data|model).*\.(window_s|step_s)").fullmatch, self.settings or {}):
+            raise MyofuseError(f"{key} is set by the windows themselves. Cut them in a pipeline step instead.")
+        if windows.shape[1] > windows.shape[2]:
+            log.warning("These windows have %d channels of %d samples. Is time their last axis?", *windows.shape[1:])
         changes = {"trainer.enable_progress_bar": False, **(self.settings or {}), "data.modalities": ["emg"]}
         recipe = Recipe.named(self.recipe).changed(changes | {"model.inputs.emg.window_s": window_s})
         if recipe.model.task != "classification":
             raise MyofuseError(
                 f"The recipe '{recipe.name}' decodes motion. Choose a gesture recipe, such as 'gesture'."
             )
-        model = replace(recipe.model, inputs={"emg": recipe.model.inputs["emg"]})
         names = sorted(map(str, self.classes_), key=natural_order)
         with torch.random.fork_rng(devices=[]):
-            decoder = Decoder.for_data(model, Recording({"emg": Stream(windows[0].T, self.rate)}), names)
+            decoder = Decoder.for_data(recipe, Recording({"emg": Stream(windows[0].T, self.rate)}), names)
 
         # Filtered windows, laid end to end, are recordings that the same recipe without its filters cuts apart again.
         recordings = []

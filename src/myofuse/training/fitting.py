@@ -45,7 +45,7 @@ def fit(
         logger: Lightning loggers. They get the learning curves, which a closed-form fit does not have.
         seed: The same seed, machine and thread count give the same weights. Torch's own generator is left alone.
         cache: Where features are kept.
-        checkpoint: A file that gets the state of training after each epoch, and on Ctrl-C.
+        checkpoint: A file that gets the state of training after each epoch of gradient steps, and on Ctrl-C.
         resume: Carry on from `checkpoint`.
 
     Example:

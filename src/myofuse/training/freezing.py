@@ -39,8 +39,9 @@ class Freeze(Callback):
     def __init__(self, strategy: str = "upsampling", also_train: Iterable[str] = ()) -> None:
         if strategy not in STRATEGIES:
             raise MyofuseError(f"There is no transfer strategy '{strategy}'. {name_choices(strategy, STRATEGIES)}")
-        self.strategy, self.also_train = strategy, set(also_train)
+        self.strategy, self.also_train = strategy, {also_train} if isinstance(also_train, str) else set(also_train)
         self._parts = Parts()
+        self._needed_gradients: list[tuple[nn.Parameter, bool]] = []
         self._frozen: list[nn.Parameter] = []
         self._frozen_statistics: list[nn.Module] = []
 
@@ -66,6 +67,7 @@ class Freeze(Callback):
                 "Choose another, such as 'head' or 'all'."
             )
         self._frozen = [parameter for path, parameter in pl_module.named_parameters() if not self.trains(path)]
+        self._needed_gradients = [(each, each.requires_grad) for each in pl_module.parameters()]
         for path, parameter in pl_module.named_parameters():
             # Backward and DDP both refuse a model that needs no gradient at all.
             parameter.requires_grad_(self.trains(path) or not any_trains)
@@ -74,6 +76,14 @@ class Freeze(Callback):
             for path, module in pl_module.named_modules()
             if self.strategy != "normalisation" and not self.trains(path) and _keeps_statistics(module)
         ]
+
+    def teardown(self, *_: object, **__: object) -> None:
+        """The next Trainer finds the model as this one did."""
+        while self._needed_gradients:
+            parameter, needed = self._needed_gradients.pop()
+            parameter.requires_grad_(needed)
+
+    on_exception = teardown
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, *_: object) -> None:
         # At every batch, because any call of train() undoes it.

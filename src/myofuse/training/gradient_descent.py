@@ -18,7 +18,7 @@ from myofuse.errors import MyofuseError
 from myofuse.settings.recipe import FitSettings, TrainerArguments
 from myofuse.training.callbacks import ResumeCheckpoint, StopAtBestEpoch
 from myofuse.training.modules import ClassificationModule, RegressionModule
-from myofuse.training.trainers import as_loggers, make_trainer
+from myofuse.training.trainers import as_callbacks, as_loggers, make_trainer
 
 
 def train_network(
@@ -49,7 +49,7 @@ def train_network(
     data = FrameDataModule(train, val, seed=seed, **batching(fit, decoder))
     with torch.random.fork_rng(devices=[]), ExitStack() as cleanup:
         if isinstance(trainer, Trainer):
-            cleanup.enter_context(_lent(trainer, callbacks, as_loggers(logger)))
+            cleanup.enter_context(_lent(trainer, as_callbacks(callbacks), as_loggers(logger)))
         else:
             cleanup.enter_context(_quiet())
             own: list[Callback] = [StopAtBestEpoch(fit.patience)] if val else []
@@ -59,12 +59,14 @@ def train_network(
             defaults: dict[str, object] = {"log_every_n_steps": min(10, 1 + len(data.train_dataloader()) // 5)}
             defaults |= {"default_root_dir": Path(checkpoint).parent} if checkpoint else {}
             settings = {**defaults, **trainer, **({} if val else {"limit_val_batches": 0})}
-            trainer = make_trainer(settings, [*callbacks, *own], as_loggers(logger))
+            trainer = make_trainer(settings, [*as_callbacks(callbacks), *own], as_loggers(logger))
         try:
             trainer.fit(module, datamodule=data, ckpt_path=checkpoint if resume else None, weights_only=True)
-        except MisconfigurationException as error:
+        except (MisconfigurationException, RuntimeError) as error:
+            if isinstance(error, RuntimeError) and not str(error).startswith("Early stopping"):
+                raise
             raise MyofuseError(f"The trainer cannot run: {error} Check its callbacks and loggers.") from error
-    decoder.cpu().eval().requires_grad_()
+    decoder.cpu().eval()
     if not all(parameter.isfinite().all() for parameter in decoder.parameters()):
         raise MyofuseError("The weights became NaN: training diverged. Lower fit.learning_rate.")
 

@@ -34,6 +34,8 @@ class DecoderModule(LightningModule):
         self, decoder: Decoder, *, learning_rate: float | None = None, weight_decay: float | None = None
     ) -> None:
         super().__init__()
+        if not isinstance(decoder, Decoder):
+            raise MyofuseError(f"A module takes a Decoder, such as `data.decoder`, not a {type(decoder).__name__}.")
         if self.task and decoder.task != self.task:
             raise MyofuseError(f"This is a {decoder.task} decoder. Give it to a {decoder.task.title()}Module.")
         self.save_hyperparameters(ignore="decoder", logger=False)
@@ -49,11 +51,15 @@ class DecoderModule(LightningModule):
         """Lightning's own method, which here needs no decoder, never unpickles, and takes a model.ckpt too."""
         decoder = Decoder.load(path := find_checkpoint(Path(checkpoint_path)))
         if "pytorch-lightning_version" not in load_tensors(path):
-            own = {key: value for key, value in keywords.items() if key not in ("map_location", "weights_only")}
+            own = {
+                key: value for key, value in keywords.items() if key not in ("map_location", "strict", "weights_only")
+            }
             return cls(decoder, **own)
         return super().load_from_checkpoint(path, *arguments, **{"decoder": decoder, **keywords, "weights_only": True})
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        # A subclass that saves all its arguments would pickle the decoder, and nothing here opens a pickle.
+        checkpoint.get("hyper_parameters", {}).pop("decoder", None)
         checkpoint |= description(self.decoder.spec, self.decoder.provenance) | {"history": list(self.decoder.history)}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -66,7 +72,7 @@ class DecoderModule(LightningModule):
             fit_on_loader(self.decoder, self.trainer.fit_loop._data_source.dataloader())
         if "parent" not in self.decoder.provenance:
             self.decoder.provenance["descends"] = not self.decoder.classical
-        self.train()  # `predict` leaves a decoder in evaluation mode
+        self.train()  # a fit leaves its decoder in evaluation mode
 
     def on_test_start(self) -> None:
         self.decoder.require_fitted("be tested")

@@ -3,7 +3,6 @@
 import logging
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from copy import deepcopy
 from pathlib import Path
 from typing import Any
 
@@ -150,7 +149,7 @@ def write_run(decoder: Decoder, test: Iterable[Recording], run_dir: Path | str, 
         True
     """
     decoder.require_fitted("be scored")
-    partition, decoder = Partition([], [], listed(test)), deepcopy(decoder).cpu()
+    partition, decoder = Partition([], [], listed(test)), decoder.for_inference()
 
     def work(run: RecordedRun) -> None:
         provenance.seen_in_training(decoder, partition.test)
