@@ -17,7 +17,7 @@ def test_a_wheel_trains_outside_the_checkout_and_holds_the_checkpoints(tmp_path)
 import sys, myofuse.cli
 myofuse.Decoder.load("ninapro_db1")
 print(myofuse.__file__)
-sys.exit(myofuse.cli.main())
+sys.exit(myofuse.cli.main() or "lightning" in sys.modules)  # a closed-form fit does without that slow import
 """
     result = subprocess.run(
         [sys.executable, "-c", script, "train", "experiment=td_lda", *GESTURE_DATA, *QUIET, "report=true"],

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from lightning.pytorch import Callback, Trainer
 
 # Known without importing Lightning, which a closed-form fit does not need.
-_USUAL_KEYS = {"accelerator", "devices", "max_epochs", "precision", "enable_progress_bar"}
+_USUAL_KEYS = {"accelerator", "devices", "max_epochs", "precision", "enable_progress_bar", "logger", "callbacks"}
 
 
 def is_main_process(trainer: TrainerArguments) -> bool:
