@@ -2,8 +2,10 @@
 
 import os
 import shutil
+import signal
 import subprocess
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 
 from myofuse.datasets.sources import GitSource
@@ -55,13 +57,18 @@ def _check_out(source: GitSource, scratch: Path) -> Path:
 
     def git(*arguments: str) -> None:
         command = ["git", "-c", "core.autocrlf=false", "-c", "core.sparseCheckout=true", *arguments]
-        with subprocess.Popen(command, cwd=files, env=environment, stdin=subprocess.DEVNULL) as process:
+        with subprocess.Popen(
+            command, cwd=files, env=environment, stdin=subprocess.DEVNULL, start_new_session=True
+        ) as process:
             try:
                 status = process.wait()
-            finally:
-                # After an interruption git must be gone before its folder is removed.
-                process.terminate()
+            except BaseException:
+                # Git, and the fetch that a checkout starts, must be gone before their folder is removed.
+                with suppress(AttributeError, ProcessLookupError):  # Windows has no process groups
+                    os.killpg(process.pid, signal.SIGKILL)
+                process.kill()
                 process.wait()
+                raise
         if status:
             raise MyofuseError(
                 f"{source.url}: git could not get commit {source.commit[:12]} (its message is above). Nothing was "
