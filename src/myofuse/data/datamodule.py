@@ -13,7 +13,7 @@ from lightning.pytorch import LightningDataModule, Trainer
 from torch import distributed
 from torch.utils.data import Dataset
 
-from myofuse.data.augmentation import AUGMENTATIONS, Augmentation
+from myofuse.data.augmentation import AUGMENTATIONS
 from myofuse.data.batches import Batch, Loader
 from myofuse.data.cache import FeatureCache
 from myofuse.data.closed_form import fit_closed_form
@@ -61,8 +61,12 @@ class FrameDataModule(LightningDataModule):
         self.steps_per_epoch = steps_per_epoch
         self.decoder, self._steps_served = train.decoder, 0
         self._subject_scaling = SubjectScaling(train) if scale_each_subject else None
-        self._augment = {name: specs for name, specs in (augment or {}).items() if name in self.decoder.frontends}
-        self._augmentations()  # a mistake in one shows now
+        self._augmentations = [
+            (modality, AUGMENTATIONS.build(spec))
+            for modality, specs in (augment or {}).items()
+            if modality in self.decoder.frontends
+            for spec in specs
+        ]
 
     def setup(self, stage: str) -> None:
         self._users_generator = torch.get_rng_state()
@@ -124,10 +128,6 @@ class FrameDataModule(LightningDataModule):
         step = self.trainer.global_step * accumulated + progress.current.ready % accumulated
         return self._completed(batch, step if self.trainer.training else None)
 
-    def _augmentations(self) -> list[tuple[str, Augmentation]]:
-        """Built for each use, since closures could not be pickled for a spawned process."""
-        return [(name, AUGMENTATIONS.build(spec)) for name, specs in self._augment.items() for spec in specs]
-
     @property
     def _asking_trainer(self) -> Trainer | None:
         """None when a user asks for a loader. No hook will be called for that one, so it completes its own batches."""
@@ -175,7 +175,7 @@ class FrameDataModule(LightningDataModule):
             torch.default_generator.manual_seed(step_seed)
             if batch.targets.is_cuda:
                 torch.cuda.manual_seed(step_seed)
-            for modality, augmentation in self._augmentations():
+            for modality, augmentation in self._augmentations:
                 features[modality] = augmentation(features[modality])
         return Batch(features, batch.targets)
 

@@ -61,7 +61,9 @@ class Pipeline(nn.Module):
     @property
     def fitted(self) -> bool:
         """Whether the weights were loaded or have changed since they were drawn, by whichever training loop."""
-        return self._initial_sums is None or self._initial_sums != self._sums()
+        if self._initial_sums is not None and self._initial_sums != self._sums():
+            self.count_as_fitted()  # so that later predictions do not sum the weights again
+        return self._initial_sums is None
 
     @property
     def blank(self) -> bool:

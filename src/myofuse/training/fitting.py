@@ -83,7 +83,7 @@ def _split(recordings: Iterable[Recording], recipe: Recipe) -> Partition:
     recordings = listed(recordings)
     if len(held_out := [each for each in recordings if each.split == "test"]) not in (0, len(recordings)):
         log.warning("%d recordings of the test set (such as %s) are being fitted on.", len(held_out), held_out[0].name)
-    train = [each for each in recordings if each.split != "val"] or recordings
-    partition = Partition(train, [each for each in recordings if each not in train], [])
+    train, val = ([each for each in recordings if (each.split == "val") is side] for side in (False, True))
+    partition = Partition(train, val, []) if train else Partition(val, [], [])
     by_label = recipe.model.task == "classification"
     return with_validation(partition, by_label, recipe.fit.validation_share, recipe.fit.validate_on_first)
