@@ -10,6 +10,7 @@ from typing import Any, Literal, Protocol
 
 import numpy as np
 
+from myofuse.electrodes import Electrodes
 from myofuse.errors import MyofuseError
 
 Split = Literal["train", "val", "test"]
@@ -58,6 +59,8 @@ class Stream:
         start_s, timestamps: When the first sample, or each sample, was taken.
         is_envelope: Already rectified and smoothed by the sensor, so never band-passed.
         depth_rate_hz: The sampling rate within one A-mode echo.
+        layout: Where the electrodes lie, in channel order: "ring", "row", "grid 8x8" (row by row), or "ring 1-8" if
+            there are others beside them. With it, a following decoder can tell that they have turned or slid.
 
     Example:
         >>> Stream(np.zeros((500, 2)), rate=1000, channels=["flexor", "extensor"], unit="mV").duration_s
@@ -72,6 +75,7 @@ class Stream:
     timestamps: np.ndarray | None = None
     is_envelope: bool = False
     depth_rate_hz: float | None = None
+    layout: str | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.samples, list | tuple | np.ndarray):
@@ -87,6 +91,7 @@ class Stream:
                 f"A stream of shape {self.samples.shape} cannot have {len(self.channels)} channel names. "
                 "Samples are time first."
             )
+        Electrodes.of(self.layout, count)
         if self.timestamps is not None:
             stamps = np.asarray(self.timestamps, dtype=np.float64)
             if stamps.shape != (len(self),) or not np.isfinite(stamps).all() or (np.diff(stamps) <= 0).any():
@@ -162,6 +167,8 @@ class Recording:
         events: Annotations from the file.
         simulated: Marks every figure made from it.
         dataset: The dataset whose window, step, high-pass and crop recipes follow. `load_dataset` sets it.
+        reaction_s: For so long from its start the hand is still catching up with the cue. Windows that end within it
+            are decoded, but neither fitted on nor scored.
 
     Example:
         >>> fist = Recording({"emg": Stream(np.zeros((2000, 8)), rate=1000)}, "fist_1", repetition=1, label="fist")
@@ -177,6 +184,7 @@ class Recording:
     events: Sequence[Event] = field(default_factory=tuple)
     simulated: bool = False
     dataset: str = ""
+    reaction_s: float = 0.0
 
     def __post_init__(self) -> None:
         for name in ("subject", "session", "label"):  # people and gestures are often numbered

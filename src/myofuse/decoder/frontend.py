@@ -4,12 +4,13 @@ import logging
 import math
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from myofuse.decoder.baseline import Baseline
 from myofuse.errors import MyofuseError
 from myofuse.features.base import FEATURES, STAGES, Signal, Stage
 from myofuse.io.text.cells import name_key
@@ -39,11 +40,12 @@ class FrontendSpec(TypedDict):
     pad: bool
     features: Block
     scaling: str
+    layout: NotRequired[str]
 
 
 def plan_frontend(stream: Stream, settings: InputSettings | Config) -> FrontendSpec:
     settings = InputSettings.of(settings)
-    return {
+    spec: FrontendSpec = {
         "rate_hz": stream.rate,
         "shape": [int(size) for size in stream.samples.shape[1:]],
         "dtype": "uint8" if stream.samples.dtype == np.uint8 else "float32",
@@ -57,6 +59,9 @@ def plan_frontend(stream: Stream, settings: InputSettings | Config) -> FrontendS
         "features": FEATURES.complete(settings.features),
         "scaling": settings.scaling,
     }
+    if stream.layout:
+        spec["layout"] = stream.layout
+    return spec
 
 
 def require_window(spec: FrontendSpec, stream: Stream, subject: str) -> None:
@@ -99,6 +104,7 @@ class Frontend(nn.Module):
         shape = [size if axis < own_axes[spec["scaling"]] else 1 for axis, size in enumerate(self.feature_shape)]
         self.register_buffer("mean", torch.zeros(shape))
         self.register_buffer("deviation", torch.ones(shape))
+        self.baseline = Baseline()
 
     def new_stages(self) -> list[Stage]:
         return [STAGES.build(spec, signal) for spec, signal in zip(self.spec["stages"], self._signals, strict=False)]
@@ -172,7 +178,7 @@ class Frontend(nn.Module):
                 "Rename them, or train a decoder on these."
             )
         order = [given.index(key) for key in wanted]
-        return replace(stream, samples=stream.samples[:][:, order], channels=self.spec["channels"])
+        return replace(stream, samples=stream.samples[:][:, order], channels=self.spec["channels"], layout=None)
 
 
 def describe_shape(shape: tuple[int, ...]) -> str:

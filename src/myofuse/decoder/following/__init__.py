@@ -1,0 +1,1 @@
+"""Keeping a decoder fitted while it runs, without labels. docs/following.md explains the methods."""

@@ -1,0 +1,82 @@
+"""What follows one modality of a decoder."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from torch import Tensor
+
+from myofuse.decoder.frontend import Frontend
+from myofuse.decoder.pipeline import Pipeline
+from myofuse.electrodes import Electrodes
+from myofuse.recording import Stream
+
+# Followers learn once a beat. It is counted in ticks, so it does not depend on how the samples were cut into pushes.
+BEAT_S = 0.25
+
+# Each unbroken stretch of the training data, in order: one modality's unscaled features, and the classes or targets.
+Stretches = Iterable[tuple[Tensor, np.ndarray]]
+
+
+@dataclass(frozen=True)
+class Belief:
+    """What a following stream takes to have changed since the decoder was fitted.
+
+    Args:
+        turn_deg: How far a ring has turned, positive when the pattern has moved to higher channels.
+        shift: The same in electrodes, along and across the rows of any layout.
+        video_shift_px: How far the image has moved, down and to the right.
+        settled: Whether it has seen enough to rule out any other turn or shift.
+        bad_channels: Those that it does without, each with its cause: "flat", "saturated" or "hum".
+
+    Example:
+        >>> Belief(turn_deg=45.0, shift=(1.0, 0.0), settled=True).bad_channels
+        {}
+    """
+
+    turn_deg: float | None = None
+    shift: tuple[float, float] | None = None
+    video_shift_px: tuple[int, int] | None = None
+    settled: bool = False
+    bad_channels: Mapping[str, str] = field(default_factory=dict)
+
+
+class Follower:
+    """Changes the weights of `decoder`, a stream's own copy, so that it stays an ordinary decoder throughout.
+
+    `baseline` is what `remember` kept of the training data. Time and memory must not grow with the stream.
+    """
+
+    def __init__(
+        self, decoder: Pipeline, modality: str, baseline: Mapping[str, Tensor], electrodes: Electrodes
+    ) -> None:
+        self.decoder, self.modality, self.electrodes = decoder, modality, electrodes
+
+    @classmethod
+    def suits(cls, decoder: Pipeline, modality: str) -> bool:
+        raise NotImplementedError
+
+    @classmethod
+    def remember(cls, frontend: Frontend, streams: Sequence[Stream], stretches: Stretches) -> dict[str, Tensor]:
+        """What following will need of the training data. It is stored in the checkpoint, so it must be small."""
+        raise NotImplementedError
+
+    @property
+    def belief(self) -> Belief:
+        raise NotImplementedError
+
+    def correct(self, chunk: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """Raw samples on their way to the stages. They may hold NaN, and run ahead of the frames."""
+        return chunk
+
+    def leave_out(self, bad: np.ndarray) -> None:
+        """From the next frame on, do without the sEMG channels flagged here, whose samples are zero; use all others."""
+
+    def observe(self, features: Tensor) -> None:
+        """Learn from the unscaled features of one beat's frames, all of them sound. They have been decoded already."""
+
+    def interrupt(self) -> None:
+        """The next beat does not follow on from the last: there was a gap or an artefact."""
+
+    def finish(self, snapshot: Pipeline) -> None:
+        """Give a copy of `decoder` whatever `correct` does, and a baseline from which it can follow in its turn."""
