@@ -190,15 +190,27 @@ class Recording:
         for name in ("subject", "session", "label"):  # people and gestures are often numbered
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, str(getattr(self, name)))
+        if not (math.isfinite(self.reaction_s) and self.reaction_s >= 0):
+            raise MyofuseError(f"{self.name}: reaction_s is {self.reaction_s}. Give a number of seconds, 0 or more.")
+
+    def reacting(self, times: np.ndarray) -> np.ndarray:
+        """Which of these times lie within `reaction_s` of the start."""
+        return (times < _start_of(self.streams) + self.reaction_s - TIME_TOLERANCE_S) & (self.reaction_s > 0)
 
     def between(self, start_s: float, end_s: float) -> "Recording":
         streams = {name: stream.between(start_s, end_s) for name, stream in self.streams.items()}
-        return replace(self, streams=streams, events=[e for e in self.events if start_s <= e.start_s < end_s])
+        events = [event for event in self.events if start_s <= event.start_s < end_s]
+        left_s = self.reaction_s - max(0.0, _start_of(streams) - _start_of(self.streams))
+        return replace(self, streams=streams, events=events, reaction_s=left_s if left_s > TIME_TOLERANCE_S else 0.0)
 
 
 def natural_order(text: str) -> list[Any]:
     """A sort key under which S2 comes before S10."""
     return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"(\d+)", text))]
+
+
+def _start_of(streams: Mapping[str, Stream]) -> float:
+    return min((stream.start_s for stream in streams.values()), default=0.0)
 
 
 def _as_signal(samples: np.ndarray) -> np.ndarray:

@@ -16,6 +16,8 @@ from myofuse.data.frame_table import FrameTable
 from myofuse.data.spool import spool_recordings
 from myofuse.data.targets import target_limits, targets_at
 from myofuse.decoder import Decoder
+from myofuse.evaluation.scoring import predictions_of
+from myofuse.settings.run import Postprocessing
 from tests.factories import decoder_for, gesture_recording, gesture_set, motion_recording, table_for
 
 
@@ -67,6 +69,33 @@ def test_spooled_recordings_are_equal_and_mapped(tmp_path):
             np.testing.assert_array_equal(stream.samples, original.streams[name].samples, strict=True)
             assert not stream.samples.flags.owndata
     assert not list(tmp_path.iterdir())
+
+
+def test_spooling_keeps_the_layout_and_the_reaction_time(tmp_path):
+    (spooled,) = spool_recordings([Recording({"emg": Stream(np.eye(4), 1, layout="ring")}, reaction_s=2)], tmp_path)
+    assert (spooled.streams["emg"].layout, spooled.reaction_s) == ("ring", 2)
+
+
+def test_windows_within_the_reaction_time_are_context_only(tmp_path):
+    plain = table_for("td_lda", recordings=[each.between(0.2, 9) for each in gesture_set(1)])
+    cued = [replace(each, reaction_s=0.5) for each in plain.recordings]
+    scraps = [cued[0].between(0, 0.21), cued[0].between(0, 0.6)]  # less than a window, and than the reaction time
+    table = FrameTable(plain.decoder, [scraps[0], *cued, scraps[1]], FeatureCache(tmp_path))
+    fitted = np.concatenate([np.arange(*stretch) for stretch in table.stretches])
+    assert fitted.tolist() == np.flatnonzero(table.valid).tolist() == np.flatnonzero(plain.times >= 0.7).tolist()
+    everything, scored = (predictions_of(each, Postprocessing(smooth_s=1)) for each in (plain, table))
+    assert scored.equals(everything[everything.time >= 0.7])
+    for scrap in scraps:
+        with pytest.raises(MyofuseError, match=r"rest_1: no window .* ends after the reaction time"):
+            FrameTable(plain.decoder, [scrap], FeatureCache(tmp_path))
+
+
+def test_a_later_stretch_has_less_of_the_reaction_time():
+    recording = Recording({"emg": Stream(np.zeros(300), 100, start_s=5)}, reaction_s=1)
+    assert [recording.between(start_s, 9).reaction_s for start_s in (0, 5, 5.25, 6, 7)] == [1, 1, 0.75, 0, 0]
+    for wrong in (-0.1, np.nan):
+        with pytest.raises(MyofuseError, match="recording: reaction_s is"):
+            replace(recording, reaction_s=wrong)
 
 
 def test_the_cache_is_hit_only_by_the_same_data_and_settings(tmp_path):

@@ -46,8 +46,9 @@ def to_features(frontends: Mapping[str, Frontend], stored: Mapping[str, Tensor],
 class FrameTable:
     """A row for each tick of each recording, in order.
 
-    `targets` holds class indices, or targets in their own units with NaN where masked. `stretches` lists, as
-    (first, stop), the unbroken runs of rows in which every modality is sound.
+    `targets` holds class indices, or targets in their own units with NaN where masked. `reacting` marks the rows within
+    their recording's `reaction_s`. The others are `valid` where every modality is sound, and `stretches` lists the
+    unbroken runs of those as (first, stop). A recording with a `reaction_s` has no rows if it is shorter than a window.
     """
 
     def __init__(
@@ -58,7 +59,11 @@ class FrameTable:
         spools = {name: Spool(feature_cache.folder) for name in frontends}
         times, targets, bounds = [], [], [0]
         sound: dict[str, list[np.ndarray]] = {name: [] for name in frontends}
+        reacting = [np.zeros(0, dtype=bool)]
         for recording in recordings:
+            if _is_cut_short(frontends, recording):
+                bounds.append(bounds[-1])
+                continue
             streams = conform_streams(frontends, recording)
             ticks = [np.zeros(0)]
             for chunk in feature_cache.chunks(_key(decoder, streams), partial(_build, decoder, streams)):
@@ -73,11 +78,18 @@ class FrameTable:
                     "the recording out."
                 )
             targets.append(self._targets(recording, streams, times[-1]) if labelled else np.zeros(len(times[-1])))
+            reacting.append(recording.reacting(times[-1]))
             bounds.append(bounds[-1] + len(times[-1]))
 
+        self.reacting = np.concatenate(reacting)
+        if self.recordings and self.reacting.all():
+            raise MyofuseError(
+                f"{recordings[0].name}: no window of it or of its set ends after the reaction time. Use longer "
+                "recordings, or a shorter reaction_s or window."
+            )
         self.times, self.targets, self.bounds = np.concatenate(times), np.concatenate(targets), bounds
         self.sound = {name: np.concatenate(flags) for name, flags in sound.items()}
-        self.valid = np.logical_and.reduce(list(self.sound.values()))
+        self.valid = np.logical_and.reduce(list(self.sound.values())) & ~self.reacting
         self._stored = {
             name: spools[name].mapped().view(np.float32).reshape(len(self.times), *_stored_shape(frontend))
             for name, frontend in frontends.items()
@@ -121,6 +133,15 @@ class FrameTable:
             rows = np.arange(start, min(start + size, stop))
             features = to_features(self.decoder.frontends, self.stored(rows), lead_axes=1)
             yield self.times[rows], features, {name: flags[rows] for name, flags in self.sound.items()}
+
+
+def _is_cut_short(frontends: Mapping[str, Frontend], recording: Recording) -> bool:
+    """A cued session may end just after a cue, and what is left of it is then no mistake of the user's."""
+    return recording.reaction_s > 0 and any(
+        len(recording.streams[name]) < (1 if frontend.spec["pad"] else frontend.length)
+        for name, frontend in frontends.items()
+        if name in recording.streams
+    )
 
 
 def _stored_shape(frontend: Frontend) -> tuple[int, ...]:

@@ -67,7 +67,10 @@ def training_ranges(decoder: Decoder, given: Mapping[str, float] | None = None) 
 
 
 def predictions_of(table: FrameTable, postprocessing: Postprocessing | None = None) -> pd.DataFrame:
-    """A row for each window that has both a prediction and a truth, indexed by its row in the table."""
+    """A row for each window that has both a prediction and a truth, indexed by its row in the table.
+
+    Windows within a recording's `reaction_s` have no truth, but give the later ones their context.
+    """
     decoder = table.decoder.eval()
     readout = Readout(decoder, postprocessing or Postprocessing())
     parts = []
@@ -94,6 +97,7 @@ def predictions_of(table: FrameTable, postprocessing: Postprocessing | None = No
                 raise MyofuseError(f"A target is named '{name}', like a column of predictions.csv. Rename it.")
             columns |= {name: measured, f"{name}_predicted": predicted[f"{name}_predicted"]}
         decoded, known = predicted.iloc[:, 1].notna(), ~np.isnan(table.targets).all(1)
+    known &= ~table.reacting
     if masked := int((known & ~decoded).sum()):
         log.info("%d of %d windows hold a gap or a masked sample, and are not scored.", masked, known.sum())
     if not (decoded & known).any():
