@@ -113,6 +113,25 @@ def test_numbered_channels_follow_their_header_or_else_the_order_given(folder):
         assert [each.streams["emg"].samples[0].tolist() for each in recordings] == [[7, 5], [7, 5]]
 
 
+def test_a_layout_describes_the_chosen_channels_of_every_row(folder):
+    def layouts(*cells):
+        rows = "".join(f"1,x.csv,10,1-3,{cell}\n" for cell in cells)
+        manifest = "subject,emg,emg_rate,emg_channels,EMG layout\n" + rows
+        return [each.streams["emg"].layout for each in load(folder(manifest, {"x.csv": "1,5,2,7\n9,3,8,4\n"}), None)]
+
+    assert layouts("ring", "Ring 1-3") == ["ring", "ring"]
+    assert layouts("", "NA") == [None, None]
+    with pytest.raises(MyofuseError) as caught:
+        layouts("band", "ring", "grid 2x2", "", "row")
+    for expected in (
+        "line 2: emg_layout: 'band' is no electrode layout",
+        "line 4: emg_layout: The layout 'grid 2x2' has 4 electrodes, but there are 3",
+        "line 5: emg_layout: is empty, but 'ring' on line 3",
+        "line 6: emg_layout: is 'row', but 'ring' on line 3",
+    ):
+        assert expected in str(caught.value)
+
+
 def test_targets_in_the_same_file_are_never_inputs(folder):
     files = {"x.csv": table(a=[1, 0], angle=[20, 10], b=[3, 0]), "us.csv": table(length=[60, 55])}
     manifest = (

@@ -13,6 +13,7 @@ from myofuse.errors import MyofuseError
 
 CONFIGS = Path(__file__).parents[2] / "configs" / "data"
 PUBLIC = ["3dc", "myo", "biopatrec", "ninapro_db1", "ninapro", "gastrocnemius", "tibialis"]
+PUBLIC += ["myo_shift", "myo_minimal", "myo_days", "myo_readings"]
 
 
 def load(name, root, subjects=None, **options):
@@ -119,12 +120,13 @@ def test_ninapro_never_takes_a_rate_silently(tmp_path, caplog):
     path = tmp_path / "S1_E1_A1.mat"
     write_ninapro(path)
     emg = load("ninapro_db1", tmp_path)[0].streams["emg"]
-    assert (emg.rate, emg.is_envelope) == (2000, False)
+    assert (emg.rate, emg.is_envelope, emg.layout) == (2000, False, "ring 1-8")
     assert "states no rate" in caplog.text
     write_ninapro(path, channels=16)
     with pytest.raises(MyofuseError, match="rate_hz"):
         load("ninapro", tmp_path)
-    assert load("ninapro", tmp_path, rate_hz=1111)[0].streams["emg"].rate == 1111
+    emg = load("ninapro", tmp_path, rate_hz=1111)[0].streams["emg"]
+    assert (emg.rate, emg.layout) == (1111, None)
     write_ninapro(path, channels=16, frequency=200)
     with pytest.raises(MyofuseError, match="states 200 Hz"):
         load("ninapro", tmp_path, rate_hz=2000)

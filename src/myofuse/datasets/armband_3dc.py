@@ -82,4 +82,4 @@ def _read_emg(path: Path) -> Stream:
         samples = np.loadtxt(lines, delimiter=",", dtype=np.float32, ndmin=2)
         if samples.shape[1] != CHANNELS:
             raise ValueError(f"it has {samples.shape[1]} columns, not {CHANNELS}")
-    return Stream(samples, RATE_HZ)
+    return Stream(samples, RATE_HZ, layout="ring")

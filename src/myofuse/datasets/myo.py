@@ -77,4 +77,4 @@ def _read_emg(path: Path) -> Stream:
         content = path.read_bytes()
         if not content or len(content) % (2 * CHANNELS):
             raise ValueError(f"its {len(content)} bytes are not rows of {CHANNELS} 16-bit samples")
-    return Stream(np.frombuffer(content, dtype="<i2").reshape(-1, CHANNELS), RATE_HZ)
+    return Stream(np.frombuffer(content, dtype="<i2").reshape(-1, CHANNELS), RATE_HZ, layout="ring")

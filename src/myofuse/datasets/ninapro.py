@@ -113,7 +113,9 @@ def _read_file(
             raise ValueError("restimulus marks no movement")
     is_envelope = not (emg < 0).any()
     rate_hz = _rate_hz(path, content, emg.shape[1], is_envelope, rate_hz)
-    streams = {"emg": Stream(emg[:length], rate_hz, is_envelope=is_envelope)}
+    # The databases with ten or twelve electrodes have the first eight around the forearm; the others have two rings.
+    layout = "ring 1-8" if emg.shape[1] == (DB1_CHANNELS if is_envelope else RAW_CHANNELS) else None
+    streams = {"emg": Stream(emg[:length], rate_hz, is_envelope=is_envelope, layout=layout)}
     if glove.ndim == 2 and (columns := _glove_columns(path, glove.shape[1], glove_columns)):
         streams["targets"] = Stream(glove[:length, list(columns.values())], rate_hz, list(columns))
     return streams, movements[:length], repetitions[:length]

@@ -1,6 +1,6 @@
 """Where each public dataset is published, and under what terms."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 
 @dataclass(frozen=True)
@@ -11,6 +11,14 @@ class GitSource:
     licence: str
     citation: str
 
+
+_CIIL = GitSource(
+    url="https://github.com/LibEMG/CIILData",
+    commit="b7230dd253b3cd2c2603f5fdeb0c3711551ba19f",
+    patterns=(),
+    licence="none stated in the repository",
+    citation="Campbell et al. 2024, doi:10.1186/s12984-024-01355-4",
+)
 
 GIT_SOURCES = {
     "3dc": GitSource(
@@ -26,6 +34,24 @@ GIT_SOURCES = {
         patterns=("/EvaluationDataset/", "/PreTrainingDataset/"),
         licence="GPL-3.0",
         citation="Côté-Allard et al. 2019, IEEE TNSRE 27:760",
+    ),
+    "myo_shift": replace(
+        _CIIL, patterns=("/ElectrodeShift/*/training/R_*.csv", "/ElectrodeShift/*/trial_[1-4]/R_*.csv")
+    ),
+    "myo_minimal": replace(_CIIL, patterns=("/MinimalTrainingData/**/R_*.csv",)),
+    "myo_days": GitSource(
+        url="https://github.com/Suguru55/Wearable_Sensor_Long-term_sEMG_Dataset",
+        commit="005b70cb0fd54f186e4fa17bcf66dcaf32937aa5",
+        patterns=("/data/*/*/D*M[1-8]T*.csv",),
+        licence="Apache-2.0",
+        citation="github.com/Suguru55/Wearable_Sensor_Long-term_sEMG_Dataset, and the paper that its README names",
+    ),
+    "myo_readings": GitSource(
+        url="https://github.com/aljazfrancic/myo-readings-dataset",
+        commit="2630b1dd8b83b2fa386f06d536f64254ad541ac5",
+        patterns=("/_readings_*_hand/*/[0-7].txt",),
+        licence="MIT",
+        citation="github.com/aljazfrancic/myo-readings-dataset",
     ),
     "biopatrec": GitSource(
         url="https://github.com/biopatrec/biopatrec",

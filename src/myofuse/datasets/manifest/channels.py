@@ -87,6 +87,7 @@ def join(parts: Sequence[Stream]) -> Stream:
         channels=distinct([name for part in parts for name in part.channels]) if named else (),
         unit=first.unit if all(part.unit == first.unit for part in parts) else "",
         timestamps=None if first.timestamps is None else first.timestamps[:length],
+        layout=None,
     )
 
 
@@ -148,7 +149,7 @@ def _take(stream: Stream, places: list[int]) -> Stream:
     if places == list(range(stream.samples.shape[1])):
         return stream
     names = [stream.channels[place] for place in places] if stream.channels else []
-    return replace(stream, samples=stream.samples[:][:, places], channels=names)
+    return replace(stream, samples=stream.samples[:][:, places], channels=names, layout=None)
 
 
 def _is_unnamed(stream: Stream) -> bool:

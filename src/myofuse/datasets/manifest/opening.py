@@ -10,6 +10,7 @@ from myofuse.datasets.manifest.events import read_events, stretches_within
 from myofuse.datasets.manifest.problems import Problems
 from myofuse.datasets.manifest.streams import RowFiles
 from myofuse.datasets.manifest.vocabulary import INPUTS, STREAMS
+from myofuse.electrodes import Electrodes
 from myofuse.errors import MyofuseError
 from myofuse.io.base import ReadOptions
 from myofuse.recording import Event, Recording, Stream
@@ -25,6 +26,7 @@ class Opener:
     emg_is_envelope: bool = False
     fingers: Mapping[str, Sequence[str]] | None = None
     standards: dict[str, Standard] = field(default_factory=dict)
+    first_layout: tuple[int, str | None] | None = None  # with its line
 
     def open(self, entry: Entry) -> Recording | None:
         """None if a stream could not be had, which `problems` then says."""
@@ -52,6 +54,9 @@ class Opener:
                 with self.problems.noting(entry.line, name, source.cell):
                     if (stream := files.stream(name)) is not None and (self.with_truth or name in INPUTS):
                         streams[name] = self._finish(name, stream, entry, name)
+        if "emg" in streams:
+            with self.problems.noting(entry.line, "emg_layout"):
+                streams["emg"] = self._laid_out(streams["emg"], entry)
         if "markers" in streams and "targets" not in entry.cells:
             with self.problems.noting(entry.line, "markers", entry.cells["markers"]):
                 try:
@@ -60,6 +65,16 @@ class Opener:
                     raise MyofuseError(f"{error} They are set in data.options.fingers.") from error
                 streams["targets"] = self._finish("targets", angles, entry, "markers")
         return {name: streams[name] for name in STREAMS if name in streams}
+
+    def _laid_out(self, emg: Stream, entry: Entry) -> Stream:
+        """A decoder keeps one layout, so rows must agree, or it would depend on which of them is fitted on first."""
+        layout, channels = entry.cells.get("emg_layout"), emg.samples.shape[1]
+        electrodes = Electrodes.of(layout, channels)
+        line, first = self.first_layout = self.first_layout or (entry.line, layout)
+        if electrodes != Electrodes.of(first, channels):
+            own, other = (f"'{each}'" if each else "empty" for each in (layout, first))
+            raise MyofuseError(f"is {own}, but {other} on line {line}. Give every row the same.")
+        return replace(emg, layout=first)
 
     def _finish(self, name: str, stream: Stream, entry: Entry, column: str) -> Stream:
         if name == "emg" and self.emg_is_envelope:

@@ -15,6 +15,7 @@ COLUMNS = (
     *FACTS,
     *STREAMS,
     *(f"{stream}_{setting}" for stream in STREAMS for setting in ("rate", "channels", "offset")),
+    "emg_layout",
     "amode_depth_rate",
     "events",
     "label_column",

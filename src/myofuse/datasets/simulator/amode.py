@@ -66,7 +66,9 @@ def load(
             placement = generator("amode", subject, repetition).normal()
             slip_mm = probe_slip_mm * (placement + 0.3 * wander(random, times, 1.0, 1)[:, 0])
             streams = {
-                "emg": units.record(activation, times, ELECTRODES_DEG, EMG_RATE_HZ, random, monopolar=True),
+                "emg": units.record(
+                    activation, times, ELECTRODES_DEG, EMG_RATE_HZ, random, monopolar=True, layout="row"
+                ),
                 "amode": scan(SCANNER, beams, shape[scanned], slip_mm[scanned], FRAME_RATE_HZ, times[scanned], random),
             }
             yield Recording(

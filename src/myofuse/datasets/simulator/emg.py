@@ -54,6 +54,7 @@ class MotorUnits:
         *,
         shift_mm: float = 0.0,
         monopolar: bool = False,
+        layout: str | None = None,
     ) -> Stream:
         """The sEMG, in mV at the skin, of `activation` (time, muscles), which is 0-1 at evenly spaced `times` from 0.
 
@@ -72,7 +73,7 @@ class MotorUnits:
             skin_mv[lag : lag + length] += trains @ potential
         hum = np.sin(2 * np.pi * (MAINS_HZ * np.arange(length) / rate_hz + random.random()))
         skin_mv = skin_mv[:length] + (0.01 if monopolar else 0.002) * hum[:, None]
-        return Stream(digitise(skin_mv, rate_hz, random), rate_hz, unit="mV")
+        return Stream(digitise(skin_mv, rate_hz, random), rate_hz, unit="mV", layout=layout)
 
     def _potentials(self, bearings: np.ndarray, rate_hz: float, falloff: float) -> np.ndarray:
         """(lags, units, electrodes). Every electrode sees every unit, the far ones weaker and slower: crosstalk."""

@@ -1,0 +1,42 @@
+"""The text files in which several groups have published Myo armband recordings: a sample a line, without a header."""
+
+from pathlib import Path
+
+import numpy as np
+
+from myofuse.datasets.layout import reading
+from myofuse.datasets.myo import CHANNELS, RATE_HZ
+from myofuse.io.text.decoding import read_utf8
+from myofuse.recording import Stream
+
+# As `myo_days` and `myo_readings` both number them.
+WRIST_GESTURES = (
+    "rest",
+    "flexion",
+    "extension",
+    "radial_deviation",
+    "ulnar_deviation",
+    "pronation",
+    "supination",
+    "fist",
+)
+
+
+def read_lines(path: Path) -> list[str]:
+    return read_utf8(path).decode().split("\n")[:-1]
+
+
+def parse_lines(lines: list[str], columns: int, dtype: type[np.generic]) -> np.ndarray:
+    table = np.loadtxt(lines, delimiter=",", dtype=dtype, comments=None, ndmin=2)
+    if table.shape[1] != columns:
+        raise ValueError(f"it has {table.shape[1]} columns, not {columns}")
+    return table
+
+
+def read_emg(dataset: str, path: Path) -> Stream:
+    """A file that holds the eight channels and nothing else."""
+    with reading(dataset, path):
+        samples = parse_lines([line.strip() for line in read_lines(path)], CHANNELS, np.float32)
+        if not np.isfinite(samples).all():
+            raise ValueError("it holds values that are not finite")
+    return Stream(samples, RATE_HZ, layout="ring")
