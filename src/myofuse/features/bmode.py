@@ -1,10 +1,12 @@
 """Stages for B-mode video: frames in, small maps out."""
 
+import math
 from collections.abc import Sequence
 from typing import Annotated, Any
 
 import numpy as np
 import torch
+from PIL import Image
 from pydantic import Field
 
 from myofuse.errors import MyofuseError
@@ -14,6 +16,12 @@ from myofuse.settings.checks import Box, checked
 
 # The kernel's 32-bit sums hold a column of this many products of two grey values.
 _LARGEST_BLOCK = 1024
+# Means over this many pixels each way are smooth enough, so a thumbnail skips the others.
+_PIXELS_A_CELL = 3
+# The variance, in the roots of grey values, up to which views differ by speckle alone.
+_SPECKLE = 0.03
+# Tissue tells most about what lies next to it: its weight falls by e over this share of the image.
+_NEARBY = 0.085
 GreyValue = Annotated[int, Field(ge=0, le=255), "a grey value from 0 to 255"]
 
 
@@ -65,6 +73,97 @@ class Crop(Stage):
         # Torch cannot share memory that is read-only or runs backwards.
         shareable = chunk if chunk.flags.writeable and min(chunk.strides) >= 0 else chunk.copy()
         return crop_video(torch.from_numpy(shareable), *self.box).numpy()
+
+
+def thumbnail(image: np.ndarray, cells: Sequence[int]) -> np.ndarray:
+    """uint8 means of one image on a grid of `cells`, [rows, columns]."""
+    down, across = (max(1, size // (_PIXELS_A_CELL * count)) for size, count in zip(image.shape, cells, strict=True))
+    pixels = image[down // 2 :: down, across // 2 :: across]
+    pixels = np.ascontiguousarray(pixels if pixels.dtype == np.uint8 else pixels.clip(0, 255), np.uint8)
+    return np.asarray(Image.fromarray(pixels).resize((cells[1], cells[0]), Image.Resampling.BOX))
+
+
+@STAGES.register("moved_back")
+class MovedBack(Stage):
+    """Puts back an image that has moved `down` and `right` by so many pixels within `box`, as in `crop`.
+
+    What it has lost at the edges is filled in from `views`, thumbnails of the image in its old place: with the blend
+    of them that best matches the tissue nearby. A mirrored or constant fill would pass for a change in the muscle.
+    """
+
+    def __init__(
+        self, signal: Signal, *, views: list[list[list[GreyValue]]], down: int = 0, right: int = 0, box: Any = None
+    ) -> None:
+        top, left, self._height, self._width = checked_box(box, signal.shape)
+        self._inside = np.s_[top : top + self._height, left : left + self._width]
+        if len({(len(view), len(row)) for view in views for row in view}) != 1 or not all(map(np.size, views)):
+            raise MyofuseError("moved_back needs views: one or more small grey images, all of one size.")
+        roots = np.sqrt(np.array(views, np.float32))
+        self._mean = roots.mean(0)
+        self._departures = (roots - self._mean).reshape(len(roots), -1)
+        self.aim(down, right)
+
+    def aim(self, down: int, right: int) -> None:
+        """Undo another move from now on."""
+        height, width = self._height, self._width
+        if abs(down) >= height or abs(right) >= width:
+            raise MyofuseError(f"A move by [{down}, {right}] leaves nothing of an image of {height} x {width}.")
+        self.shift = down, right
+        top, bottom, left, end = max(-down, 0), height - max(down, 0), max(-right, 0), width - max(right, 0)
+        self._kept = np.s_[top:bottom, left:end]
+        self._source = np.s_[top + down : bottom + down, left + right : end + right]
+        # Each cell's top and left, as shares of the image.
+        rows, columns = self._mean.shape
+        y, x = np.arange(rows)[:, None] / rows, np.arange(columns) / columns
+        kept = np.zeros((rows, columns))
+        kept[
+            math.ceil(top * rows / height) : bottom * rows // height,
+            math.ceil(left * columns / width) : end * columns // width,
+        ] = 1
+        strips = {
+            (0, top, 0, width): y - top / height,
+            (bottom, height, 0, width): bottom / height - y - 1 / rows,
+            (top, bottom, 0, left): x - left / width,
+            (top, bottom, end, width): end / width - x - 1 / columns,
+        }
+        self._lost = {
+            edges: self._regression(kept * np.exp(-np.abs(distances) / _NEARBY))
+            for edges, distances in strips.items()
+            if edges[0] < edges[1] and edges[2] < edges[3]
+        }
+
+    def __call__(self, chunk: np.ndarray) -> np.ndarray:
+        moved = np.array(chunk)
+        for frame, target in zip(chunk, moved, strict=True):
+            self.move(frame, target)
+        return moved
+
+    def move(self, frame: np.ndarray, target: np.ndarray) -> None:
+        """Write the box of one frame into `target`."""
+        image = target[self._inside]
+        image[self._kept] = frame[self._inside][self._source]
+        seen = (np.sqrt(thumbnail(image, self._mean.shape), dtype=np.float32) - self._mean).ravel()
+        for (top, bottom, left, end), to_blend in self._lost.items():
+            roots = self._mean + (to_blend @ seen @ self._departures).reshape(self._mean.shape)
+            blend = Image.fromarray(np.rint(np.square(roots.clip(0)).clip(max=255)).astype(np.uint8))
+            rows, columns = roots.shape
+            height, width = self._height, self._width
+            part = left * columns / width, top * rows / height, end * columns / width, bottom * rows / height
+            image[top:bottom, left:end] = blend.resize((end - left, bottom - top), Image.Resampling.BILINEAR, part)
+
+    def _regression(self, weights: np.ndarray) -> np.ndarray:
+        """(views, cells): from a thumbnail's departure from the mean, to how much of each view's it takes."""
+        weighted = self._departures * weights.ravel() / (weights.sum() or 1)
+        return np.linalg.solve(weighted @ self._departures.T + _SPECKLE * np.eye(len(weighted)), weighted)
+
+    def describe(self) -> dict[str, object]:
+        return {
+            "move": "within the box, new[row, column] = old[row + down, column + right]",
+            "fill": "for each lost strip, ridge regression of the root of the frame's thumbnail on the views' centred "
+            "roots, over the whole cells kept; that blend of the views, squared and enlarged bilinearly, fills it",
+            "weights": f"exp(-distance from the strip / {_NEARBY} of the image), adding up to one",
+            "ridge": _SPECKLE,
+        }
 
 
 @STAGES.register("block_correlation")
