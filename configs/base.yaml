@@ -4,6 +4,7 @@ run_dir: null # default: a new folder under runs/
 resume: false # carry on from the last checkpoint in run_dir
 overwrite: false # replace a run that run_dir already holds
 report: true # write report.html
+follow: false # score each test session as a stream that the decoder follows without labels
 
 data:
   name: ???

@@ -4,6 +4,7 @@ from .data.datamodule import RecordingDataModule as RecordingDataModule
 from .data.loading import load_dataset as load_dataset
 from .decoder.decoder import Decoder as Decoder
 from .decoder.export import export as export
+from .decoder.following.base import Belief as Belief
 from .decoder.live import LiveDecoder as LiveDecoder
 from .errors import MyofuseError as MyofuseError
 from .evaluation.scoring import evaluate as evaluate

@@ -27,7 +27,7 @@ class Electrodes:
 
     @classmethod
     def of(cls, layout: str | None, channels: int) -> "Electrodes":
-        """From "ring", "row", "ring 1-8", "row 3-6" or "grid 8x8" (rows x columns, row by row); nothing is no layout."""
+        """From "ring", "row", "ring 1-8", "row 3-6" or "grid 8x8" (rows x columns, row by row)."""
         if not layout:
             return cls(channels)
         found = _LAYOUT.fullmatch(" ".join(str(layout).lower().replace("\N{MULTIPLICATION SIGN}", "x").split()))

@@ -28,6 +28,7 @@ TINY = {
     "angle_torque": [*ELBOW, "methods=[both]", "model.network.cost=100", "model.network.gamma=1"],
     "channels": [*HAND, "methods=[three]"],
     "depth_layers": [*AMODE, "methods=[layer_10]", "report=true"],
+    "following": [*GESTURES, "methods=[following]"],
     "gestures": [*GESTURES, "methods=[gesture]"],
     "kernels": [*GESTURES, "methods=[kernel_9]"],
     "map_vs_raw": [*GESTURES, "methods=[raw]"],

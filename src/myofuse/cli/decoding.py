@@ -1,7 +1,7 @@
 """What `predict` and `replay` share: a checkpoint, its input, and post-processing."""
 
 import argparse
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -21,11 +21,26 @@ def decoding_parser(command: str, description: str) -> argparse.ArgumentParser:
     parser.add_argument("--vote", type=int, default=1, metavar="N", help="the most frequent of the latest N gestures")
     parser.add_argument("--reject-below", type=float, metavar="P", help="reject a gesture less probable than P")
     parser.add_argument("--smooth", type=float, default=0.0, metavar="S", help="causal smoothing, in seconds")
+    parser.add_argument(
+        "--follow", action="store_true", help="adapt without labels to a turned band, drift and bad channels"
+    )
     return parser
 
 
 def postprocessing(options: argparse.Namespace) -> dict[str, Any]:
     return {"vote": options.vote, "reject_below": options.reject_below, "smooth_s": options.smooth}
+
+
+def described(belief: Mapping[str, Any]) -> str:
+    """The fields of a `Belief`, in a few words."""
+    facts = [f"{name} is bad ({cause})" for name, cause in belief["bad_channels"].items()]
+    if belief["turn_deg"] is not None:
+        facts.append(f"turned by {belief['turn_deg']:.0f} degrees")
+    elif belief["shift"]:
+        facts.append("shifted by {:.2g} electrodes along and {:.2g} across".format(*belief["shift"]))
+    if belief["video_shift_px"]:
+        facts.append("video moved {} pixels down and {} right".format(*belief["video_shift_px"]))
+    return ", ".join([*facts, "settled" if belief["settled"] else "not settled"])
 
 
 def is_manifest(path: Path) -> bool:

@@ -2,9 +2,10 @@
 
 import argparse
 from collections.abc import Sequence
+from itertools import tee
 from pathlib import Path
 
-from myofuse.cli.decoding import decoding_parser, input_recordings, is_manifest, postprocessing
+from myofuse.cli.decoding import decoding_parser, described, input_recordings, is_manifest, postprocessing
 from myofuse.errors import MyofuseError
 from myofuse.files import write_csv
 
@@ -19,10 +20,17 @@ def main(arguments: Sequence[str]) -> None:
     import pandas as pd
 
     from myofuse.decoder import Decoder
+    from myofuse.settings.run import Postprocessing
 
     decoder, tables = Decoder.load(options.checkpoint), []
-    for recording in input_recordings(options):
-        table = decoder.predict(recording, **postprocessing(options))
+    recordings, to_decode = tee(input_recordings(options))
+    steadying = Postprocessing(**postprocessing(options))
+    beliefs = {}
+    for recording, table in zip(
+        recordings, decoder.predict_each(to_decode, steadying, follow=options.follow), strict=True
+    ):
+        if options.follow:
+            beliefs[" ".join([recording.subject, recording.session]).strip() or recording.name] = table.attrs["belief"]
         if is_manifest(options.input):
             table.insert(0, "subject", recording.subject)
             table.insert(1, "recording", recording.name)
@@ -31,6 +39,8 @@ def main(arguments: Sequence[str]) -> None:
     write_csv(options.out, predictions)
     invalid = int((~predictions["valid"]).sum())
     print(f"Wrote {len(predictions)} rows to {options.out}" + (f"; {invalid} are marked invalid." if invalid else ""))
+    for wear, belief in beliefs.items():
+        print(f"At the end of {wear}: {described(belief)}.")
 
 
 def _refuse_overwriting_inputs(options: argparse.Namespace) -> None:

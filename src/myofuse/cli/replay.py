@@ -6,9 +6,10 @@ import sys
 import time
 from collections import deque
 from collections.abc import Iterator, Sequence
+from itertools import groupby
 from typing import TYPE_CHECKING, Any
 
-from myofuse.cli.decoding import decoding_parser, input_recordings, postprocessing
+from myofuse.cli.decoding import decoding_parser, described, input_recordings, postprocessing
 
 if TYPE_CHECKING:
     from rich.table import Table
@@ -34,13 +35,23 @@ def main(arguments: Sequence[str]) -> None:
 
     torch.set_num_threads(1)  # one window is too little work to share
     decoder = Decoder.load(options.checkpoint)
-    live = decoder.stream(**postprocessing(options))
-    rows = (row for recording in input_recordings(options) for row in _play(live, recording, options.speed))
+    live = decoder.stream(**postprocessing(options), follow=options.follow)
+    rows = _play_all(live, input_recordings(options), options.speed, options.follow)
     if options.json or not sys.stdout.isatty():
         for row in rows:
             print(json.dumps(row), flush=True)
     else:
         _watch(decoder, rows)
+
+
+def _play_all(
+    live: "LiveDecoder[Decoder]", recordings: Iterator["Recording"], speed: float, follow: bool
+) -> Iterator[Row]:
+    for _, wear in groupby(recordings, lambda each: (each.subject, each.session)):
+        live.reset()
+        for recording in wear:
+            for row in _play(live, recording, speed):
+                yield row | {"belief": vars(live.belief)} if follow else row
 
 
 def _play(live: "LiveDecoder[Decoder]", recording: "Recording", speed: float) -> Iterator[Row]:
@@ -53,7 +64,7 @@ def _play(live: "LiveDecoder[Decoder]", recording: "Recording", speed: float) ->
     times = {name: stream.times for name, stream in streams.items()}
     start_s, end_s = min(each[0] for each in times.values()), min(each[-1] for each in times.values())
     pushed = dict.fromkeys(streams, 0)
-    live.reset()
+    live.restart()
     began_s = time.perf_counter()
     for step in range(1, math.ceil((end_s - start_s) / step_s) + 2):
         chunks: dict[str, Any] = {}
@@ -62,7 +73,11 @@ def _play(live: "LiveDecoder[Decoder]", recording: "Recording", speed: float) ->
             if due.stop > due.start:
                 stamps = None if stream.timestamps is None else times[name][due]
                 chunks[name] = Stream(
-                    stream.samples[due], stream.rate, start_s=times[name][due.start], timestamps=stamps
+                    stream.samples[due],
+                    stream.rate,
+                    start_s=times[name][due.start],
+                    timestamps=stamps,
+                    layout=stream.layout,
                 )
                 pushed[name] = due.stop
         if speed:
@@ -96,9 +111,10 @@ def view(decoder: "Decoder", row: Row, latencies_ms: Sequence[float]) -> "Table"
 
     median, worst = (latencies_ms[int(share * len(latencies_ms))] for share in (0.5, 0.99))
     state = (row.get("predicted") or "") if row["valid"] else "INVALID"
+    belief = f"{described(row['belief'])}\n" if "belief" in row else ""
     table = Table(
         title=Text(f"{row['recording']}  {row['time']:.2f} s  {state}"),
-        caption=f"latency {median:.2f} ms median, {worst:.2f} ms 99th percentile",
+        caption=Text(f"{belief}latency {median:.2f} ms median, {worst:.2f} ms 99th percentile"),
         show_header=False,
     )
     column = "probability_{}" if decoder.task == "classification" else "{}_predicted"

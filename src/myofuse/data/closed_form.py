@@ -1,4 +1,4 @@
-"""What is fitted before any gradient step: the scaling of inputs and targets, and a network's closed-form part."""
+"""What is fitted before any gradient step: the scaling, a network's closed-form part, and baselines to follow from."""
 
 from collections.abc import Iterator
 
@@ -8,8 +8,11 @@ from torch import Tensor
 
 from myofuse.data.frame_table import FrameTable
 from myofuse.data.targets import target_limits
+from myofuse.decoder.following.base import Stretches
+from myofuse.decoder.following.session import remember_training
 from myofuse.errors import MyofuseError
 from myofuse.models.base import Inputs
+from myofuse.recording import Stream
 
 
 def fit_closed_form(table: FrameTable, network: bool = True) -> None:
@@ -17,6 +20,20 @@ def fit_closed_form(table: FrameTable, network: bool = True) -> None:
     fit_target_scaling(table)
     if network:
         table.decoder.network.fit(ScaledExamples(table))
+    fit_baselines(table)
+
+
+def fit_baselines(table: FrameTable) -> None:
+    def streams(modality: str) -> list[Stream]:
+        frontend = table.decoder.frontends[modality]
+        return [frontend.conform(each.streams[modality], each.name) for each in table.recordings]
+
+    def stretches(modality: str) -> Stretches:
+        for first, stop in table.stretches:
+            frames = [features[modality] for _, features, _ in table.batches(first, stop)]
+            yield torch.cat(frames), table.targets[first:stop]
+
+    remember_training(table.decoder, streams, stretches)
 
 
 def fit_input_scaling(table: FrameTable) -> None:

@@ -52,7 +52,10 @@ def data_hashes(recordings: Iterable[Recording]) -> dict[str, str]:
     hashes = {}
     for recording in recordings:
         streams = [(name, each.content_hash, each.rate, each.start_s) for name, each in recording.streams.items()]
-        hashes[recording.name] = hashlib.sha256(repr([recording.label, streams]).encode()).hexdigest()[:_HASH_DIGITS]
+        reaction = [recording.reaction_s] if recording.reaction_s else []
+        hashes[recording.name] = hashlib.sha256(repr([recording.label, streams, *reaction]).encode()).hexdigest()[
+            :_HASH_DIGITS
+        ]
     return hashes
 
 

@@ -16,8 +16,9 @@ from myofuse.errors import MyofuseError
 from myofuse.files import atomic_path, packaged_folder
 from myofuse.version import __version__
 
-# Version 1 had other names for some submodules, which `Network.former_names` translates.
-FORMAT_VERSION = 2
+# Version 1 had other names for some submodules, which `Network.former_names` translates. Up to version 2
+# there were no baselines, so those decoders do everything but follow.
+FORMAT_VERSION = 3
 
 
 def find_checkpoint(checkpoint: Path | str) -> Path:

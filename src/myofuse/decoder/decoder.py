@@ -1,8 +1,9 @@
 """The Decoder."""
 
 import logging
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import groupby
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ import pandas as pd
 import torch
 
 from myofuse.decoder.checkpoint import find_checkpoint, read_checkpoint, write_checkpoint
+from myofuse.decoder.following.session import Following
 from myofuse.decoder.framing import conform_streams, frames_of
 from myofuse.decoder.frontend import Frontend, plan_frontend, require_window
 from myofuse.decoder.live import LiveDecoder
@@ -17,7 +19,7 @@ from myofuse.decoder.pipeline import DecoderSpec, Pipeline
 from myofuse.decoder.readout import Readout
 from myofuse.errors import MyofuseError
 from myofuse.models.base import NETWORKS
-from myofuse.recording import Recording
+from myofuse.recording import Recording, Stream
 from myofuse.settings.config import Config, resolved
 from myofuse.settings.recipe import FitSettings, ModelSettings, Recipe
 from myofuse.settings.run import DataSettings, Postprocessing
@@ -110,7 +112,13 @@ class Decoder(Pipeline):
         return FitSettings.of(self.provenance.get("fit", {}))
 
     def predict(
-        self, recording: Recording, *, vote: int = 1, reject_below: float | None = None, smooth_s: float = 0.0
+        self,
+        recording: Recording,
+        *,
+        vote: int = 1,
+        reject_below: float | None = None,
+        smooth_s: float = 0.0,
+        follow: bool = False,
     ) -> pd.DataFrame:
         """A row for each window.
 
@@ -123,36 +131,59 @@ class Decoder(Pipeline):
             vote: Answer with the most frequent of this many latest gestures.
             reject_below: A gesture less probable than this becomes "rejected".
             smooth_s: The time constant of a causal mean of the probabilities or targets.
+            follow: Adapt along the way, causally and without labels, to electrodes that have turned, drifted or failed.
+                `attrs["belief"]` of the table then has the fields of the last `Belief`. The decoder is left as it is.
         """
-        if not isinstance(recording, Recording):
-            raise MyofuseError(
-                "predict takes a Recording: myofuse.read(path), or Recording({'emg': Stream(samples, rate)})."
-            )
+        return next(self.predict_each([recording], Postprocessing(vote, reject_below, smooth_s), follow=follow))
+
+    def predict_each(
+        self, recordings: Iterable[Recording], postprocessing: Postprocessing | None = None, *, follow: bool = False
+    ) -> Iterator[pd.DataFrame]:
+        """The table of `predict` for each recording in turn.
+
+        Args:
+            recordings: In the order in which they were made.
+            postprocessing: Voting, rejection or smoothing.
+            follow: What it learns carries on to the next recording, unless that has another subject or session.
+        """
         self.require_fitted("predict")
         self._warn_if_unadapted()
-        frontends = self._frontends_for(recording.streams)
-        streams = conform_streams(frontends, recording)
-        if "emg" in streams and (flat := np.ptp(streams["emg"].samples[:], axis=0) == 0).any():
-            names = ", ".join(np.array(streams["emg"].channels)[flat])
-            log.warning("%s: the emg channels %s are flat, so the rows may be wrong.", recording.name, names)
-        frames = frames_of(frontends, self.step_s, streams)
-        return Readout(self.for_inference(), Postprocessing(vote, reject_below, smooth_s)).table(
-            self.features_of(frames)
-        )
+        decoder, settings = self.for_inference(), Postprocessing.of(postprocessing or {})
+        for _, wear in groupby(recordings, _wear_of):
+            following = Following(decoder) if follow else None
+            for recording in wear:
+                frontends = self._frontends_for(recording.streams)
+                streams = conform_streams(frontends, recording)
+                if following is None:
+                    _warn_if_flat(streams, recording.name)
+                    yield Readout(decoder, settings).table(self.features_of(frames_of(frontends, self.step_s, streams)))
+                    continue
+                following.restart()
+                following.use_layouts(streams)
+                frames = frames_of(frontends, self.step_s, streams, following.correct)
+                table = Readout(following.decoder, settings).table(following.paced(self.features_of(frames)))
+                table.attrs["belief"] = vars(following.belief)
+                yield table
 
     def stream(
-        self, *, vote: int = 1, reject_below: float | None = None, smooth_s: float = 0.0, stall_s: float | None = 0.5
+        self,
+        *,
+        vote: int = 1,
+        reject_below: float | None = None,
+        smooth_s: float = 0.0,
+        stall_s: float | None = 0.5,
+        follow: bool = False,
     ) -> "LiveDecoder[Decoder]":
         """A live decoder that gives the rows of `predict` as the samples arrive.
 
         Args:
-            vote, reject_below, smooth_s: As for `predict`.
+            vote, reject_below, smooth_s, follow: As for `predict`.
             stall_s: How long to wait for a sensor that has fallen silent; `None` is for ever.
         """
         self.require_fitted("stream")
         self.require_causal("stream")
         self._warn_if_unadapted()
-        return LiveDecoder(self.for_inference(), Postprocessing(vote, reject_below, smooth_s), stall_s)
+        return LiveDecoder(self.for_inference(), Postprocessing(vote, reject_below, smooth_s), stall_s, follow)
 
     def require_causal(self, action: str) -> None:
         if not self.causal:
@@ -174,3 +205,17 @@ class Decoder(Pipeline):
         for lost in self.frontends.keys() - present.keys():
             log.warning("There is no %s stream; decoding without it, with every row marked invalid.", lost)
         return present
+
+
+def _wear_of(recording: Recording) -> tuple[str, str]:
+    if not isinstance(recording, Recording):
+        raise MyofuseError(
+            "predict takes a Recording: myofuse.read(path), or Recording({'emg': Stream(samples, rate)})."
+        )
+    return recording.subject, recording.session
+
+
+def _warn_if_flat(streams: Mapping[str, Stream], source: str) -> None:
+    if "emg" in streams and (flat := np.ptp(streams["emg"].samples[:], axis=0) == 0).any():
+        names = ", ".join(np.array(streams["emg"].channels)[flat])
+        log.warning("%s: the emg channels %s are flat, so the rows may be wrong.", source, names)

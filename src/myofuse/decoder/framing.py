@@ -1,7 +1,7 @@
 """Cutting streams into aligned windows. Training, scoring and live decoding all go through here."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +14,8 @@ from myofuse.errors import MyofuseError
 from myofuse.recording import Recording, Stream
 
 _VALUES_PER_BATCH = 1 << 21
+# (modality, raw samples, their times) -> the samples that its stages get
+Correction = Callable[[str, np.ndarray, np.ndarray], np.ndarray]
 
 
 def ticks_per_batch(frontends: Mapping[str, Frontend]) -> int:
@@ -71,8 +73,8 @@ class Framer:
     ends at or just before a tick, found by time stamp, and is complete once every modality has reached that time.
     """
 
-    def __init__(self, frontends: Mapping[str, Frontend], step_s: float) -> None:
-        self._frontends = dict(frontends)
+    def __init__(self, frontends: Mapping[str, Frontend], step_s: float, correct: Correction | None = None) -> None:
+        self._frontends, self._correct = dict(frontends), correct
         clock = min(frontends.values(), key=lambda frontend: frontend.rate_hz)
         self.clock = clock.modality
         self.stride = max(1, round(step_s * clock.rate_hz))
@@ -83,6 +85,8 @@ class Framer:
         self._batch = ticks_per_batch(frontends)
 
     def push(self, modality: str, chunk: np.ndarray, times: np.ndarray, regular: bool) -> None:
+        if self._correct:
+            chunk = self._correct(modality, chunk, times)
         self._count(modality, self.tracks[modality].extend(chunk, times, regular))
 
     def give_up(self, modality: str, start_s: float, end_s: float) -> None:
@@ -136,9 +140,11 @@ def require_overlap(streams: Mapping[str, Stream], source: str) -> None:
         raise MyofuseError(f"{source}: the streams do not overlap in time ({listed}). Check their offsets and rates.")
 
 
-def frames_of(frontends: Mapping[str, Frontend], step_s: float, streams: Mapping[str, Stream]) -> Iterator[Frames]:
+def frames_of(
+    frontends: Mapping[str, Frontend], step_s: float, streams: Mapping[str, Stream], correct: Correction | None = None
+) -> Iterator[Frames]:
     """The frames of whole, conformed streams, read a piece at a time."""
-    framer = Framer(frontends, step_s)
+    framer = Framer(frontends, step_s, correct)
     pieces = {name: _pieces(stream, whole=not frontends[name].causal) for name, stream in streams.items()}
     while True:
         behind = min(pieces, key=lambda name: framer.tracks[name].complete_until_s)

@@ -2,21 +2,22 @@
 
 import math
 import time
-from typing import Generic, TypeVar
+from copy import deepcopy
+from typing import Generic
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from myofuse.decoder.following.base import Belief
+from myofuse.decoder.following.session import AnyPipeline, Following
 from myofuse.decoder.framing import Framer
 from myofuse.decoder.frontend import describe_shape
-from myofuse.decoder.pipeline import Pipeline
 from myofuse.decoder.readout import Readout
 from myofuse.errors import MyofuseError, name_choices
 from myofuse.recording import Stream
+from myofuse.settings.checks import Positive, checked
 from myofuse.settings.run import Postprocessing
-
-AnyPipeline = TypeVar("AnyPipeline", bound=Pipeline)
 
 
 class LiveDecoder(Generic[AnyPipeline]):
@@ -32,14 +33,24 @@ class LiveDecoder(Generic[AnyPipeline]):
         10
     """
 
-    def __init__(self, decoder: AnyPipeline, postprocessing: Postprocessing, stall_s: float | None) -> None:
-        self.decoder, self._postprocessing, self._stall_s = decoder, postprocessing, stall_s
+    def __init__(
+        self, decoder: AnyPipeline, postprocessing: Postprocessing, stall_s: float | None, follow: bool = False
+    ) -> None:
+        self.decoder, self._postprocessing, self._stall_s, self._follows = decoder, postprocessing, stall_s, follow
         self.reset()
 
     def reset(self) -> None:
-        """Forget all samples; the clock starts at zero again."""
-        self._framer = Framer(self.decoder.frontends, self.decoder.step_s)
-        self._readout = Readout(self.decoder, self._postprocessing)
+        """Forget all samples, and all that following has learnt from them; the clock starts at zero again."""
+        self._following = Following(self.decoder) if self._follows else None
+        self.restart()
+
+    def restart(self) -> None:
+        """Start the clock at zero again, but keep what following has learnt: for the same wear after a pause."""
+        following = self._following
+        if following:
+            following.restart()
+        self._framer = Framer(self.decoder.frontends, self.decoder.step_s, following.correct if following else None)
+        self._readout = Readout(following.decoder if following else self.decoder, self._postprocessing)
         # Samples without time stamps are counted on from an origin, as (its time, samples since).
         self._counters = dict.fromkeys(self.decoder.frontends, (0.0, 0))
         self._silence_s = dict.fromkeys(self.decoder.frontends, 0.0)
@@ -62,9 +73,28 @@ class LiveDecoder(Generic[AnyPipeline]):
             self._take(modality, *arrival)
         if self._stall_s is not None and len(self._silence_s) > 1:
             self._give_up_on_stalled(self._stall_s)
-        rows = self._readout.table(self.decoder.features_of(self._framer.completed()))
+        batches = self.decoder.features_of(self._framer.completed())
+        rows = self._readout.table(self._following.paced(batches) if self._following else batches)
         self._idle_since_s = time.monotonic()
         return rows
+
+    @property
+    def belief(self) -> Belief:
+        """What a following stream takes to have changed: the turn, bad channels, and whether it has settled."""
+        return self._follower("has no belief").belief
+
+    def teach(self, label: str, seconds: float = 2.0) -> None:
+        """Tell a following stream that the last `seconds`, 10 at most, were this gesture. The next row heeds it."""
+        self._follower("cannot be taught").teach(str(label), checked(Positive, seconds, "seconds"))
+
+    def snapshot(self) -> AnyPipeline:
+        """The decoder as it has become: an ordinary one, which stays as it is while the stream goes on."""
+        return self._following.snapshot() if self._following else deepcopy(self.decoder)
+
+    def _follower(self, otherwise: str) -> Following[AnyPipeline]:
+        if self._following is None:
+            raise MyofuseError(f"This stream does not follow, so it {otherwise}. Make it with stream(follow=True).")
+        return self._following
 
     def _check(
         self, chunks: dict[str, ArrayLike | Stream | None]
@@ -80,6 +110,8 @@ class LiveDecoder(Generic[AnyPipeline]):
                 chunk = Stream(np.asarray(chunk), frontend.rate_hz, timestamps=np.asarray(stamps))
             if isinstance(chunk, Stream):
                 chunk = frontend.conform(chunk, "push")
+                if self._following:
+                    self._following.use_layouts({name: chunk})
                 samples, times, regular = np.asarray(chunk.samples[:]), chunk.times, chunk.timestamps is None
             else:
                 samples, times, regular = np.asarray(chunk), None, True

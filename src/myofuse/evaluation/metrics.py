@@ -12,7 +12,9 @@ from myofuse.recording import GAP_PERIODS, REJECTED, natural_order
 Scores = dict[str, Any]
 
 REST_NAMES = ("rest", "neutral", "relax", "relaxed", "idle", "no motion", "no movement")
+ELAPSED = "elapsed in session"  # a column that no target is likely to be named like
 CALIBRATION_BINS = 15
+_TIME_BINS = 16
 SMOOTHING_HZ = 2.0
 # A target moves where it covers this share of its range within this time.
 MOVING_SHARE, MOVING_WITHIN_S = 0.2, 2.0
@@ -97,6 +99,17 @@ def score_motion(table: pd.DataFrame, ranges: Mapping[str, float]) -> Scores:
         return {**means, "windows": len(rows), "targets": targets}
 
     return {**scores(table.index), "per_subject": {name: scores(own.index) for name, own in _subjects(table)}}
+
+
+def over_time(table: pd.DataFrame, ranges: Mapping[str, float] | None) -> dict[str, list[float]]:
+    """Accuracy, or NRMSE, by the time `ELAPSED` in the sessions. Bins are finest early, where most changes."""
+    bins = np.minimum((table[ELAPSED] / table[ELAPSED].max()) ** (2 / 3) * _TIME_BINS // 1, _TIME_BINS - 1)
+    if ranges is None:
+        scores = (table["label"] == table["predicted"]).groupby(bins).mean()
+    else:
+        errors = pd.DataFrame({key: (table[f"{key}_predicted"] - table[key]) / span for key, span in ranges.items()})
+        scores = errors.pow(2).groupby(bins).mean().pow(0.5).mean(axis=1)
+    return {"time_s": table[ELAPSED].groupby(bins).mean().tolist(), "score": scores.tolist()}
 
 
 def _traces(table: pd.DataFrame, name: str, extent: float) -> pd.DataFrame:

@@ -1,7 +1,7 @@
 """A decoder's predictions and scores on labelled recordings."""
 
 import logging
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -12,12 +12,15 @@ from myofuse.data.cache import FeatureCache
 from myofuse.data.frame_table import FrameTable
 from myofuse.data.loading import listed
 from myofuse.data.provenance import seen_in_training
+from myofuse.data.targets import label_of, targets_at
 from myofuse.decoder import Decoder
 from myofuse.decoder.readout import Readout
 from myofuse.errors import MyofuseError
-from myofuse.evaluation.metrics import Scores, score_gestures, score_motion
+from myofuse.evaluation.metrics import ELAPSED, Scores, score_gestures, score_motion
+from myofuse.evaluation.sessions import played, sessions_of
 from myofuse.files import without_nan
 from myofuse.recording import Recording
+from myofuse.settings.checks import Whole, checked
 from myofuse.settings.run import Postprocessing
 
 log = logging.getLogger(__name__)
@@ -30,6 +33,8 @@ def evaluate(
     ranges: Mapping[str, float] | None = None,
     postprocessing: Postprocessing | None = None,
     cache: FeatureCache | None = None,
+    follow: bool = False,
+    seed: int = 0,
 ) -> Scores:
     """Score every window of recordings that have labels or targets. It warns of any that the decoder was fitted on.
 
@@ -39,6 +44,8 @@ def evaluate(
         ranges: By target, what NRMSE is a share of. Default: its range in the decoder's training data.
         postprocessing: Voting, rejection or smoothing. Default: the raw output.
         cache: Where features are kept.
+        follow: Play each person's session as one stream, which a fresh copy of the decoder follows without labels.
+        seed: Shuffles the gestures within each repetition of such a stream.
 
     Returns:
         What a run's metrics.json holds under "scores": `accuracy` or `r` and `nrmse`, `per_subject` and more, which
@@ -52,12 +59,14 @@ def evaluate(
     """
     decoder.require_fitted("be scored")
     seen_in_training(decoder, recordings := listed(recordings))
-    table = FrameTable(decoder.for_inference(), recordings, cache or FeatureCache())
-    return without_nan(
-        scores_of(
-            predictions_of(table, Postprocessing.of(postprocessing or {})), decoder, training_ranges(decoder, ranges)
+    steadying = Postprocessing.of(postprocessing or {})
+    if follow:
+        predictions = session_predictions(decoder, recordings, steadying, follow, checked(Whole, seed, "seed"))
+    else:
+        predictions = predictions_of(
+            FrameTable(decoder.for_inference(), recordings, cache or FeatureCache()), steadying
         )
-    )
+    return without_nan(scores_of(predictions, decoder, training_ranges(decoder, ranges)))
 
 
 def training_ranges(decoder: Decoder, given: Mapping[str, float] | None = None) -> Mapping[str, float] | None:
@@ -78,30 +87,61 @@ def predictions_of(table: FrameTable, postprocessing: Postprocessing | None = No
         readout.start_afresh()
         parts.append(readout.table(table.batches(first, stop)))
     predicted = pd.concat(parts, ignore_index=True)
+    return _beside_truth(decoder, table.recordings, np.diff(table.bounds), predicted, table.targets, table.reacting)
 
+
+def session_predictions(
+    decoder: Decoder, recordings: Sequence[Recording], postprocessing: Postprocessing, follow: bool, seed: int
+) -> pd.DataFrame:
+    """As `predictions_of`, with each session played as a stream. The last column has the seconds elapsed in it."""
+    sessions = sessions_of(recordings, seed if decoder.task == "classification" else None)
+    rows_of = {
+        recording: rows
+        for session in sessions
+        for recording, rows in zip(session, played(decoder, session, postprocessing, follow), strict=True)
+    }
+    parts = [rows_of[each] for each in recordings]
+    pairs = [(each, rows_of[each]["time"].to_numpy()) for each in recordings]
+    targets = [targets_at(each, decoder.outputs, times) for each, times in pairs if decoder.task == "regression"]
+    reacting = np.concatenate([recording.reacting(times) for recording, times in pairs])
+    predicted = pd.concat(parts, ignore_index=True)
+    elapsed = predicted.pop("elapsed")
+    counts = np.array([len(each) for each in parts])
+    table = _beside_truth(decoder, recordings, counts, predicted, np.concatenate(targets or [np.zeros(0)]), reacting)
+    return table.assign(**{ELAPSED: elapsed})
+
+
+def _beside_truth(
+    decoder: Decoder,
+    recordings: Sequence[Recording],
+    counts: np.ndarray,
+    predicted: pd.DataFrame,
+    targets: np.ndarray,
+    reacting: np.ndarray,
+) -> pd.DataFrame:
     def each_row(values: list[Any]) -> np.ndarray:
-        return np.repeat(np.array(values, dtype=object), np.diff(table.bounds))
+        return np.repeat(np.array(values, dtype=object), counts)
 
     columns: dict[str, Any] = {
-        "subject": each_row([each.subject for each in table.recordings]),
-        "recording": each_row([each.name for each in table.recordings]),
+        "subject": each_row([each.subject for each in recordings]),
+        "recording": each_row([each.name for each in recordings]),
         "time": predicted["time"].round(6),
     }
     if decoder.task == "classification":
-        columns["label"] = each_row([each.label for each in table.recordings])
+        columns["label"] = each_row([label_of(each) for each in recordings])
         columns |= predicted.drop(columns=["time", "valid"]).to_dict("series")
         decoded, known = predicted["predicted"].notna(), np.ones(len(predicted), dtype=bool)
     else:
-        for name, measured in zip(decoder.outputs, table.targets.T, strict=True):
+        for name, measured in zip(decoder.outputs, targets.T, strict=True):
             if name in columns:
                 raise MyofuseError(f"A target is named '{name}', like a column of predictions.csv. Rename it.")
             columns |= {name: measured, f"{name}_predicted": predicted[f"{name}_predicted"]}
-        decoded, known = predicted.iloc[:, 1].notna(), ~np.isnan(table.targets).all(1)
-    known &= ~table.reacting
+        decoded, known = predicted.iloc[:, 1].notna(), ~np.isnan(targets).all(1)
+    known &= ~reacting
     if masked := int((known & ~decoded).sum()):
         log.info("%d of %d windows hold a gap or a masked sample, and are not scored.", masked, known.sum())
     if not (decoded & known).any():
-        raise MyofuseError(f"{table.recordings[0].name}: no window of its set has a target. Check the offsets.")
+        raise MyofuseError(f"{recordings[0].name}: no window of its set has a target. Check the offsets.")
     return pd.DataFrame(columns)[decoded & known]
 
 

@@ -32,6 +32,7 @@ def figures_of(run: RunResults, with_signals: bool = True) -> dict[str, Figure]:
     figures = {
         **(gesture_figures if run.classifies else motion_figures).draw(run),
         "transfer": score_bars(transfer_stages(transfer), highlight="after") if transfer else None,
+        "following": _following_curves(run) if "following" in run.metrics else None,
         "subjects": score_bars(subjects) if len(subjects) > 1 else None,
         "learning": _learning_curves(history) if history else None,
         "signals" if with_signals else "maps": example_figure(run, with_signals),
@@ -52,6 +53,19 @@ def score_bars(rows: Mapping[str, Scores], highlight: str = "") -> Figure:
         axes.grid(axis="x")
     panels[0].set_yticks(np.arange(len(rows)), [shortened(name, 48) for name in rows])
     panels[0].invert_yaxis()
+    return figure
+
+
+def _following_curves(run: RunResults) -> Figure:
+    figure = new_figure(11.5, 2.8)
+    axes = figure.subplots()
+    for name, colour in (("fixed", ORANGE), ("following", BLUE)):
+        curve = run.metrics["following"]["over_time"][name]
+        scores = np.array(curve["score"], dtype=float) * (100 if run.classifies else 1)
+        axes.plot(curve["time_s"], scores, ".-", color=colour, label=name)
+    axes.set(xlabel="time in the session (s)", ylabel="accuracy (%)" if run.classifies else "NRMSE", xlim=0)
+    axes.grid(axis="y")
+    axes.legend()
     return figure
 
 

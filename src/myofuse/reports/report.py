@@ -14,6 +14,11 @@ from myofuse.reports.summary import transfer_stages
 _SIDES = {"train": "training", "val": "validation", "test": "test"}
 _CAPTIONS = {
     "transfer": ("Before and after", "Every row is scored on the same recordings, none of them used to adapt."),
+    "following": (
+        "Fixed against following",
+        "Each session is one stream, which starts from the fitted decoder and shows it no label. Every other score on "
+        "this page is with following.",
+    ),
     "confusion": ("Confusion matrix", "Percent of the windows of each performed gesture."),
     "classes": ("Scores by gesture", "Recall: how often it is found. Precision: how often the answer is right."),
     "calibration": ("Calibration", "Under the dashed line, the decoder is surer than it should be."),
@@ -46,6 +51,9 @@ def write_report(run_dir: Path | str, path: Path | str | None = None) -> Path:
         ]
 
     transfer = metrics.get("transfer")
+    following = None
+    if "following" in metrics:
+        following = score_table("Decoder", [("fixed", metrics["following"]["fixed"]), ("following", run.scores)])
     results = (
         [*cards("confusion", "classes", "calibration", "rest"), _class_card(run.scores)]
         if run.classifies
@@ -56,6 +64,7 @@ def write_report(run_dir: Path | str, path: Path | str | None = None) -> Path:
         Section(
             "Transfer", cards("transfer", transfer=transfer and score_table("", transfer_stages(transfer).items()))
         ),
+        Section("Following", cards("following", following=following)),
         Section("Results", [*results, *subjects]),
         Section("Post-processing", list(_postprocessing_cards(metrics))),
         Section("Signals", cards("signals")),

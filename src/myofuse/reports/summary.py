@@ -21,13 +21,16 @@ def print_summary(metrics: Mapping[str, Any]) -> None:
     console, scores, classifies = Console(), metrics["scores"], metrics["task"] == "classification"
     source = f"{metrics['data']} (simulated)" if metrics["simulated"] else metrics["data"]
     side = "test" if metrics["scored_on"] == "test" else "validation"
-    console.print(Text(f"{metrics['experiment']} on {source}: {scores['windows']} {side} windows", "bold"))
+    how = ", following" if "following" in metrics else ""
+    console.print(Text(f"{metrics['experiment']} on {source}: {scores['windows']} {side} windows{how}", "bold"))
     if not classifies:
         console.print(_target_table(scores["targets"]))
 
     rows = [*transfer_stages(metrics["transfer"]).items()] if "transfer" in metrics else [("all", scores)]
     if len(scores["per_subject"]) > 1:
         rows = [*((f"subject {name}", own) for name, own in scores["per_subject"].items()), *rows]
+    if "following" in metrics:
+        rows.append(("without following", metrics["following"]["fixed"]))
     if "postprocessed" in metrics:
         rows.append(("post-processed", metrics["postprocessed"]["scores"]))
     known = _GESTURE_COLUMNS if classifies else _MOTION_COLUMNS

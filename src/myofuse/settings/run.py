@@ -117,6 +117,7 @@ class RunSettings(OpenSettings):
     resume: bool = False
     overwrite: bool = False
     report: bool = True
+    follow: bool = False
     data: DataSettings
     postprocess: Postprocessing = field(default_factory=Postprocessing)
     cache: CacheSettings = field(default_factory=CacheSettings)

@@ -16,7 +16,9 @@ from myofuse.data.targets import ranges_of
 from myofuse.data.training_data import TrainingData
 from myofuse.decoder import Decoder
 from myofuse.decoder.checkpoint import find_checkpoint
+from myofuse.decoder.following.session import require_following, why_not_follow
 from myofuse.errors import MyofuseError
+from myofuse.evaluation.metrics import Scores
 from myofuse.evaluation.scoring import evaluate, predictions_of, scores_of
 from myofuse.recording import Recording
 from myofuse.settings.checks import as_names
@@ -53,6 +55,8 @@ def _train(settings: TrainRun, run: RecordedRun) -> None:
     # All that the data can be wrong in shows here, before an earlier run in the folder is overwritten.
     data = TrainingData(partition, recipe, settings.seed, run.cache)
     test = FrameTable(data.decoder, partition.test, run.cache)
+    if settings.follow:
+        require_following(data.decoder)
     run.begin(data.partition)
     if run.is_main:
         counts = [0 if table is None else table.valid.sum() for table in (data.train, data.val, test)]
@@ -73,6 +77,8 @@ def _transfer(settings: TransferRun, run: RecordedRun) -> None:
     parent = Decoder.load(settings.checkpoint)
     options = settled(settings.transfer, parent)
     transfer_fit(parent, options, settings.fit)  # a mistake in it must not cost an earlier run
+    if settings.follow:
+        require_following(parent, fitted_anew=options.strategy not in UNLABELLED_STRATEGIES)
     if set(as_names(settings.data.modalities) or parent.frontends) != set(parent.frontends):
         raise MyofuseError(
             f"data.modalities differs from the checkpoint's, {', '.join(parent.frontends)}. Leave it out."
@@ -115,14 +121,19 @@ def _transfer(settings: TransferRun, run: RecordedRun) -> None:
 
     ranges = ranges_of(parent, [each for each in available if _has_truth(parent, each)] or whole.test)
     shares_outputs = set(decoder.outputs) & set(parent.outputs)
+
+    def scores_by(other: Decoder) -> Scores:
+        follow = settings.follow and why_not_follow(other) is None
+        return evaluate(other, whole.test, ranges=ranges, cache=run.cache, follow=follow, seed=settings.seed)
+
     summary = {
         "parent": str(settings.checkpoint),
         **decoder.provenance["transfer"],
         "fraction": options.fraction,
         "calibration_s": duration_s(calibration),
         "seconds": seconds,
-        "before": evaluate(parent, whole.test, ranges=ranges, cache=run.cache) if shares_outputs else None,
-        **({"scratch": evaluate(rival, whole.test, ranges=ranges, cache=run.cache)} if rival else {}),
+        "before": scores_by(parent) if shares_outputs else None,
+        **({"scratch": scores_by(rival)} if rival else {}),
         "seen_in_training": seen,
     }
     run.finish(FrameTable(decoder, whole.test, run.cache), partition, ranges, decoder.history, transfer=summary)

@@ -6,13 +6,17 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from myofuse.data import provenance
 from myofuse.data.cache import FeatureCache
 from myofuse.data.frame_table import FrameTable
 from myofuse.data.loading import listed
 from myofuse.data.splits import Partition
 from myofuse.decoder import Decoder
-from myofuse.evaluation.scoring import predictions_of, scores_of, training_ranges
+from myofuse.decoder.following.session import require_following
+from myofuse.evaluation.metrics import ELAPSED, over_time
+from myofuse.evaluation.scoring import predictions_of, scores_of, session_predictions, training_ranges
 from myofuse.files import write_csv, write_json
 from myofuse.recording import Recording
 from myofuse.reports.examples import write_examples
@@ -103,12 +107,26 @@ class RecordedRun:
         **extra: Any,
     ) -> None:
         """Score the test set and write the results; `extra` goes into metrics.json."""
-        decoder, predictions = test.decoder, predictions_of(test)
+        decoder, follow, seed = test.decoder, self.settings.follow, self.settings.seed
+
+        def predicted(postprocessing: Postprocessing) -> pd.DataFrame:
+            if follow:
+                return session_predictions(decoder, test.recordings, postprocessing, follow, seed)
+            return predictions_of(test, postprocessing)
+
+        predictions = predicted(Postprocessing())
         scores = scores_of(predictions, decoder, ranges)
+        if follow:
+            fixed = session_predictions(decoder, test.recordings, Postprocessing(), False, seed)
+            extra["following"] = {
+                "fixed": scores_of(fixed, decoder, ranges),
+                "over_time": {"fixed": over_time(fixed, ranges), "following": over_time(predictions, ranges)},
+            }
+            del predictions[ELAPSED]
         if "transfer" in extra:
             extra["transfer"]["after"] = scores
         if self.settings.postprocess != Postprocessing():
-            steadied = scores_of(predictions_of(test, self.settings.postprocess), decoder, ranges)
+            steadied = scores_of(predicted(self.settings.postprocess), decoder, ranges)
             extra["postprocessed"] = {"settings": self.settings.postprocess.as_config(), "scores": steadied}
         metrics = {
             "format_version": METRICS_FORMAT_VERSION,
@@ -133,7 +151,9 @@ class RecordedRun:
         self._dashboard.log_results(metrics)
 
 
-def write_run(decoder: Decoder, test: Iterable[Recording], run_dir: Path | str, *, overwrite: bool = False) -> Path:
+def write_run(
+    decoder: Decoder, test: Iterable[Recording], run_dir: Path | str, *, overwrite: bool = False, follow: bool = False
+) -> Path:
     """Score a decoder and write a run folder, with the decoder, its predictions, its metrics and a report.
 
     Args:
@@ -141,6 +161,7 @@ def write_run(decoder: Decoder, test: Iterable[Recording], run_dir: Path | str, 
         test: The recordings to score.
         run_dir: The folder, which is also returned.
         overwrite: Replace a run that it already holds.
+        follow: As for `evaluate`. The report then shows it beside the fixed decoder.
 
     Example:
         >>> test = myofuse.load_dataset("simulated_hand", subjects=[101], cycles=1)[-1:]
@@ -149,6 +170,8 @@ def write_run(decoder: Decoder, test: Iterable[Recording], run_dir: Path | str, 
         True
     """
     decoder.require_fitted("be scored")
+    if follow:
+        require_following(decoder)
     partition, decoder = Partition([], [], listed(test)), decoder.for_inference()
 
     def work(run: RecordedRun) -> None:
@@ -161,5 +184,5 @@ def write_run(decoder: Decoder, test: Iterable[Recording], run_dir: Path | str, 
     data, seed = DataSettings(partition.test[0].dataset or "your recordings"), decoder.provenance.get("seed", 0)
     recipe = {"model": decoder.spec, "fit": decoder.fit_settings}
     return RecordedRun(
-        RunSettings(seed=seed, run_dir=run_dir, overwrite=overwrite, data=data, extras=recipe), ""
+        RunSettings(seed=seed, run_dir=run_dir, overwrite=overwrite, follow=follow, data=data, extras=recipe), ""
     ).execute(work)

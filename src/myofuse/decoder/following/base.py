@@ -70,10 +70,18 @@ class Follower:
         return chunk
 
     def leave_out(self, bad: np.ndarray) -> None:
-        """From the next frame on, do without the sEMG channels flagged here, whose samples are zero; use all others."""
+        """From the next frame on, do without the sEMG channels flagged here, and use all others."""
 
     def observe(self, features: Tensor) -> None:
         """Learn from the unscaled features of one beat's frames, all of them sound. They have been decoded already."""
+
+    @property
+    def busy(self) -> bool:
+        """Whether `observe` has left work that would have made one push too slow."""
+        return False
+
+    def work(self) -> None:
+        """Do a share of that. It is called between beats, once a tick, while the follower is `busy`."""
 
     def interrupt(self) -> None:
         """The next beat does not follow on from the last: there was a gap or an artefact."""

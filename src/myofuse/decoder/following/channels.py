@@ -1,0 +1,107 @@
+"""Noticing an electrode that has gone flat, saturates, or fills with hum."""
+
+from collections import deque
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from myofuse.decoder.following.base import BEAT_S
+from myofuse.decoder.frontend import Frontend
+from myofuse.recording import Stream
+
+CAUSES = ("", "flat", "saturated", "hum")
+_MAINS_HZ = (50.0, 60.0)
+_MOST_BLOCKS = 2000
+_FLAT = 0.01  # of the variance at rest
+# Shares of a block's samples that lie on its two extremes, and of its variance that is hum. A strong contraction
+# clips a few samples too. A channel is given up at the first figure of a pair, and trusted again below the second.
+_CLIPPED, _HUMMING = (0.5, 0.1), (0.6, 0.3)
+_BLOCKS_TO_RETURN = 8
+
+
+class ChannelWatch:
+    """Judges raw samples in blocks of a beat, against what `remember` saw in training.
+
+    `verdicts` gets (time, each channel's index into `CAUSES`) whenever that changes.
+    """
+
+    def __init__(self, frontend: Frontend, baseline: Mapping[str, Tensor]) -> None:
+        self._blocks = _Blocks(frontend)
+        self._quiet, self._active, self._hum, self._peak = baseline["channel_levels"].tolist()
+        # An envelope idles at its lowest step, and a channel may have been flat in training too.
+        idle = np.where(baseline["idles"].numpy(), baseline["idle_levels"].numpy(), np.nan)
+        self._idle = idle[None] if frontend.spec["is_envelope"] else idle[:, None]
+        self._causes, self._suspected, self._clean_blocks = np.zeros((3, *frontend.shape), dtype=int)
+        self._waiting = np.zeros((0, *frontend.shape), dtype=np.float32)
+        self.verdicts: deque[tuple[float, np.ndarray]] = deque()
+
+    @staticmethod
+    def remember(frontend: Frontend, streams: Sequence[Stream]) -> dict[str, Tensor]:
+        blocks = _Blocks(frontend)
+        stride = 1 + sum(map(len, streams)) // (blocks.length * _MOST_BLOCKS)
+        taken = np.concatenate([blocks.cut(np.asarray(each.samples[:]))[::stride] for each in streams])
+        if not len(taken := taken[np.isfinite(taken).all((1, 2))]):
+            taken = np.zeros((1, *taken.shape[1:]))
+        levels, variances, hums = blocks.measure(taken)
+        quiet, active = np.median(np.quantile(variances, [0.05, 0.75], axis=0), axis=1)
+        flat = variances == 0
+        peak = np.median(np.quantile(np.abs(taken).max(1), 0.95, axis=0))
+        return {
+            "channel_levels": torch.tensor([quiet, active, np.quantile(hums, 0.95, axis=0).max(), peak]).double(),
+            "idles": torch.from_numpy(flat.mean(0) > 0.01),
+            "idle_levels": torch.from_numpy(np.ma.median(np.ma.array(levels, mask=~flat), axis=0).filled(0)),
+        }
+
+    def watch(self, chunk: np.ndarray, times: np.ndarray) -> None:
+        length, carried = self._blocks.length, len(self._waiting)
+        samples = np.concatenate([self._waiting, chunk], dtype=np.float32)
+        if len(samples) < length:
+            self._waiting = samples
+            return
+        for block, time_s in zip(self._blocks.cut(samples), times[length - 1 - carried :: length], strict=True):
+            if np.isfinite(block).all():
+                self._judge(block, float(time_s))
+        self._waiting = samples[len(samples) // length * length :].copy()
+
+    def restart(self) -> None:
+        """Before samples on another clock."""
+        self._waiting = self._waiting[:0]
+        self.verdicts = deque((-np.inf, causes) for _, causes in self.verdicts)
+
+    def _judge(self, block: np.ndarray, time_s: float) -> None:
+        level, variance, hum = self._blocks.measure(block)
+        bad = self._causes > 0
+        idling = (np.abs(level[:, None] - self._idle) <= np.abs(self._idle) / 2).any(1)
+        flat = (variance <= _FLAT * self._quiet) & ~idling
+        clipped = ((block == block.max(0)) | (block == block.min(0))).mean(0) > np.take(_CLIPPED, bad)
+        saturated = clipped & (np.abs(block).max(0) > self._peak)
+        humming = (hum > np.take(_HUMMING, bad) * variance) & (hum > max(self._active, 4 * self._hum))
+        found = np.where(saturated, 2, np.where(flat, 1, 3 * humming))
+        # A movement can clip or hum for a moment, so those have to last. Nothing but a fault is flat.
+        confirmed = (found > 0) & (flat | (self._suspected > 0))
+        self._suspected, self._clean_blocks = found, np.where(found > 0, 0, self._clean_blocks + 1)
+        causes = np.where(confirmed, found, self._causes * (self._clean_blocks < _BLOCKS_TO_RETURN))
+        if (causes != self._causes).any():
+            self._causes = causes
+            self.verdicts.append((time_s, causes))
+
+
+class _Blocks:
+    def __init__(self, frontend: Frontend) -> None:
+        self.length = max(2, round(BEAT_S * frontend.rate_hz))
+        audible = [each for each in _MAINS_HZ if each < frontend.rate_hz / 2 and not frontend.spec["is_envelope"]]
+        self._mains = np.exp(2j * np.pi * np.outer(audible, np.arange(self.length) / frontend.rate_hz)) / self.length
+
+    def cut(self, samples: np.ndarray) -> np.ndarray:
+        """(time, channels) -> (blocks, length, channels), without the remainder."""
+        whole = samples[: len(samples) // self.length * self.length]
+        return whole.astype(np.float32, copy=False).reshape(-1, self.length, samples.shape[1])
+
+    def measure(self, blocks: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each channel's mean, its variance, and how much of that is hum."""
+        levels = blocks.mean(-2, dtype=np.float64, keepdims=True)
+        centred = blocks - levels
+        hums = 2 * np.square(np.abs(self._mains @ centred)).max(-2, initial=0)
+        return levels[..., 0, :], np.square(centred).mean(-2), hums
