@@ -193,7 +193,7 @@ def test_teaching_corrects_at_once(decoder):
     live.teach("extend")
     assert (live.push(emg=held("extend", rng, turn=3))["predicted"] == "extend").all()
     assert live.belief.turn_deg == pytest.approx(135, abs=12)
-    with pytest.raises(MyofuseError, match="no gesture 'fits'.*fist"):
+    with pytest.raises(MyofuseError, match=r"no gesture 'fits'.*fist"):
         live.teach("fits")
     with pytest.raises(MyofuseError, match="follow=True"):
         decoder.stream().teach("fist")
@@ -213,14 +213,14 @@ def test_a_bad_channel_is_named_done_without_and_taken_back(decoder, cause, capl
 
 
 def test_a_decoder_that_cannot_follow_says_why(decoder, tmp_path):
-    with pytest.raises(MyofuseError, match="cannot follow.*'lda'.*experiment=gesture"):
+    with pytest.raises(MyofuseError, match=r"cannot follow.*'lda'.*experiment=gesture"):
         myofuse.fit(recordings("train", 1), "td_lda").stream(follow=True)
     decoder.save(path := tmp_path / "old.ckpt")
     stored = torch.load(path, weights_only=True)
     stored["state_dict"] = {name: each for name, each in stored["state_dict"].items() if "baseline" not in name}
     torch.save(stored | {"format_version": 2}, path)
     assert last_round_accuracy(decoded(Decoder.load(path), session(1), follow=False)) > 0.97
-    with pytest.raises(MyofuseError, match="cannot follow.*Train or transfer it again"):
+    with pytest.raises(MyofuseError, match=r"cannot follow.*Train or transfer it again"):
         Decoder.load(path).stream(follow=True)
 
 
@@ -299,3 +299,16 @@ def test_layouts(layout, shift, order):
 def test_a_layout_that_does_not_fit_is_refused(layout):
     with pytest.raises(MyofuseError, match=layout):
         Stream(np.zeros((10, 6)), RATE, layout=layout)
+
+
+def test_a_fused_motion_decoder_follows_and_so_does_its_snapshot():
+    hand = myofuse.load_dataset("simulated_hand", cycles=1)
+    fitted = myofuse.fit(hand[:2], "motion", trainer={"max_epochs": 1})
+    streams = {name: hand[0].streams[name].between(0, 1) for name in fitted.frontends}
+    live = fitted.stream(follow=True, stall_s=None)
+    rows = pd.concat([live.push(**{name: stream}) for name, stream in streams.items()], ignore_index=True)
+    pd.testing.assert_frame_equal(rows, fitted.predict(Recording(streams), follow=True), atol=1e-3)
+    assert (live.belief.video_shift_px, live.belief.bad_channels) == ((0, 0), {})
+    assert live.snapshot().predict(Recording(streams), follow=True)["valid"].all()
+    with pytest.raises(MyofuseError, match="experiment=gesture can be taught"):
+        live.teach("index")

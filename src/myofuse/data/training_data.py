@@ -74,7 +74,8 @@ def inherit(parent: Decoder, labelled: Sequence[Recording] | None, fresh: bool =
         state = {
             name: tensor
             for name, tensor in state.items()
-            if "head" not in parent.network.parts.of(name)
+            if name in own  # a baseline is not, and is fitted anew
+            and "head" not in parent.network.parts.of(name)
             and (own[name].shape == tensor.shape or not own[name].numel())
         }
     decoder.load_state_dict(state, strict=False)

@@ -10,7 +10,7 @@ import torch
 from torch import nn
 
 from myofuse.data.cache import FeatureCache
-from myofuse.data.closed_form import fit_input_scaling
+from myofuse.data.closed_form import fit_baselines, fit_input_scaling
 from myofuse.data.frame_table import FrameTable
 from myofuse.data.loading import listed
 from myofuse.data.splits import Partition
@@ -126,6 +126,8 @@ def descends(decoder: Decoder) -> bool:
 def _normalise(calibration: FrameTable) -> None:
     """Fit the input scaling and the running statistics anew."""
     fit_input_scaling(calibration)
+    if calibration.decoder.task == "regression":  # or following would undo the same gains a second time
+        fit_baselines(calibration)
     network = calibration.decoder.network.eval()
     layers = [module for module in network.modules() if isinstance(module, nn.modules.batchnorm._BatchNorm)]
     if not layers:

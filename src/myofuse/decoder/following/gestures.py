@@ -201,14 +201,13 @@ class GestureFollower(Follower):
         yield from self._moving(state, today)
 
     def _moving(self, state: Explanation, today: np.ndarray) -> Iterator[None]:
-        wiring = np.eye(self.electrodes.channels, dtype=np.float32)[self._order(state.shift, 1)]
-        if self._good is not None:
-            wiring *= self._good
+        order = self._order(state.shift, 1)
+        good = np.ones(len(order), dtype=bool) if self._good is None else self._good
         covariances = self._chart.covariances(today, self._correlations_at(state.shift))
         yield
-        moves = self._head.moves(covariances, wiring)
+        moves = self._head.moves(covariances, order, good)
         yield
-        self._head.write(moves, wiring)
+        self._head.write(moves, order, good)
         self._state, self._today = state, today
 
     def _do_at_once(self, work: Iterator[None] | None) -> None:

@@ -40,18 +40,20 @@ class MovingHead:
         near, kernel = _closeness(frames, self._centres), self._kernel(self._centres)
         self._targets = kernel @ np.linalg.solve(near.T @ near + _SMOOTHNESS * kernel, near.T @ outputs)
 
-    def moves(self, covariances: np.ndarray, wiring: np.ndarray) -> np.ndarray:
-        """Of the gestures, if these are their means and the network reads `wiring @ samples`."""
-        return self._points(wiring @ covariances @ wiring.T) - self._origins
+    def moves(self, covariances: np.ndarray, order: np.ndarray, good: np.ndarray) -> np.ndarray:
+        """Of the gestures, if these are their means and the network reads `(samples * good)[:, order]`."""
+        return (
+            self._points(covariances[..., order[:, None], order] * np.outer(good[order], good[order])) - self._origins
+        )
 
-    def write(self, moves: np.ndarray, wiring: np.ndarray) -> None:
+    def write(self, moves: np.ndarray, order: np.ndarray, good: np.ndarray) -> None:
         network, size = self._network, self._adapter.size
         centres = self._centres + moves[self._labels]
         rows = np.zeros((len(moves), network.head.in_features), dtype=np.float32)
         rows[:, :size] = self._linear + self._sharpness * moves
         rows[:, size : size + len(centres)] = np.linalg.solve(self._kernel(centres), self._targets).T
         bias = self._bias - np.vecdot(self._linear + self._sharpness * moves / 2, moves)
-        network.adapter.whitening.numpy()[:] = self._adapter.whitening.numpy() @ wiring
+        network.adapter.whitening.numpy()[:] = self._adapter.whitening.numpy() @ (np.eye(len(order))[order] * good)
         network.head.weight.detach().numpy()[self._gestures] = rows
         network.head.bias.detach().numpy()[self._gestures] = bias
         network.centres.detach().numpy()[: len(centres)] = centres

@@ -50,7 +50,7 @@ def why_not_follow(decoder: Pipeline, fitted_anew: bool = False) -> str | None:
             "B-mode video, with their own stages, or leave following off"
         )
     if not (fitted_anew or all(decoder.frontends[name].baseline.tensors for name in names)):
-        return "it was saved before checkpoints kept a baseline of their training data. Train or transfer it again"
+        return "it has no baseline of its training data, as before checkpoint format 3. Train or transfer it again"
     return None
 
 
