@@ -5,8 +5,10 @@ import json
 
 def offline_records(folder):
     """The records of the latest offline run, by kind."""
+    import wandb
     from wandb.proto.wandb_internal_pb2 import Record
 
+    wandb.teardown()  # its service writes the end of the file only after `finish` has returned
     content = sorted(folder.glob("wandb/offline-run-*/*.wandb"))[-1].read_bytes()
     records, position, pending = {}, 7, b""
     while position + 7 <= len(content):  # LevelDB's log format: 7-byte headers within 32 KiB blocks
