@@ -16,7 +16,7 @@ from scipy.linalg import logm
 import myofuse
 from myofuse import Decoder, MyofuseError, Recording, Stream
 from myofuse.cli import main
-from myofuse.decoder.following.chart import Chart
+from myofuse.models.chart import Chart
 from myofuse.decoder.following.memory import Memory
 from myofuse.electrodes import Electrodes
 from myofuse.evaluation.sessions import sessions_of

@@ -38,6 +38,8 @@ def described(belief: Mapping[str, Any]) -> str:
         facts.append(f"turned by {belief['turn_deg']:.0f} degrees")
     elif belief["shift"]:
         facts.append("shifted by {:.2g} electrodes along and {:.2g} across".format(*belief["shift"]))
+    if belief.get("mirrored"):
+        facts.append("mirrored")
     if belief["video_shift_px"]:
         facts.append("video moved {} pixels down and {} right".format(*belief["video_shift_px"]))
     return ", ".join([*facts, "settled" if belief["settled"] else "not settled"])

@@ -7,9 +7,10 @@ from myofuse.errors import MyofuseError
 
 USAGE = """usage: myofuse transfer checkpoint=FILE|NAME data=NAME data.subjects=[S] [key=value ...]
 
-Adapts a decoder to a new person, and scores it before and after.
+Adapts a decoder to a new person, keeps it as it is where that is better on held-out
+calibration data, and scores it before and after.
 
-  transfer.strategy=upsampling|freeze_downsampling|head|all|normalisation
+  transfer.strategy=upsampling|freeze_downsampling|head|all|normalisation|new
   transfer.fraction=0.2  transfer.compare_scratch=true  data.root=DIR  run_dir=DIR
 """
 _FIXED_BY_CHECKPOINT = ("experiment", "model", "data.window_s", "data.step_s", "data.highpass_hz", "data.crop")

@@ -1,12 +1,26 @@
-"""Choosing the share of a new person's training data that a transfer may use."""
+"""Choosing the share of a new person's training data that a transfer may use, and the part that it is judged on."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 from myofuse.data.splits import group_by, span_of, stretch_of
 from myofuse.recording import Recording
 
 _MOST_STRETCHES = 8
 _SHORTEST_STRETCH_S = 2.0
+_HELD_OUT_SHARE = 0.25
+_FEWEST_WINDOWS = 1.5  # in a piece of a recording, by its length
+
+
+class HeldOut(NamedTuple):
+    fitted: list[Recording]
+    held_out: list[Recording]
+    other_repetitions: bool  # or else the ends of those that are fitted on
+
+    @property
+    def seconds(self) -> float:
+        return sum(duration_s([each]) - each.reaction_s for each in self.held_out)
 
 
 def duration_s(recordings: Sequence[Recording]) -> float:
@@ -38,6 +52,30 @@ def calibration_share(recordings: Sequence[Recording], fraction: float) -> list[
                 return chosen
             chosen.append(recording)
     return chosen
+
+
+def hold_out(calibration: Sequence[Recording], window_s: float) -> HeldOut:
+    """About a quarter of a calibration, or nothing if it is too short. Every movement stays in the rest.
+
+    That is each movement's last repetitions, where a quarter of the movements have several. Otherwise it is the end of
+    each recording.
+    """
+    movements = group_by(calibration, lambda each: (each.subject, each.label)).values()
+    repeated = [own for own in movements if len(own) > 1 and own[0].label is not None]
+    if len(repeated) >= max(2, _HELD_OUT_SHARE * len(movements)) or len(repeated) == len(movements):
+        last = [each for own in repeated for each in own[-max(1, round(_HELD_OUT_SHARE * len(own))) :]]
+        return HeldOut([each for each in calibration if each not in last], last, True)
+    fitted, held_out = [], []
+    for recording in calibration:
+        length_s = duration_s([recording])
+        held_s = max(_HELD_OUT_SHARE * (usable_s := length_s - recording.reaction_s), _FEWEST_WINDOWS * window_s)
+        if 2 * held_s > usable_s:
+            fitted.append(recording)
+        else:
+            fitted.append(stretch_of(recording, 0, 1 - held_s / length_s))
+            # Whole, so that the end has its past, but unscored up to the first window that shares no fitted sample.
+            held_out.append(replace(recording, reaction_s=length_s - held_s + window_s))
+    return HeldOut(fitted, held_out, False)
 
 
 def _spread_stretches(recording: Recording, fraction: float) -> list[Recording]:

@@ -1,6 +1,7 @@
 """What is fitted before any gradient step: the scaling, a network's closed-form part, and baselines to follow from."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Hashable, Iterator
 
 import numpy as np
 import torch
@@ -62,10 +63,19 @@ class ScaledExamples:
         self._table = table
 
     def __iter__(self) -> Iterator[tuple[Inputs, Tensor]]:
-        table, decoder = self._table, self._table.decoder
-        for first, stop in table.stretches:
-            inputs = table.scaled(np.arange(first, stop))
-            targets = torch.from_numpy(np.array(table.targets[first:stop]))
-            if decoder.task == "regression":
-                targets = (targets.float() - decoder.target_minimum) / decoder.target_range
-            yield inputs, targets
+        return (self._at(np.arange(first, stop)) for first, stop in self._table.stretches)
+
+    def by_session(self, most_frames: int) -> Iterator[tuple[Hashable, Inputs, Tensor]]:
+        for first, stop in self._table.stretches:
+            recording = self._table.recording_at(first)
+            rows = np.arange(first, stop, math.ceil((stop - first) / most_frames))
+            yield (recording.subject, recording.session), *self._at(rows)
+
+    def layout(self, modality: str) -> str | None:
+        return self._table.decoder.frontends[modality].spec.get("layout")
+
+    def _at(self, rows: np.ndarray) -> tuple[Inputs, Tensor]:
+        decoder, targets = self._table.decoder, torch.from_numpy(self._table.targets[rows])
+        if decoder.task == "regression":
+            targets = (targets.float() - decoder.target_minimum) / decoder.target_range
+        return self._table.scaled(rows), targets

@@ -17,6 +17,7 @@ from myofuse.data.augmentation import AUGMENTATIONS
 from myofuse.data.batches import Batch, Loader
 from myofuse.data.cache import FeatureCache
 from myofuse.data.closed_form import fit_closed_form
+from myofuse.data.episodes import Episodes
 from myofuse.data.frame_table import UNKNOWN_CLASS, FrameTable, to_features
 from myofuse.data.loading import listed
 from myofuse.data.splits import split_recordings
@@ -25,6 +26,7 @@ from myofuse.data.training_data import TrainingData
 from myofuse.decoder import Decoder
 from myofuse.decoder.framing import ticks_per_batch
 from myofuse.errors import MyofuseError
+from myofuse.models.population_net import PopulationNet
 from myofuse.recording import Recording, Split
 from myofuse.registry import Spec
 from myofuse.settings.config import Changes
@@ -83,6 +85,8 @@ class FrameDataModule(LightningDataModule):
         per_step = self.batch_size * world
         steps = self.steps_per_epoch or math.ceil(self.epoch_share * len(rows) / self.sequence / per_step)
 
+        episodes = Episodes(self.train) if isinstance(self.decoder.network, PopulationNet) else None
+
         def batches() -> Iterator[Batch]:
             if (
                 not trainer
@@ -94,6 +98,10 @@ class FrameDataModule(LightningDataModule):
             order = None
             done = trainer.global_step * trainer.accumulate_grad_batches if trainer else self._steps_served
             for step in range(done, done + steps):
+                self._steps_served = step + 1
+                if episodes:
+                    yield episodes.draw(self.batch_size, np.random.default_rng([self.seed, step, rank]))
+                    continue
                 epoch, index = divmod(step, steps)
                 if order is None or index == 0:
                     order = np.resize(np.random.default_rng([self.seed, epoch]).permutation(rows), steps * per_step)
@@ -101,7 +109,6 @@ class FrameDataModule(LightningDataModule):
                 first, stop = stretches[np.searchsorted(stretches[:, 0], centres, side="right") - 1].T
                 starts = np.maximum(np.minimum(centres - self.sequence // 2, stop - self.sequence), first)
                 batch = self._gather(self.train, np.column_stack([starts, first, stop]), self.sequence)
-                self._steps_served = step + 1
                 yield batch if trainer else self._completed(batch, step)
 
         return Loader(batches, steps)

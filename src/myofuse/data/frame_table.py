@@ -4,6 +4,7 @@ import hashlib
 import inspect
 import json
 import math
+from bisect import bisect_right
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cache, partial
 from itertools import pairwise
@@ -113,6 +114,9 @@ class FrameTable:
             return targets_at(recording, outputs, times)
         label = label_of(recording)
         return np.full(len(times), outputs.index(label) if label in outputs else UNKNOWN_CLASS)
+
+    def recording_at(self, row: int) -> Recording:
+        return self.recordings[bisect_right(self.bounds, row) - 1]
 
     def subjects_at(self, rows: np.ndarray) -> list[str]:
         return [self.recordings[index - 1].subject for index in np.searchsorted(self.bounds, rows, side="right")]

@@ -1,6 +1,7 @@
 """From split recordings to a decoder that is ready for gradient steps, with the frames that they will take."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 
@@ -12,6 +13,7 @@ from myofuse.data.provenance import note_training, software
 from myofuse.data.splits import Partition, refuse_leaks
 from myofuse.data.targets import output_names, ranges_of
 from myofuse.decoder import Decoder
+from myofuse.models.base import NETWORKS
 from myofuse.recording import Recording
 from myofuse.settings.checks import Whole, checked
 from myofuse.settings.recipe import FitSettings, Recipe
@@ -65,11 +67,18 @@ def inherit(parent: Decoder, labelled: Sequence[Recording] | None, fresh: bool =
         outputs = outputs if set(classes) == set(outputs) else classes
     provenance = {key: value for key, value in parent.provenance.items() if not (fresh and key == "training_hashes")}
     provenance["parent"] = {"checkpoint": None, "dashboard_id": provenance.pop("dashboard_id", None)}
-    decoder = Decoder({**parent.spec, "outputs": outputs}, provenance)
+    spec = parent.spec.copy()
+    spec["outputs"] = outputs
+    if labelled and (network := parent.network.for_person(spec["network"])) != spec["network"]:
+        # The parent took any unit, but this one is fitted in the person's.
+        units = {name: str(labelled[0].streams[name].unit) for name in spec["inputs"] if name in labelled[0].streams}
+        inputs: Any = {name: {**each, "unit": units.get(name, "")} for name, each in spec["inputs"].items()}
+        spec["network"], spec["inputs"], provenance["descends"] = NETWORKS.complete(network), inputs, False
+    decoder = Decoder(spec, provenance)
     if fresh or (parent.classical and labelled):
         return decoder
     state = parent.state_dict()
-    if outputs != parent.outputs:
+    if changed := spec != parent.spec:
         own = decoder.state_dict()
         state = {
             name: tensor
@@ -79,7 +88,7 @@ def inherit(parent: Decoder, labelled: Sequence[Recording] | None, fresh: bool =
             and (own[name].shape == tensor.shape or not own[name].numel())
         }
     decoder.load_state_dict(state, strict=False)
-    if outputs != parent.outputs:
+    if changed:
         decoder.count_as_untrained()
     return decoder
 

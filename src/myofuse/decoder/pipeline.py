@@ -68,9 +68,8 @@ class Pipeline(nn.Module):
     @property
     def blank(self) -> bool:
         """Whether not even its scaling has been fitted."""
-        return not (
-            self.fitted or any(each.mean.any() or (each.deviation != 1).any() for each in self.frontends.values())
-        )
+        scaled = any(each.mean.any() or (each.deviation != 1).any() for each in self.frontends.values())
+        return not (self.fitted or scaled or self.network.prepared)
 
     def count_as_fitted(self, *_: object) -> None:
         self._initial_sums = None

@@ -1,17 +1,27 @@
 """What every network and classical estimator looks like to the rest of myofuse."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import torch
 from torch import Tensor, nn
 
 from myofuse.registry import Registry
-from myofuse.settings.recipe import Task
+from myofuse.settings.recipe import Block, Task
 
 Inputs = Mapping[str, Tensor]
 Examples = Iterable[tuple[Inputs, Tensor]]
+
+
+@runtime_checkable
+class SessionExamples(Protocol):
+    """`Examples` that come from recordings, and so know who wore which electrodes when."""
+
+    def by_session(self, most_frames: int) -> Iterator[tuple[Hashable, Inputs, Tensor]]:
+        """Each stretch, thinned evenly, after a key that is the same for one person's session."""
+
+    def layout(self, modality: str) -> str | None: ...
 
 
 @dataclass(frozen=True)
@@ -87,6 +97,8 @@ class Network(nn.Module):
     handles_missing = False
     # The transfer strategy for a network that has no input stage.
     default_strategy = "all"
+    # Whether `fit` has run, for a network whose `fit` changes no parameter.
+    prepared = False
 
     def encode(self, inputs: Inputs) -> Tensor:
         """{modality: (batch, time, *features)} -> (batch, time, code)"""
@@ -105,6 +117,14 @@ class Network(nn.Module):
         `examples` can be iterated many times. It yields each unbroken stretch of the training data in order, as
         {modality: (time, *features)} with class indices (time,) or scaled targets (time, outputs), NaN where masked.
         """
+
+    def fit_further(self, examples: Examples) -> None:
+        """As `fit`, but keeping what the present weights know, where a closed form allows that."""
+        self.fit(examples)
+
+    def for_person(self, spec: Block) -> Block:
+        """The network that a transfer makes of this one, which has the `spec`. Tensors of the same name carry over."""
+        return spec
 
     def __getattr__(self, name: str) -> Any:
         return super().__getattr__(dict(self.former_names).get(name, name))

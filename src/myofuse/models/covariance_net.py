@@ -1,6 +1,6 @@
 """The network of `experiment=gesture`."""
 
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
 import torch
@@ -29,6 +29,21 @@ def drifted(covariances: Tensor, drift: float) -> Tensor:
     gains = (drift * _GAIN_SD * torch.randn(len(covariances), 1, len(identity), 1)).exp()
     mixing = gains * identity.lerp(neighbour, shift.abs())
     return mixing @ covariances @ mixing.mT
+
+
+def covariance_input(problem: Problem, network: str) -> tuple[str, tuple[int, ...]]:
+    """The one modality, and its (bands, channels, channels)."""
+    require_task(problem, "classification", network)
+    (modality, shape), *others = problem.shapes.items()
+    if others or len(shape) != 3 or shape[1] != shape[2]:
+        raise MyofuseError(f"{network} takes one input, with the features band_covariance. Use model=gesture.")
+    return modality, shape
+
+
+def full_precision(covariances: Tensor) -> AbstractContextManager[object]:
+    """Half precision loses the small eigenvalues, and the logarithm's polynomial diverges on negative ones."""
+    device = covariances.device.type
+    return torch.autocast(device, enabled=False) if torch.amp.is_autocast_available(device) else nullcontext()
 
 
 def _scatter(deviations: Tensor) -> Tensor:
@@ -62,10 +77,7 @@ class CovarianceNet(Network):
         least_temperature: Positive = 0.14,
     ) -> None:
         super().__init__()
-        require_task(problem, "classification", "covariance_net")
-        (self.modality, self.shape), *others = problem.shapes.items()
-        if others or len(self.shape) != 3 or self.shape[1] != self.shape[2]:
-            raise MyofuseError("covariance_net takes one input, with the features band_covariance. Use model=gesture.")
+        self.modality, self.shape = covariance_input(problem, "covariance_net")
         self.shrinkage, self.drift, self.focus = shrinkage, drift or 0.0, focus
         self.skip_onsets, self.least_temperature = skip_onsets, least_temperature
         self.frames = Frames(problem)
@@ -76,10 +88,7 @@ class CovarianceNet(Network):
         self.head = nn.Linear(size + centres, len(problem.outputs))
 
     def encode(self, inputs: Inputs) -> Tensor:
-        covariances = inputs[self.modality]
-        device = covariances.device.type
-        # Half precision loses the small eigenvalues, and the logarithm's polynomial diverges on negative ones.
-        with torch.autocast(device, enabled=False) if torch.amp.is_autocast_available(device) else nullcontext():
+        with full_precision(covariances := inputs[self.modality]):
             return self._logits(self.adapter(covariances.flatten(0, 1).float())).unflatten(0, covariances.shape[:2])
 
     def _logits(self, vectors: Tensor) -> Tensor:
@@ -88,14 +97,27 @@ class CovarianceNet(Network):
 
     @torch.no_grad()
     def fit(self, examples: Examples) -> None:
+        self._fit(examples, None)
+
+    @torch.no_grad()
+    def fit_further(self, examples: Examples) -> None:
+        """The centres are training frames, so those of the earlier fit are fitted again beside the new ones."""
+        points = self.centres[self.head.weight[:, self.adapter.size :].any(0)]
+        vectors = (points - self.metric.bias) @ torch.linalg.pinv(self.metric.weight.double()).float().T
+        self._fit(examples, Sample(vectors.numpy(), self._logits(vectors).argmax(1).numpy(), np.full(len(points), -1)))
+
+    def _fit(self, examples: Examples, earlier: Sample | None) -> None:
         def matrices(rows: Tensor) -> Tensor:
             return rows.float().unflatten(1, self.shape)
 
         covariances = matrices(torch.from_numpy(self.frames.sample(examples, _MOST_COVARIANCES).vectors))
-        self.adapter.fit(covariances)
+        if earlier is None:
+            self.adapter.fit(covariances)
         drifts = self._tangents(drifted(covariances, self.drift)) - self._tangents(covariances)
         stretches = ((self._tangents(matrices(rows)), labels) for rows, labels in self.frames.stretches(examples))
         sample = Sample.draw(stretches, _MOST_FRAMES)
+        if earlier is not None:
+            sample = Sample(*map(np.concatenate, zip(vars(earlier).values(), vars(sample).values(), strict=True)))
         temperature = self._held_out_temperature(sample.thinned(_MOST_CALIBRATION_FRAMES), drifts)
         self._fit_classifier(sample, drifts)
         self.head.weight.div_(temperature)

@@ -9,7 +9,7 @@ from myofuse.reports.motion_figures import MOST_TARGETS
 from myofuse.reports.page import Card, Headline, Notice, Section, Table, write_page
 from myofuse.reports.run_results import RunResults
 from myofuse.reports.score_formats import Scores, decimal, measures_of, percent, score_table
-from myofuse.reports.summary import transfer_stages
+from myofuse.reports.summary import held_out_verdict, new_fit_advice, transfer_stages
 
 _SIDES = {"train": "training", "val": "validation", "test": "test"}
 _CAPTIONS = {
@@ -131,18 +131,22 @@ def _notices(metrics: Scores) -> Iterator[Notice]:
     if metrics["task"] == "regression" and len(metrics["outputs"]) > MOST_TARGETS:
         yield Notice(f"Figures show the first {MOST_TARGETS} targets. Scores and tables cover them all.")
     if transfer := metrics.get("transfer"):
+        if verdict := held_out_verdict(metrics):
+            yield Notice(verdict, "good")
+        if advice := new_fit_advice(transfer):
+            yield Notice(advice)
         yield from _verdicts(transfer)
 
 
 def _verdicts(transfer: Scores) -> Iterator[Notice]:
     after, before, scratch = transfer["after"], transfer["before"], transfer.get("scratch")
     measure = measures_of([after])[0]
-    if before:
+    if not before:
+        yield Notice("The checkpoint knew none of these gestures, so there is no score from before adapting.")
+    elif not transfer.get("check", {}).get("kept_parent"):
         helped = measure.value(after) > measure.value(before)
         change = f"{measure.title} went from {measure.text(before)} to {measure.text(after)}."
         yield Notice(f"Adapting {'helped' if helped else 'did not help'}. {change}", "good" if helped else "warning")
-    else:
-        yield Notice("The checkpoint knew none of these gestures, so there is no score from before adapting.")
     if scratch and measure.value(scratch) > measure.value(after):
         yield Notice(f"A new network fitted on the same calibration data did better: {measure.text(scratch)}.")
     if seen := transfer["seen_in_training"]:

@@ -48,6 +48,24 @@ def print_summary(metrics: Mapping[str, Any]) -> None:
             highlight=False,
             soft_wrap=True,
         )
+        for line in filter(None, [held_out_verdict(metrics), new_fit_advice(transfer)]):
+            console.print(Text(line), soft_wrap=True)
+
+
+def held_out_verdict(metrics: Mapping[str, Any]) -> str | None:
+    """What a transfer found on its held-out calibration data, if it held any out."""
+    if "adapted" not in (check := metrics["transfer"].get("check", {})):
+        return None
+    measure, scale, digits = ("accuracy %", 100, 1) if metrics["task"] == "classification" else ("r", 1, 3)
+    names = {"parent": "the checkpoint", "adapted": "adapted", "new": "a new fit"}
+    scores = ", ".join(f"{name} {_number(check[key], scale, digits)}" for key, name in names.items() if key in check)
+    outcome = "The checkpoint was kept unchanged." if check["kept_parent"] else "The adapted decoder was kept."
+    return f"On {check['held_out_s']:.0f} s of held-out calibration data, {measure}: {scores}. {outcome}"
+
+
+def new_fit_advice(transfer: Mapping[str, Any]) -> str | None:
+    command = transfer.get("new_fit_command")
+    return command and f"A new fit on the same data is clearly better there. For that, run: {command}"
 
 
 def transfer_stages(transfer: Mapping[str, Any]) -> dict[str, Mapping[str, Any]]:

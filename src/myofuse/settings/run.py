@@ -12,8 +12,10 @@ from myofuse.settings.checks import Amount, Box, Count, Fraction, Names, OpenSet
 from myofuse.settings.config import Changes, Config, groups, packaged
 from myofuse.settings.recipe import FitSettings, ModelSettings, Recipe, TrainerArguments
 
-# The last two are baselines, so that a study can list them beside the others.
-Strategy = Literal["auto", "upsampling", "freeze_downsampling", "head", "all", "normalisation", "none", "scratch"]
+# The last three are baselines, so that a study can list them beside the others.
+Strategy = Literal[
+    "auto", "upsampling", "freeze_downsampling", "head", "all", "normalisation", "none", "scratch", "new"
+]
 
 
 @dataclass(frozen=True)
@@ -95,6 +97,7 @@ class TransferSettings(Settings):
         compare_scratch: The command also fits a new network on the same data.
         steps_per_epoch: Fixed, so that a short calibration is not also a short training.
         learning_rate_factor: By strategy, times the checkpoint's own; otherwise 1.
+        safe: Hold out part of the calibration, to stop early by and to keep the parent where that is better.
 
     Example:
         >>> brief = TransferSettings("head", steps_per_epoch=10)
@@ -106,6 +109,7 @@ class TransferSettings(Settings):
     compare_scratch: bool = False
     steps_per_epoch: Whole | None = 40
     learning_rate_factor: dict[str, Positive] = field(default_factory=lambda: {"upsampling": 3.0})
+    safe: bool = True
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -56,6 +56,23 @@ def profile_plot(breakdown: Breakdown) -> Figure:
     return figure
 
 
+def calibration_plot(curves: Mapping[str, pd.DataFrame], score: Score) -> Figure:
+    """For each strategy, the mean over people against the seconds of calibration, with its population SD."""
+    figure = new_figure(11.5, 3.6)
+    axes = figure.subplots()
+    for strategy, scores in curves.items():
+        seconds, values = scores.columns.to_numpy(float), score.scale * scores
+        mean, deviation = values.mean().to_numpy(), values.std(ddof=0).to_numpy()
+        (line,) = axes.plot(seconds, mean, marker="o", label=strategy)
+        axes.fill_between(seconds, mean - deviation, mean + deviation, color=line.get_color(), alpha=0.15, lw=0)
+    axes.set(xscale="log", xlabel="seconds of calibration, all movements together", ylabel=score.title)
+    axes.set_xticks(seconds, [f"{each:.3g}" for each in seconds])
+    axes.minorticks_off()
+    axes.legend(title="strategy")
+    axes.grid(axis="y")
+    return figure
+
+
 def level_map(breakdown: Breakdown) -> Figure:
     """The mean of each method and level; darker is worse."""
     score = breakdown.score

@@ -21,9 +21,10 @@ from myofuse.study.survey import Person, Survey, survey
 
 Compose = Callable[[str, Sequence[str]], Config]
 
+_PENDING = "pending"  # the checkpoint of a transfer, unless the study is given one
 _ULTRASOUND = ("ultrasound", "bmode", "amode")
 # The sections that only the other command has.
-_FOREIGN = {"train": ("transfer",), "transfer": ("experiment", "model")}
+_FOREIGN = {"train": ("transfer", "checkpoint"), "transfer": ("experiment", "model")}
 
 
 class Plan:
@@ -70,7 +71,8 @@ class Plan:
         train = self._composed("train", list(self._layered(method, "train").values()))
         if not method.pretrain_on:
             return train, None
-        transfer = self._composed("transfer", [*self._layered(method, "transfer").values(), "checkpoint=pending"])
+        layers = {"checkpoint": f"checkpoint={_PENDING}"} | self._layered(method, "transfer")
+        transfer = self._composed("transfer", list(layers.values()))
         transfer["data"]["modalities"] = None  # the checkpoint's own
         return train, transfer
 
@@ -97,7 +99,8 @@ class Plan:
         seeds = [train["seed"]] if "seed" in given else self._study.seeds
         data = (transfer or train)["data"]
         across_people = data["split"] == "subjects"
-        if (across_people or transfer) and len(found.people) < 2:
+        pretrains = transfer is not None and transfer["checkpoint"] == _PENDING
+        if (across_people or pretrains) and len(found.people) < 2:
             raise MyofuseError(f"The method '{name}' learns from other people, and there is only one. Add subjects.")
         if across_people and transfer:
             raise MyofuseError(f"The method '{name}' is a transfer, which data.split=subjects is not. Leave it out.")
@@ -113,7 +116,7 @@ class Plan:
                 split = {"fold": fold, "fold_seed": fold_seed}
                 run = self._run("transfer" if transfer else "train", transfer or train, parts, people, seed, **split)
                 cell = Cell(run, name, subject, fold, fold_seed, seed)
-                if transfer:
+                if pretrains:
                     yield from self._transfers(cell, train, [each for each in found.people if each != subject])
                 elif method.best_channels:
                     yield _choosing_channels(cell, method.best_channels, found.people[people[0]])

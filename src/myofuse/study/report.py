@@ -8,7 +8,7 @@ import pandas as pd
 
 from myofuse.evaluation import statistics
 from myofuse.reports.page import Card, Headline, Notice, Section, Table, figure_style, write_page
-from myofuse.study.figures import difference_plot, level_map, paired_plot, profile_plot
+from myofuse.study.figures import calibration_plot, difference_plot, level_map, paired_plot, profile_plot
 from myofuse.study.scores import SCORES, Breakdown, Outcome, Score, paired
 from myofuse.study.tables import (
     TextTable,
@@ -65,6 +65,9 @@ def _notices(outcome: Outcome) -> Iterator[Notice]:
 
 def _score_cards(outcome: Outcome, name: str) -> Iterator[Card]:
     score, scores = SCORES[name], outcome.per_person(name)
+    if curves := outcome.calibration_curves(name):
+        note = "The band is the population SD over people."
+        yield Card("Against calibration time", note, figure=calibration_plot(curves, score), wide=True)
     note = "A grey line is one person. Blue is the mean and its population SD."
     yield Card("Every person", note, figure=paired_plot(scores, score, letters_of(scores, score)))
     if not statistics.can_test(scores := paired(scores)):

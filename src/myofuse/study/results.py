@@ -18,7 +18,8 @@ def collect_results(plan: Plan, pool: bool | None) -> pd.DataFrame:
     groups = defaultdict(list)
     for index, cell in enumerate(plan.cells):
         if cell.ready and cell.run.finished:
-            task = (cell.pretraining or cell.run).settings["model"]["task"]
+            model = (cell.pretraining or cell.run).settings.get("model")
+            task = (model or cell.run.metrics())["task"]
             pools = cell.subject is not None and (task == "regression" if pool is None else pool)
             groups[cell.method, cell.subject, cell.source, cell.fold_seed, cell.seed, None if pools else index].append(
                 cell
@@ -62,12 +63,20 @@ def _rows(cells: Sequence[Cell]) -> Iterator[dict[str, Any]]:
             **scores,
             "windows": len(own),
             "seconds": sum(each["seconds"] for each in metrics),
+            **_calibration(metrics),
             "parameters": first["parameters"],
             "channels": " ".join("+".join(map(str, subset)) for subset in chosen) or None,
             **{key: first[key] for key in ("data", "simulated", "scored_on")},
             "split": cell.run.settings["data"]["split"],
             "cells": " ".join(each.run.folder.name for each in cells),
         }
+
+
+def _calibration(metrics: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    if not (transfers := [each["transfer"] for each in metrics if "transfer" in each]):
+        return {}
+    seconds = sum(each["calibration_s"] for each in transfers) / len(transfers)
+    return {"strategy": transfers[0]["strategy"], "calibration_s": seconds}
 
 
 def _gesture_scores(predictions: pd.DataFrame, classes: Sequence[str]) -> dict[str, float]:

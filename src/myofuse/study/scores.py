@@ -91,6 +91,17 @@ class Outcome:
         means = self._complete.groupby(["subject", "method"])[column].mean().unstack()
         return means.reindex(index=sorted(means.index, key=natural_order), columns=self.methods)
 
+    def calibration_curves(self, column: str) -> dict[str, pd.DataFrame]:
+        """For each strategy that had several lengths of calibration: (people, mean seconds), shortest first."""
+        if "calibration_s" not in self._complete:
+            return {}
+        curves = {}
+        for strategy, rows in self._complete.groupby("strategy", sort=False):
+            seconds = rows.groupby("method")["calibration_s"].mean().sort_values()
+            if seconds.round(1).nunique() > 1:
+                curves[str(strategy)] = self.per_person(column)[seconds.index].set_axis(seconds, axis="columns")
+        return curves
+
     def breakdowns(self) -> list[Breakdown]:
         kinds = [("error", SCORES["error"], "gesture")]
         kinds += [(name, SCORES[name], "target") for name in self.scores if SCORES[name].task == "regression"]

@@ -1,6 +1,7 @@
 """Adapting a decoder to a new person."""
 
-from collections.abc import Iterable, Sequence
+import logging
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,22 +14,25 @@ from myofuse.data.cache import FeatureCache
 from myofuse.data.closed_form import fit_baselines, fit_input_scaling
 from myofuse.data.frame_table import FrameTable
 from myofuse.data.loading import listed
-from myofuse.data.splits import Partition
-from myofuse.data.training_data import TrainingData, inherit
+from myofuse.data.training_data import inherit
 from myofuse.decoder import Decoder
 from myofuse.errors import MyofuseError
+from myofuse.models.population_net import PersonalNet, PopulationNet
 from myofuse.recording import Recording
 from myofuse.settings.config import Changes, packaged
 from myofuse.settings.recipe import FitSettings, TrainerArguments
 from myofuse.settings.run import TransferSettings
-from myofuse.training.fitting import warn_of_no_steps
+from myofuse.training.fitting import fit as fit_anew
 from myofuse.training.freezing import Freeze
-from myofuse.training.gradient_descent import train_network
-from myofuse.training.trainers import as_callbacks, with_defaults
+from myofuse.training.trainers import with_defaults
+from myofuse.training.transfer import Transfer, as_training, recommended
+from myofuse.training.transfer import descends as descends
 
 if TYPE_CHECKING:
     from lightning.pytorch import Callback, Trainer
     from lightning.pytorch.loggers import Logger
+
+log = logging.getLogger(__name__)
 
 UNLABELLED_STRATEGIES = ("normalisation", "none")
 
@@ -47,15 +51,19 @@ def adapt(
     checkpoint: Path | str | None = None,
     resume: bool = False,
 ) -> Decoder:
-    """A new decoder, adapted to a person. Its scaling is fitted anew, and part of its network is trained further.
+    """A new decoder, adapted to a person, and judged against the old one on a held-out part of the calibration.
+
+    Where the old one is better it is handed back as a copy. `provenance["transfer"]["check"]` has the figures.
 
     Args:
         decoder: The one to start from. It is left as it is.
-        calibration: The person's recordings, all of which are used. Other gestures than the decoder's get a new head.
+        calibration: The person's recordings. Other gestures than the decoder's get a new head.
         strategy: What may change: "upsampling", "freeze_downsampling", "head", "all", or "normalisation", which needs
-            no labels. "auto" is "upsampling" for a cascade, and otherwise "all". `TransferSettings` say more.
+            no labels. "auto" is "upsampling" for a cascade, and otherwise "all". "new" fits the recommended decoder
+            instead. `TransferSettings` say more.
         fit: Changes to the decoder's own `FitSettings`, such as `{"learning_rate": 0.001}`.
         trainer, callbacks, logger, seed, cache, checkpoint, resume: As for `myofuse.fit`. The default is 20 epochs.
+            Your own `Trainer` runs as you built it, on all of the calibration and without that check.
 
     Example:
         >>> calibration = myofuse.load_dataset("simulated_hand", subjects=[101], cycles=1)[:4]
@@ -65,33 +73,51 @@ def adapt(
     """
     decoder.require_fitted("be adapted")
     options = settled(strategy, decoder)
-    trainer = with_defaults(trainer, packaged("trainer/cpu") | packaged("transfer")["trainer"])
-    settings, name, trainable = transfer_fit(decoder, options, fit or {}), options.strategy, 0
+    cache, name = cache or FeatureCache(), options.strategy
+    watchers: Any = {"callbacks": callbacks, "logger": logger, "checkpoint": checkpoint, "resume": resume}
+    settings, facts = transfer_fit(decoder, options, fit or {}), dict[str, Any](strategy=name, trainable_parameters=0)
+    whole_trainer = with_defaults(trainer, packaged("trainer/cpu") | packaged("transfer")["trainer"])
     if name in UNLABELLED_STRATEGIES:
         with torch.random.fork_rng(devices=[]):
             adapted = inherit(decoder, None)
         if name == "normalisation":
-            _normalise(FrameTable(adapted, listed(calibration), cache or FeatureCache(), labelled=False))
+            _normalise(FrameTable(adapted, listed(calibration), cache, labelled=False))
+    elif fits_anew(decoder, name):
+        recipe = recommended(decoder).changed({f"fit.{key}": value for key, value in (fit or {}).items()})
+        training = as_training(listed(calibration))
+        adapted = fit_anew(training, recipe, trainer=trainer, seed=seed, cache=cache, **watchers)
+        facts["trainable_parameters"] = sum(each.numel() for each in adapted.parameters())
     else:
-        whole, partition = name in ("all", "scratch"), Partition(listed(calibration), [], [])
-        data = TrainingData(partition, decoder, seed, cache, refit=whole, fresh=name == "scratch")
-        adapted = data.decoder
-        freeze = Freeze(
-            "all" if whole else name,
-            also_train=adapted.network.parts.head if adapted.outputs != decoder.outputs else (),
-        )
-        trainable = freeze.trainable_count(adapted)
-        if whole and not descends(decoder):
-            warn_of_no_steps(trainer, callbacks)
+        transfer = Transfer(decoder, name, settings, whole_trainer, seed, cache, watchers)
+        if options.safe and name != "scratch" and isinstance(whole_trainer, Mapping):
+            adapted, facts["check"] = transfer.guarded(listed(calibration))
+            _report(facts["check"], recommended(decoder).name)
         else:
-            watchers: Any = {
-                "callbacks": [freeze, *as_callbacks(callbacks)],
-                "logger": logger,
-                "checkpoint": checkpoint,
-            }
-            train_network(data.train, None, settings, trainer, seed=seed, resume=resume, **watchers)
-    adapted.provenance["transfer"] = {"strategy": name, "trainable_parameters": trainable}
+            adapted = transfer.unguarded(listed(calibration))
+        facts["trainable_parameters"] = transfer.trainable_count(adapted)
+    adapted.provenance["transfer"] = facts
     return adapted.eval()
+
+
+def fits_anew(parent: Decoder, strategy: str) -> bool:
+    """Whether by the recommended recipe. That is also what a pretrained gesture network is without its weights."""
+    return strategy == "new" or (strategy == "scratch" and isinstance(parent.network, PopulationNet | PersonalNet))
+
+
+def _report(check: Mapping[str, Any], experiment: str) -> None:
+    if "adapted" not in check:
+        log.warning("The calibration is too short to hold any out, so the transfer is not checked. Record more.")
+    if check["kept_parent"]:
+        log.warning(
+            "Adapting gained too little on held-out calibration data (%.3f against %.3f), so the decoder is unchanged.",
+            *(check["adapted"], check["parent"]),
+        )
+    if check.get("new_is_better"):
+        log.warning(
+            "A new '%s' decoder does clearly better on held-out calibration data (%.3f against %.3f). The strategy "
+            "'new' fits it.",
+            *(experiment, check["new"], check["parent" if check["kept_parent"] else "adapted"]),
+        )
 
 
 def settled(strategy: str | TransferSettings, parent: Decoder) -> TransferSettings:
@@ -116,11 +142,6 @@ def transfer_fit(parent: Decoder, options: TransferSettings, changes: Changes) -
     rate = own.learning_rate * options.learning_rate_factor.get(options.strategy, 1.0)
     adjusted = replace(own, steps_per_epoch=options.steps_per_epoch, scale_each_subject=False, learning_rate=rate)
     return FitSettings.of({**vars(adjusted), **changes})
-
-
-def descends(decoder: Decoder) -> bool:
-    """Whether gradient steps followed the closed-form fit when the checkpoint was trained."""
-    return decoder.provenance.get("descends", not decoder.classical)
 
 
 def _normalise(calibration: FrameTable) -> None:

@@ -1,6 +1,9 @@
 """Whole runs, as the commands and studies make them: load, split, `fit` or `adapt`, score, and write a run folder."""
 
+import json
 import logging
+import re
+import shlex
 import time
 from dataclasses import replace
 from functools import partial
@@ -22,8 +25,8 @@ from myofuse.evaluation.metrics import Scores
 from myofuse.evaluation.scoring import evaluate, predictions_of, scores_of
 from myofuse.recording import Recording
 from myofuse.settings.checks import as_names
-from myofuse.settings.config import Config
-from myofuse.settings.run import RunSettings, TrainRun, TransferRun, typed_run
+from myofuse.settings.config import Config, packaged
+from myofuse.settings.run import DataSettings, RunSettings, TrainRun, TransferRun, TransferSettings, typed_run
 from myofuse.training.fitting import fit
 from myofuse.training.recorded_run import RecordedRun
 
@@ -72,12 +75,12 @@ def _train(settings: TrainRun, run: RecordedRun) -> None:
 
 def _transfer(settings: TransferRun, run: RecordedRun) -> None:
     # Late, since it brings Lightning, which a closed-form fit does without.
-    from myofuse.training.adapting import UNLABELLED_STRATEGIES, adapt, descends, settled, transfer_fit
+    from myofuse.training.adapting import UNLABELLED_STRATEGIES, adapt, fits_anew, settled, transfer_fit
 
     parent = Decoder.load(settings.checkpoint)
     options = settled(settings.transfer, parent)
     transfer_fit(parent, options, settings.fit)  # a mistake in it must not cost an earlier run
-    if settings.follow:
+    if settings.follow and options.strategy != "new":
         require_following(parent, fitted_anew=options.strategy not in UNLABELLED_STRATEGIES)
     if set(as_names(settings.data.modalities) or parent.frontends) != set(parent.frontends):
         raise MyofuseError(
@@ -100,20 +103,25 @@ def _transfer(settings: TransferRun, run: RecordedRun) -> None:
     run.begin(partition, parent=lineage)
     if run.is_main:
         log.info("Adapting with '%s' on %.0f s of calibration data.", options.strategy, duration_s(calibration))
-        if options.strategy == "all" and not descends(parent) and options.fraction < 1:
-            log.warning("This decoder is fitted anew, keeping no weights. transfer.fraction=1 uses all the data.")
 
-    shared: Any = {"fit": settings.fit, "trainer": run.trainer, "seed": settings.seed, "cache": run.cache}
+    def adapted(how: TransferSettings, trainer: Config, **watchers: Any) -> Decoder:
+        usual_epochs = packaged("transfer")["trainer"]["max_epochs"]
+        if fits_anew(parent, how.strategy) and trainer.get("max_epochs") == usual_epochs:
+            trainer = {key: value for key, value in trainer.items() if key != "max_epochs"}  # the recipe has its own
+        shared: Any = {"fit": settings.fit, "trainer": trainer, "seed": settings.seed, "cache": run.cache}
+        return adapt(parent, calibration, how, **shared, **watchers)
+
     started_s = time.monotonic()
-    decoder = adapt(parent, calibration, options, **shared, **run.watchers)
+    decoder = adapted(options, run.trainer, **run.watchers)
     seconds = time.monotonic() - started_s
-    shared["trainer"] = {**run.trainer, "callbacks": None}
-    rival = (
-        adapt(parent, calibration, replace(options, strategy="scratch"), **shared) if options.compare_scratch else None
-    )
+    scratch = replace(options, strategy="scratch")
+    rival = adapted(scratch, {**run.trainer, "callbacks": None}) if options.compare_scratch else None
     if not run.is_main:
         return
     decoder.provenance["parent"] = lineage
+    advice = {}
+    if decoder.provenance["transfer"].get("check", {}).get("new_is_better"):
+        advice["new_fit_command"] = _new_fit_command(settings)
     run.save(decoder, available if options.strategy != "none" else [])
     if not all(_has_truth(parent, each) for each in whole.test):
         log.warning("The test recordings have no labels or targets, so there are no scores.")
@@ -129,6 +137,7 @@ def _transfer(settings: TransferRun, run: RecordedRun) -> None:
     summary = {
         "parent": str(settings.checkpoint),
         **decoder.provenance["transfer"],
+        **advice,
         "fraction": options.fraction,
         "calibration_s": duration_s(calibration),
         "seconds": seconds,
@@ -137,6 +146,21 @@ def _transfer(settings: TransferRun, run: RecordedRun) -> None:
         "seen_in_training": seen,
     }
     run.finish(FrameTable(decoder, whole.test, run.cache), partition, ranges, decoder.history, transfer=summary)
+
+
+def _new_fit_command(settings: TransferRun) -> str:
+    data, usual = settings.data.as_config(), DataSettings.named(settings.data.name).as_config()
+    changed = {key: value for key, value in data.items() if value != usual.get(key) and key != "options"}
+    changed |= {f"options.{key}": value for key, value in data["options"].items() if value != usual["options"].get(key)}
+
+    def text(value: object) -> str:
+        return f"[{','.join(map(text, value))}]" if isinstance(value, list) else json.dumps(value, ensure_ascii=False)
+
+    arguments = [f"checkpoint={text(str(settings.checkpoint))}", f"data={settings.data.name}"]
+    arguments += [f"data.{key}={text(value)}" for key, value in changed.items()]
+    arguments += [f"transfer.fraction={settings.transfer.fraction}", "transfer.strategy=new"]
+    # Quotes only where a value needs them.
+    return shlex.join(["myofuse", "transfer", *(re.sub(r'"([\w./-]+)"', r"\1", each) for each in arguments)])
 
 
 def _has_truth(decoder: Decoder, recording: Recording) -> bool:

@@ -13,10 +13,12 @@ from torchmetrics import MeanMetric, PearsonCorrCoef
 from torchmetrics.classification import MulticlassAccuracy
 
 from myofuse.data.batches import as_batch, fit_on_loader
+from myofuse.data.episodes import episode_logits
 from myofuse.data.frame_table import UNKNOWN_CLASS
 from myofuse.decoder import Decoder
 from myofuse.decoder.checkpoint import description, find_checkpoint, load_tensors
 from myofuse.errors import MyofuseError
+from myofuse.models.population_net import PopulationNet
 
 _WARM_UP_SHARE = 0.15
 
@@ -82,7 +84,10 @@ class DecoderModule(LightningModule):
 
     def forward(self, inputs: Any) -> Tensor:
         """A batch, or its inputs alone -> (batch, time, outputs): logits, or targets scaled to 0-1."""
-        return self.decoder(as_batch(self.decoder, inputs).features).float()
+        features, network = as_batch(self.decoder, inputs).features, self.decoder.network
+        if isinstance(network, PopulationNet) and "calibration" in features:
+            return episode_logits(network, features)
+        return self.decoder(features).float()
 
     def loss(self, outputs: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
         """The mean loss, and how many values it is the mean of."""

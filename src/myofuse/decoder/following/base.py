@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from myofuse.decoder.frontend import Frontend
@@ -18,6 +19,11 @@ BEAT_S = 0.25
 Stretches = Iterable[tuple[Tensor, np.ndarray]]
 
 
+def stored(arrays: Mapping[str, np.ndarray]) -> dict[str, Tensor]:
+    """As a baseline keeps them."""
+    return {name: torch.from_numpy(values.astype(np.float32, order="C")) for name, values in arrays.items()}
+
+
 @dataclass(frozen=True)
 class Belief:
     """What a following stream takes to have changed since the decoder was fitted.
@@ -28,6 +34,8 @@ class Belief:
         video_shift_px: How far the image has moved, down and to the right.
         settled: Whether it has seen enough to rule out any other turn or shift.
         bad_channels: Those that it does without, each with its cause: "flat", "saturated" or "hum".
+        mirrored: For a pretrained decoder, whether the ring runs the other way round than in its pretraining: on the
+            other arm, or upside down.
 
     Example:
         >>> Belief(turn_deg=45.0, shift=(1.0, 0.0), settled=True).bad_channels
@@ -39,6 +47,7 @@ class Belief:
     video_shift_px: tuple[int, int] | None = None
     settled: bool = False
     bad_channels: Mapping[str, str] = field(default_factory=dict)
+    mirrored: bool | None = None
 
 
 class Follower:
@@ -46,6 +55,8 @@ class Follower:
 
     `baseline` is what `remember` kept of the training data. Time and memory must not grow with the stream.
     """
+
+    knows_the_unit = True  # of the samples, so that a channel can be judged by the levels in training
 
     def __init__(
         self, decoder: Pipeline, modality: str, baseline: Mapping[str, Tensor], electrodes: Electrodes

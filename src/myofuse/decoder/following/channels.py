@@ -22,16 +22,18 @@ _BLOCKS_TO_RETURN = 8
 
 
 class ChannelWatch:
-    """Judges raw samples in blocks of a beat, against what `remember` saw in training.
+    """Judges raw samples in blocks of a beat, against what `remember` saw in training, or else against each other.
 
     `verdicts` gets (time, each channel's index into `CAUSES`) whenever that changes.
     """
 
     def __init__(self, frontend: Frontend, baseline: Mapping[str, Tensor]) -> None:
         self._blocks = _Blocks(frontend)
-        self._quiet, self._active, self._hum, self._peak = baseline["channel_levels"].tolist()
-        # An envelope idles at its lowest step, and a channel may have been flat in training too.
-        idle = np.where(baseline["idles"].numpy(), baseline["idle_levels"].numpy(), np.nan)
+        self._levels, idle = None, np.full(frontend.shape, np.nan)
+        if "channel_levels" in baseline:
+            self._levels = baseline["channel_levels"].tolist()
+            # An envelope idles at its lowest step, and a channel may have been flat in training too.
+            idle = np.where(baseline["idles"].numpy(), baseline["idle_levels"].numpy(), idle)
         self._idle = idle[None] if frontend.spec["is_envelope"] else idle[:, None]
         self._causes, self._suspected, self._clean_blocks = np.zeros((3, *frontend.shape), dtype=int)
         self._waiting = np.zeros((0, *frontend.shape), dtype=np.float32)
@@ -73,11 +75,12 @@ class ChannelWatch:
     def _judge(self, block: np.ndarray, time_s: float) -> None:
         level, variance, hum = self._blocks.measure(block)
         bad = self._causes > 0
+        quiet, active, most_hum, peak = self._levels or _levels_among(block, variance)
         idling = (np.abs(level[:, None] - self._idle) <= np.abs(self._idle) / 2).any(1)
-        flat = (variance <= _FLAT * self._quiet) & ~idling
+        flat = (variance <= _FLAT * quiet) & ~idling
         clipped = ((block == block.max(0)) | (block == block.min(0))).mean(0) > np.take(_CLIPPED, bad)
-        saturated = clipped & (np.abs(block).max(0) > self._peak)
-        humming = (hum > np.take(_HUMMING, bad) * variance) & (hum > max(self._active, 4 * self._hum))
+        saturated = clipped & (np.abs(block).max(0) > peak)
+        humming = (hum > np.take(_HUMMING, bad) * variance) & (hum > max(active, 4 * most_hum))
         found = np.where(saturated, 2, np.where(flat, 1, 3 * humming))
         # A movement can clip or hum for a moment, so those have to last. Nothing but a fault is flat.
         confirmed = (found > 0) & (flat | (self._suspected > 0))
@@ -86,6 +89,12 @@ class ChannelWatch:
         if (causes != self._causes).any():
             self._causes = causes
             self.verdicts.append((time_s, causes))
+
+
+def _levels_among(block: np.ndarray, variances: np.ndarray) -> tuple[float, float, float, float]:
+    """What stands in for the levels of training, where the unit is not known."""
+    usual = float(np.median(variances))
+    return usual / 100, 8 * usual, 0, 2 * float(np.median(np.abs(block).max(0)))
 
 
 class _Blocks:

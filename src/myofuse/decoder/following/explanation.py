@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from myofuse.decoder.following.memory import squared_distances
+
 
 @dataclass(frozen=True)
 class Expectations:
@@ -67,7 +69,7 @@ class Explainer:
         self.means, self.places, self.rest = means, places, rest
         self.expect = expect = Expectations()
         active = np.arange(means.shape[1]) != rest
-        kinship = np.exp(-_distances(means[0], means[0]) / (means.shape[2] * expect.likeness))
+        kinship = np.exp(-squared_distances(means[0], means[0]) / (means.shape[2] * expect.likeness))
         covariance = np.outer(active, active) * (expect.common_drift + expect.kindred_drift * kinship)
         covariance += np.diag(np.where(active, expect.own_drift, expect.rest_drift) + expect.training_second / seconds)
         self._drift, self._precision = float(covariance.diagonal().mean()), np.linalg.inv(covariance).astype(np.float32)
@@ -95,14 +97,14 @@ class Explainer:
         yield
 
         start = means + self._posterior(pinned * weights, clusters, means)[0] if is_taught.any() else means
-        as_fitted = _distances(clusters, start)
+        as_fitted = squared_distances(clusters, start)
         known = is_taught | (as_fitted.min(2, keepdims=True) < expect.strange * size * (noise + self._drift))
         anchor = fit(as_fitted)
         shares = known * _softmax(expect.temper * anchor)
         for _ in range(_EM_STEPS):
             drifts, doubts, _ = self._posterior(shares * weights, clusters, means)
             variances = noise + doubts[:, None]
-            likelihoods = self.log_likelihood(_distances(clusters, means + drifts) / variances)
+            likelihoods = self.log_likelihood(squared_distances(clusters, means + drifts) / variances)
             likelihoods -= expect.breadth * size / 2 * np.log(variances)
             shares = known * _softmax(expect.temper * (likelihoods + expect.anchor * anchor))
             yield
@@ -121,7 +123,7 @@ class Explainer:
 
     def distances(self, clusters: np.ndarray, means: np.ndarray) -> np.ndarray:
         """Squared, from (wholes, clusters, size) to (parts, gestures, size), as (shifts, clusters, gestures)."""
-        flat = _distances(clusters.reshape(-1, means.shape[2]), means.reshape(-1, means.shape[2]))
+        flat = squared_distances(clusters.reshape(-1, means.shape[2]), means.reshape(-1, means.shape[2]))
         return (
             flat.reshape(*clusters.shape[:2], *means.shape[:2])
             .swapaxes(1, 2)
@@ -150,7 +152,7 @@ class Explainer:
         totals = weights.sum(1) + 1e-6
         explained = (np.square(pulls).sum(2) / totals).sum(1)
         between = explained - (drifts * pulls).sum((1, 2))
-        within = (weights * _distances(clusters, means)).sum((1, 2)) - explained + 2 * size * strangers
+        within = (weights * squared_distances(clusters, means)).sum((1, 2)) - explained + 2 * size * strangers
         speakers = (totals / (totals + 1 / self._drift)).sum(1).mean() + 0.3
         misfit = np.maximum(between + expect.scatter * within, 0) / speakers
         return speakers * self.log_likelihood(misfit) - expect.parsimony * size / 2 * np.log1p(
@@ -163,11 +165,6 @@ class Explainer:
         firmness = np.interp(progress, [self.expect.faint, self.expect.firm], [0, 1])
         firmness[:, self.rest] = 1
         return firmness
-
-
-def _distances(points: np.ndarray, others: np.ndarray) -> np.ndarray:
-    lengths = np.vecdot(points, points)[..., None] + np.vecdot(others, others)[..., None, :]
-    return np.maximum(lengths - 2 * points @ others.mT, 0)
 
 
 def _softmax(logits: np.ndarray) -> np.ndarray:

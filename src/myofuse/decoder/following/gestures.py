@@ -1,7 +1,6 @@
 """Following the gestures of a `CovarianceNet`."""
 
 import math
-from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import product
 
@@ -9,41 +8,32 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from myofuse.decoder.following.base import BEAT_S, Belief, Follower, Stretches
-from myofuse.decoder.following.chart import Chart
+from myofuse.decoder.following.base import Belief, Stretches, stored
 from myofuse.decoder.following.explanation import Explainer, Explanation
+from myofuse.decoder.following.learner import BEAT_NOISE, GestureLearner, ShiftEvidence, frames_of_beat
 from myofuse.decoder.following.memory import Memory
-from myofuse.decoder.following.moving_head import MovingHead
+from myofuse.decoder.following.moving_head import MovingHead, MovingPrototypes
 from myofuse.decoder.frontend import Frontend
 from myofuse.decoder.pipeline import Pipeline
 from myofuse.electrodes import Electrodes
-from myofuse.errors import MyofuseError
+from myofuse.models.chart import Chart
 from myofuse.models.covariance_net import CovarianceNet
+from myofuse.models.population_net import PersonalNet
 from myofuse.recording import Stream
 
 _FRAMES_A_STRETCH = 64  # overlapping windows add little to a mean
-_FRAMES_A_BEAT = 3
 _CLUSTERS = 48
-# A beat that joins a larger cluster than this changes little, so up to that many of them are learnt from together.
-_NOVEL_BEATS, _LONGEST_WAIT = 4, 4
-_MOST_TAUGHT_S = 10.0
-# The variance of a beat's entries; and how much of a change of effort, which is wide, clustering overlooks.
-_BEAT_NOISE, _OVERLOOKED = 0.09, 0.72
-_JUMP = 6.0  # a beat this far from the last, in units of that noise, lies between two gestures
+_OVERLOOKED = 0.72  # by clustering, of a change of effort, which is wide
+_JUMP = 6.0  # a beat this far from the last, in units of its noise, lies between two gestures
 # Clusters are compared in a metric made of the scatter within and between gestures, of drift, and of plain noise.
 _WITHIN, _BETWEEN, _DRIFT, _NOISE = 0.15, 0.03, 0.6, 0.04
 
-# In log likelihood: what a beat can count for a new shift, and against it; what all beats of one gesture can; and
-# what it takes to start again. So one gesture alone cannot turn a band that has settled.
-_BEAT_EVIDENCE, _INERTIA, _GESTURE_EVIDENCE, _DECISIVE = 5.0, 2.0, 20.0, 30.0
 _SETTLING_GESTURES, _SETTLING_LEAD = 3, 5.0
 _SAME_PLACE = 0.6  # in electrodes: up to here a shift and a drift cannot be told apart
 
 
-class GestureFollower(Follower):
+class GestureFollower(GestureLearner):
     """Clusters the beats, explains the clusters as the fitted gestures shifted and drifted, and moves the network."""
-
-    _work: Iterator[None] | None
 
     def __init__(
         self, decoder: Pipeline, modality: str, baseline: Mapping[str, Tensor], electrodes: Electrodes
@@ -55,7 +45,8 @@ class GestureFollower(Follower):
         self._gestures, self._means = baseline["gestures"].numpy(), baseline["means"].double().numpy()
         self._scatter = baseline["scatter"].double().numpy()
         self._correlations = None if chart.is_whole else baseline["correlations"].float().numpy()
-        self._head = MovingHead(network, self._gestures, chart.covariances(self._means, self._correlations))
+        moving = MovingPrototypes if isinstance(network, PersonalNet) else MovingHead
+        self._head = moving(network, self._gestures, chart.covariances(self._means, self._correlations))
 
         # A channel read twice, at the end of a row, would leave the network a singular matrix unless it has many.
         reorders = electrodes.ring or network.adapter.mixing.shape[-1] < electrodes.channels
@@ -64,24 +55,21 @@ class GestureFollower(Follower):
         metric = _WITHIN * self._scatter + _BETWEEN * np.cov(self._means.T, bias=True) + _DRIFT * chart.drift()
         self._colouring = np.linalg.cholesky(metric + _NOISE * np.eye(chart.size)).T
         self._whitening, self._centre = np.linalg.inv(self._colouring).astype(np.float32), self._means.mean(0)
+        rest = int((levels := self._means @ chart.effort).argmin())
         self._explainer = Explainer(
             self._whitened(np.array([chart.shifted(self._means, electrodes, *part) for part in parts])),
             np.array([np.add(whole, part) for whole, part in product(self._wholes, parts)]),
-            rest=int((self._means @ chart.effort).argmin()),
+            rest=rest,
             seconds=baseline["frames"].numpy() * decoder.step_s,
         )
 
         # A loud beat with far less of a pattern than any gesture has is noise.
-        rest, levels = self._explainer.rest, self._means @ chart.effort
         plainest = np.delete(chart.structure(self._means), rest).min(initial=np.inf)
-        self._least_structure = min(3 * _BEAT_NOISE, (_BEAT_NOISE + plainest) / 2)
+        self._least_structure = min(3 * BEAT_NOISE, (BEAT_NOISE + plainest) / 2)
         self._loud = (levels[rest] + np.delete(levels, rest).min(initial=np.inf)) / 2
 
         self._memory = Memory(_CLUSTERS, chart.size, self._entries.shape)
-        self._taught = np.zeros((len(self._means), *self._entries.shape), dtype=np.float32)
-        self._taught_beats = np.zeros(len(self._means), dtype=np.float32)
-        self._recent: deque[np.ndarray] = deque(maxlen=round(_MOST_TAUGHT_S / BEAT_S))
-        self._last_place: np.ndarray | None = None
+        self._expect_lessons(self._gestures, self._entries.shape)
         self._good: np.ndarray | None = None
         self._today = self._means  # as the electrodes see them now
         self._state = Explanation(0, np.zeros_like(self._explainer.means[0]), 0, np.zeros(len(self._explainer.places)))
@@ -89,15 +77,7 @@ class GestureFollower(Follower):
 
     @classmethod
     def suits(cls, decoder: Pipeline, modality: str) -> bool:
-        frontend = decoder.frontends[modality]
-        return (
-            modality == "emg"
-            and isinstance(decoder.network, CovarianceNet)
-            and frontend.staged_shape == frontend.shape
-            and all(stage.get("keep") is None for stage in frontend.spec["stages"])
-            and frontend.spec["features"]["name"] == "band_covariance"
-            and frontend.spec["scaling"] == "none"
-        )
+        return isinstance(decoder.network, CovarianceNet) and super().suits(decoder, modality)
 
     @classmethod
     def remember(cls, frontend: Frontend, streams: Sequence[Stream], stretches: Stretches) -> dict[str, Tensor]:
@@ -116,7 +96,7 @@ class GestureFollower(Follower):
         if not chart.is_whole:
             amplitudes = np.sqrt(covariances.diagonal(axis1=-2, axis2=-1) + 1e-300)
             kept["correlations"] = covariances / amplitudes[..., None] / amplitudes[..., None, :]
-        return {"gestures": torch.tensor(sorted(totals)), **_stored(kept)}
+        return {"gestures": torch.tensor(sorted(totals)), **stored(kept)}
 
     @property
     def belief(self) -> Belief:
@@ -125,7 +105,7 @@ class GestureFollower(Follower):
         settled = (
             state.gestures_seen >= min(_SETTLING_GESTURES, max(1, len(self._gestures) - 1))
             and (state.leads[self._elsewhere()] > _SETTLING_LEAD).all()
-            and self._evidence.sum(1).max() < _GESTURE_EVIDENCE / 2
+            and self._evidence.calm
         )
         return Belief(electrodes.degrees(along), (along, across) if electrodes.columns else None, settled=bool(settled))
 
@@ -134,12 +114,8 @@ class GestureFollower(Follower):
         self._news = 1.0
         self._do_at_once(self._moving(self._state, self._today))
 
-    def interrupt(self) -> None:
-        self._last_place = None
-        self._recent.clear()
-
     def observe(self, features: Tensor) -> None:
-        frames = features.numpy()[np.linspace(0, len(features) - 1, _FRAMES_A_BEAT).astype(int)]
+        frames = frames_of_beat(features).numpy()
         if not np.isfinite(frames).all():
             return self.interrupt()
         vector = self._chart.vectors(frames, self._good).mean(0)
@@ -150,43 +126,21 @@ class GestureFollower(Follower):
             return self.interrupt()
         beat, effort = self._whitened(vector[self._entries]), self._chart.effort
         self._recent.append(beat)
-        place = (vector - _OVERLOOKED * (vector @ effort) * effort) / math.sqrt(_BEAT_NOISE * len(vector))
+        place = (vector - _OVERLOOKED * (vector @ effort) * effort) / math.sqrt(BEAT_NOISE * len(vector))
         last, self._last_place = self._last_place, place
         if last is None or np.square(place - last).sum() < _JUMP:
-            self._news += 1 / min(self._memory.add(place, beat) / _NOVEL_BEATS, _LONGEST_WAIT)
+            beats = self._memory.add(place, beat)
             self._watch_for_a_new_shift(beat)
-            if self._news >= 1 and not self.busy:
-                self._work = self._learning()
-
-    @property
-    def busy(self) -> bool:
-        return self._work is not None
-
-    def work(self) -> None:
-        if self._work is not None and next(self._work, True):
-            self._work = None
-
-    def teach(self, output: int, beats: int) -> None:
-        if not self._recent or output not in self._gestures:
-            cause = "the decoder was fitted without that gesture" if self._recent else "there are no sound samples yet"
-            raise MyofuseError(f"teach: {cause}. Push a second or two of a fitted gesture, then name it.")
-        gesture, shown = int(self._gestures.searchsorted(output)), list(self._recent)[-beats:]
-        # The latest lesson counts for at least half, as it is given because the earlier ones no longer hold.
-        before = min(self._taught_beats[gesture], len(shown))
-        self._taught_beats[gesture] = before + len(shown)
-        self._taught[gesture] = (before * self._taught[gesture] + np.sum(shown, axis=0)) / (before + len(shown))
-        self._do_at_once(self._learning())
+            self._learn_if_due(beats)
 
     def finish(self, snapshot: Pipeline) -> None:
         entries = self._chart.entries(self._order(self._state.shift, -1))
         moved = {"means": self._today, "scatter": self._scatter[entries][:, entries]}
         if (correlations := self._correlations_at(self._state.shift)) is not None:
             moved["correlations"] = correlations
-        snapshot.frontends[self.modality].baseline.keep(_stored(moved))
+        snapshot.frontends[self.modality].baseline.keep(stored(moved))
 
     def _learning(self) -> Iterator[None]:
-        """It pauses often enough for no push to be slow, and changes nothing until its last step."""
-        self._news = 0.0
         used, taught = np.flatnonzero(self._memory.beats), np.flatnonzero(self._taught_beats)
         state = yield from self._explainer.explain(
             np.concatenate([self._memory.loads[used], self._taught[taught]]).swapaxes(0, 1),
@@ -210,37 +164,25 @@ class GestureFollower(Follower):
         self._head.write(moves, order, good)
         self._state, self._today = state, today
 
-    def _do_at_once(self, work: Iterator[None] | None) -> None:
-        self._work = work
-        while self.busy:
-            self.work()
-
     def _watch_for_a_new_shift(self, beat: np.ndarray) -> None:
         """A CUSUM test of today's gestures at each other shift. Old clusters would outvote a new one for minutes."""
         explainer, held = self._explainer, self._state.shift
         distances = explainer.distances(beat[:, None], explainer.means + self._state.drifts)[:, 0]
         fits = explainer.log_likelihood(distances.min(1) / (explainer.expect.hold + explainer.expect.beat))
         gestures = distances.argmin(1)
-        self._ages += 1
+        self._evidence.wait()
         if gestures[held] == explainer.rest or distances.min() > explainer.expect.strange * beat.shape[1]:
             return
-        leads = np.where(self._elsewhere(), fits - fits[held] - _INERTIA, -np.inf).clip(-_BEAT_EVIDENCE, _BEAT_EVIDENCE)
-        self._evidence *= (1 + leads.clip(max=0) / (self._evidence.sum(1) + 1e-9)).clip(0)[:, None]
-        credited = np.arange(len(leads)), gestures
-        self._evidence[credited] = np.minimum(self._evidence[credited] + leads.clip(0), _GESTURE_EVIDENCE)
-        totals = self._evidence.sum(1)
-        self._ages[totals == 0] = 0
-        if totals.max() > _DECISIVE:
-            self._memory.forget_all_but(int(self._ages[totals.argmax()]))
+        if found := self._evidence.add(np.where(self._elsewhere(), fits - fits[held], -np.inf), gestures):
+            self._memory.forget_all_but(found.beats)
             self._taught_beats[:] = 0
-            self._start_from(int(totals.argmax()))
+            self._start_from(found.shift)
 
     def _start_from(self, shift: int) -> None:
         distances = np.minimum(*(np.hypot(*self._offsets_from(each).T) for each in (0, shift)))
         self._costs = self._explainer.expect.shift_cost * (np.minimum(distances, 1) ** 2 + (distances - 1).clip(0, 2))
         self._news, self._work = 1.0, None
-        self._evidence = np.zeros((len(distances), len(self._means)))
-        self._ages = np.zeros(len(distances), dtype=int)  # the beats since each shift's evidence began to gather
+        self._evidence = ShiftEvidence(len(distances), len(self._means))
 
     def _offsets_from(self, shift: int) -> np.ndarray:
         offsets, count = self._explainer.places - self._explainer.places[shift], self.electrodes.columns
@@ -276,7 +218,3 @@ def _shifts_of(electrodes: Electrodes, reorders: bool) -> tuple[list[tuple[int, 
     if reorders:
         return [(int(along), int(across)) for along, across in steps(1)], steps(1 / 3)
     return [(0, 0)], steps(0.25, 0.5, 0.75, 1, 1.25) if electrodes.rows < 3 else steps(0.5, 1)
-
-
-def _stored(arrays: Mapping[str, np.ndarray]) -> dict[str, Tensor]:
-    return {name: torch.from_numpy(values.astype(np.float32, order="C")) for name, values in arrays.items()}

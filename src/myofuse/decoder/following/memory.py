@@ -8,16 +8,23 @@ _MOST_BEATS = 60
 _FADING_BEATS, _FADED_BEATS = 2400, 4
 # Larger clusters resist merging no more than this, or minutes of one gesture would leave no room for the others.
 _FIRM_BEATS = 8
-_CHANCE = 1.2  # a beat this near a cluster differs from it by noise alone
+
+
+def squared_distances(points: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """(..., points, size) and (..., others, size) -> (..., points, others)"""
+    lengths = np.vecdot(points, points)[..., None] + np.vecdot(others, others)[..., None, :]
+    return np.maximum(lengths - 2 * points @ others.mT, 0)
 
 
 class Memory:
     """Ward's clustering, a beat at a time. It holds no labels, so an early mistake can still be put right.
 
     Distances are between `places`, in which a beat's noise has a length of about one. `loads` are averaged alongside.
+    A beat within `chance` of a cluster differs from it by noise alone.
     """
 
-    def __init__(self, clusters: int, size: int, load_shape: tuple[int, ...]) -> None:
+    def __init__(self, clusters: int, size: int, load_shape: tuple[int, ...], chance: float = 1.2) -> None:
+        self._chance = chance
         self.beats = np.zeros(clusters, dtype=np.float32)
         self.loads = np.zeros((clusters, *load_shape), dtype=np.float32)
         self._places = np.zeros((clusters, size), dtype=np.float32)
@@ -30,7 +37,7 @@ class Memory:
         beats -= np.maximum(beats - _FADED_BEATS, 0) / _FADING_BEATS
         costs = np.where(beats > 0, np.square(self._places - place).sum(1) * beats / (beats + 1), np.inf)
         cluster = int(costs.argmin())
-        if costs[cluster] > _CHANCE:
+        if costs[cluster] > self._chance:
             cluster = self._make_room(costs[cluster], cluster) if beats.all() else int(beats.argmin())
         self._now += 1
         self._pour(cluster, place, load, 1, self._now)
@@ -44,8 +51,7 @@ class Memory:
         """Merge the closest two clusters and return the free one, unless joining `nearest` at `cost` is cheaper."""
         beats, centred = self.beats, self._places - self._places.mean(0)
         lightness = 1 / np.minimum(beats, _FIRM_BEATS)
-        lengths = np.square(centred).sum(1)
-        costs = (lengths[:, None] + lengths - 2 * centred @ centred.T) / (lightness[:, None] + lightness)
+        costs = squared_distances(centred, centred) / (lightness[:, None] + lightness)
         np.fill_diagonal(costs, np.inf)
         kept, freed = divmod(int(costs.argmin()), len(beats))
         if costs[kept, freed] >= cost:

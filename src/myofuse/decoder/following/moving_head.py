@@ -5,7 +5,9 @@ from copy import deepcopy
 import numpy as np
 import torch
 
+from myofuse.decoder.following.memory import squared_distances
 from myofuse.models.covariance_net import CovarianceNet
+from myofuse.models.population_net import PersonalNet
 
 # On real data, so few centres do as well as a thousand, and their weights can be solved for at every beat.
 _CENTRES_A_GESTURE, _MOST_CENTRES = 8, 96
@@ -67,12 +69,32 @@ class MovingHead:
         return _closeness(centres, centres) + _RIDGE * np.eye(len(centres))
 
 
-def _distances(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
-    return np.square(points).sum(1)[:, None] + np.square(centres).sum(1) - 2 * points @ centres.T
+class MovingPrototypes(MovingHead):
+    """Moves a `PersonalNet`'s prototypes too. Its matcher never met a bad channel, so it has no say while one is."""
+
+    def __init__(self, network: CovarianceNet, gestures: np.ndarray, covariances: np.ndarray) -> None:
+        assert isinstance(network, PersonalNet)
+        super().__init__(network, gestures, covariances)
+        self._personal, self._entries, self._say = network, network.entries.numpy().copy(), float(network.say)
+        self._prototypes = network.prototypes.numpy()[gestures] - self._vectors(covariances)[:, self._entries]
+
+    def moves(self, covariances: np.ndarray, order: np.ndarray, good: np.ndarray) -> np.ndarray:
+        self._today = self._vectors(covariances)
+        return super().moves(covariances, order, good)
+
+    def write(self, moves: np.ndarray, order: np.ndarray, good: np.ndarray) -> None:
+        super().write(moves, order, good)
+        network = self._personal
+        network.entries.numpy()[:] = entries = network.population.chart.entries(order)[self._entries]
+        network.prototypes.numpy()[self._gestures] = self._prototypes + self._today[:, entries]
+        network.say.numpy()[...] = self._say * good.all()
+
+    def _vectors(self, covariances: np.ndarray) -> np.ndarray:
+        return self._personal.vectors(torch.from_numpy(covariances).float()).numpy()
 
 
 def _closeness(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
-    return np.exp(-_distances(points, centres) / points.shape[1]).astype(np.float64)
+    return np.exp(-squared_distances(points, centres) / points.shape[1]).astype(np.float64)
 
 
 def _clustered(points: np.ndarray, count: int) -> np.ndarray:
@@ -81,6 +103,6 @@ def _clustered(points: np.ndarray, count: int) -> np.ndarray:
         return points
     centres = points[np.arange(count) * len(points) // count]
     for _ in range(_LLOYD_STEPS):
-        nearest = _distances(points, centres).argmin(1)
+        nearest = squared_distances(points, centres).argmin(1)
         centres = np.stack([points[nearest == each].mean(0) for each in np.unique(nearest)])
     return centres

@@ -13,6 +13,8 @@ from myofuse.decoder.following.base import BEAT_S, Belief, Follower, Stretches
 from myofuse.decoder.following.channels import CAUSES, ChannelWatch
 from myofuse.decoder.following.envelopes import EnvelopeFollower
 from myofuse.decoder.following.gestures import GestureFollower
+from myofuse.decoder.following.learner import GestureLearner
+from myofuse.decoder.following.strangers import StrangerFollower
 from myofuse.decoder.following.video import VideoFollower
 from myofuse.decoder.pipeline import FeatureBatch, Pipeline
 from myofuse.electrodes import Electrodes
@@ -22,7 +24,7 @@ from myofuse.recording import TIME_TOLERANCE_S, Stream
 log = logging.getLogger(__name__)
 
 AnyPipeline = TypeVar("AnyPipeline", bound=Pipeline)
-_FOLLOWERS: tuple[type[Follower], ...] = (GestureFollower, EnvelopeFollower, VideoFollower)
+_FOLLOWERS: tuple[type[Follower], ...] = (GestureFollower, StrangerFollower, EnvelopeFollower, VideoFollower)
 
 
 def _followers_of(decoder: Pipeline) -> dict[str, type[Follower]]:
@@ -35,7 +37,7 @@ def remember_training(
     """Give the decoder the baselines that following needs, from its training data by modality."""
     for name, kind in _followers_of(decoder).items():
         frontend, own = decoder.frontends[name], streams(name)
-        channels = ChannelWatch.remember(frontend, own) if name == "emg" else {}
+        channels = ChannelWatch.remember(frontend, own) if name == "emg" and kind.knows_the_unit else {}
         frontend.baseline.keep(kind.remember(frontend, own, stretches(name)) | channels)
 
 
@@ -131,7 +133,7 @@ class Following(Generic[AnyPipeline]):
 
     def teach(self, label: str, seconds: float) -> None:
         follower = self._followers.get("emg")
-        if not isinstance(follower, GestureFollower):
+        if not isinstance(follower, GestureLearner):
             raise MyofuseError("Only a decoder of experiment=gesture can be taught a label. Use myofuse.adapt.")
         if label not in (outputs := self.decoder.outputs):
             raise MyofuseError(f"teach: the decoder has no gesture '{label}'. {name_choices(label, outputs)}")

@@ -4,8 +4,11 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+import torch
+from torch import Tensor, nn
 
 from myofuse.electrodes import Electrodes
+from myofuse.models.tangent_space import RidgedLog
 
 # Beyond this, whole matrices would take too long, and the channels' powers alone tell enough.
 _MOST_CHANNELS = 12
@@ -30,10 +33,11 @@ def _ridged_log(values: np.ndarray) -> np.ndarray:
 class Chart:
     """Each band's matrix logarithm, or of many channels the logarithms of their powers: (..., `size`).
 
-    The network's own tangent space is whitened, and so has no entry that belongs to one electrode.
+    A `CovarianceNet`'s own tangent space is whitened, and so has no entry that belongs to one electrode.
     """
 
     def __init__(self, bands: int, channels: int) -> None:
+        self.bands, self.channels = bands, channels
         self._shape, self.is_whole = (bands, channels, channels), channels <= _MOST_CHANNELS
         self._rows, self._columns = np.triu_indices(channels) if self.is_whole else np.diag_indices(channels)
         self._weights = np.where(self._rows == self._columns, 1, math.sqrt(2))
@@ -102,3 +106,48 @@ class Chart:
             + np.kron(alike, np.diag(np.where(is_power, _POWER, _CORRELATION)))
             + np.kron(np.eye(bands) - alike, np.diag(np.where(is_power, _POWER_BY_BAND, _CORRELATION_BY_BAND)))
         )
+
+    def mixing(self, bands: np.ndarray) -> np.ndarray:
+        """The (size, size) matrix that mixes each entry with itself in the other bands, by these (bands, bands)."""
+        return np.kron(bands, np.eye(len(self._rows)))
+
+    def repair(self, good: np.ndarray) -> np.ndarray:
+        """The (size, size) matrix that gives a bad channel its good neighbours' power, and no correlations."""
+        channels, powers = np.arange(len(good)), np.flatnonzero(self._rows == self._columns)
+        repair = np.diag((good[self._rows] & good[self._columns]).astype(float))
+        for bad in np.flatnonzero(~good):
+            gaps = np.where(good, np.minimum((channels - bad) % len(good), (bad - channels) % len(good)), np.inf)
+            repair[powers, powers[bad]] = (gaps == gaps.min()) / (gaps == gaps.min()).sum()
+        return np.kron(np.eye(self._shape[0]), repair)
+
+    def by_channel(self) -> np.ndarray:
+        """Each channel's entries, (channels, bands, offsets): its power, then those with the channels after it."""
+        bands, channels, _ = self._shape
+        if not self.is_whole:
+            return np.arange(self.size).reshape(bands, channels).T[..., None]
+        first = np.flatnonzero(self._rows == 0) + len(self._rows) * np.arange(bands)[:, None]
+        return np.array([self.entries(np.roll(np.arange(channels), -each))[first] for each in range(channels)])
+
+
+class ChartVectors(nn.Module):
+    """(..., bands, channels, channels) -> (..., size): a chart for networks, with the larger ridge of `RidgedLog`.
+
+    Samples in another unit move all vectors along `effort`, and change nothing else.
+    """
+
+    entries: Tensor
+    weights: Tensor
+
+    def __init__(self, chart: Chart) -> None:
+        super().__init__()
+        channels = chart.channels
+        self.log = RidgedLog(channels) if chart.is_whole else None
+        self.register_buffer("entries", torch.from_numpy(chart._rows * channels + chart._columns), persistent=False)
+        self.register_buffer("weights", torch.from_numpy(chart._weights).float(), persistent=False)
+
+    def forward(self, covariances: Tensor) -> Tensor:
+        if self.log is None:
+            powers = covariances.flatten(-2).index_select(-1, self.entries)
+            return (powers + _RIDGE * powers.sum(-1, keepdim=True) + _SILENCE).log().flatten(-2)
+        logarithms = self.log(covariances.flatten(0, -3) + _SILENCE * self.log.identity).flatten(1)
+        return (logarithms.index_select(1, self.entries) * self.weights).reshape(*covariances.shape[:-3], -1)

@@ -1,0 +1,13 @@
+# @package _global_
+# A gesture decoder for people whom it has not met: give it several people who wore the same device.
+defaults:
+  - override /model: gesture_pretrain
+
+fit:
+  validation_share: 0
+  batch_size: 16 # episodes
+  steps_per_epoch: 50
+  learning_rate: 0.01
+  weight_decay: 0.05
+trainer:
+  max_epochs: 12
