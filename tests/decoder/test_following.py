@@ -16,10 +16,10 @@ from scipy.linalg import logm
 import myofuse
 from myofuse import Decoder, MyofuseError, Recording, Stream
 from myofuse.cli import main
-from myofuse.models.chart import Chart
 from myofuse.decoder.following.memory import Memory
 from myofuse.electrodes import Electrodes
 from myofuse.evaluation.sessions import sessions_of
+from myofuse.models.chart import Chart
 
 RATE, HOLD_S = 200, 2
 # Each gesture's muscles, as (place round the arm in electrodes of eight, strength).

@@ -26,6 +26,7 @@ ELBOW = ["data=simulated_elbow", "data.options.repetitions=2", "data.options.cyc
 TINY = {
     "amode_vs_semg": [*AMODE, "methods=[emg_B2,rest_gate]"],
     "angle_torque": [*ELBOW, "methods=[both]", "model.network.cost=100", "model.network.gamma=1"],
+    "calibration": [*PAIR[:-1], "methods=[transfer_40,transfer_100]", "transfer.steps_per_epoch=1", "report=true"],
     "channels": [*HAND, "methods=[three]"],
     "depth_layers": [*AMODE, "methods=[layer_10]", "report=true"],
     "following": [*GESTURES, "methods=[following]"],
@@ -87,6 +88,20 @@ def test_strategies_share_a_pretraining_that_leaves_the_person_out(ran, capsys):
         assert read(parent, "config.yaml")["data"]["subjects"] == [str(3 - row.subject)]
     again = ["study", "study=transfer_strategies", *BRIEF, *TINY["transfer_strategies"], f"run_dir={folder}"]
     assert "another pretraining" in refusal(capsys, *again, "model.network.hidden=8")
+
+
+def test_scores_are_shown_against_calibration_time(ran):
+    results = pd.read_csv(ran("calibration") / "results.csv")
+    assert results.groupby("method").calibration_s.mean().to_dict() == pytest.approx(
+        {"transfer_40": 0.4 * 16, "transfer_100": 16}, abs=0.1
+    )
+    assert "Against calibration time" in (ran("calibration") / "report.html").read_text("utf-8")
+
+
+def test_a_given_checkpoint_takes_the_place_of_the_pretraining(tmp_path):
+    study = Options.parse(["methods=[transfer_20]"]).applied_to(read_study("calibration"))
+    (cell,) = Plan(study, [*HAND, "checkpoint=simulated_hand"], compose, tmp_path, 1).cells
+    assert (cell.pretraining, cell.run.settings["checkpoint"]) == (None, "simulated_hand")
 
 
 def test_motion_folds_are_pooled(ran):

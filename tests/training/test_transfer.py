@@ -8,6 +8,7 @@ from tests.commands import GESTURE_DATA, HAND_DATA, QUIET, SHORT_TRANSFER, finis
 from tests.factories import differing, metrics_of, weights_of
 
 NEW_PERSON = "data.subjects=[7]"
+UNGUARDED = "transfer.safe=false"  # so few steps may gain nothing, and the parent would then be kept
 
 
 def adapt(parent, folder, *overrides, data=HAND_DATA):
@@ -36,7 +37,7 @@ def edit_recordings(monkeypatch, edit):
     ],
 )
 def test_a_strategy_changes_its_own_parts_and_the_scaling(strategy, parts, hand_run, tmp_path):
-    child = adapt(hand_run, tmp_path, f"transfer.strategy={strategy}")
+    child = adapt(hand_run, tmp_path, f"transfer.strategy={strategy}", UNGUARDED)
     assert changed_parts(hand_run, child) == parts
     assert "inputs.emg.mean" in differing(weights_of(hand_run), weights_of(child))
     trained = [each for name, each in Decoder.load(child).network.named_parameters() if name.split(".")[0] in parts]
@@ -45,7 +46,7 @@ def test_a_strategy_changes_its_own_parts_and_the_scaling(strategy, parts, hand_
 
 def test_it_answers_whether_it_helped(hand_run, tmp_path, capsys):
     source = (hand_run / "model.ckpt").read_bytes()
-    summary = metrics_of(adapt(hand_run, tmp_path / "a", "transfer.compare_scratch=true"))["transfer"]
+    summary = metrics_of(adapt(hand_run, tmp_path / "a", "transfer.compare_scratch=true", UNGUARDED))["transfer"]
     printed = capsys.readouterr().out
     assert all(word in printed for word in ("before", "after (upsampling)", "from scratch", "parameters"))
     for key, strategy in (("before", "none"), ("scratch", "scratch")):

@@ -68,7 +68,8 @@ class Episodes:
     def _sorted(self, holds: np.ndarray) -> tuple[int, list[np.ndarray]]:
         """Without the holds that look more like another of the session's gestures, which are mistakes."""
         chart, labels = self._population.chart, self._table.targets[holds[:, 0]]
-        vectors = chart.vectors(self._frames(np.linspace(*(holds - [0, 1]).T, _FRAMES_A_HOLD).T.astype(int))).mean(1)
+        rows = np.linspace(holds[:, 0], holds[:, 1] - 1, _FRAMES_A_HOLD, dtype=int, axis=1)
+        vectors = chart.vectors(self._frames(rows)).mean(1)
         gestures, powers = np.unique(labels), vectors[:, chart.by_channel()[..., 0]].mean(2)
         patterns = powers - 0.6 * (levels := powers.mean(1))[:, None]
         medians = np.array([np.median(patterns[labels == each], axis=0) for each in gestures])

@@ -39,7 +39,7 @@ class Performance:
             accuracy = float((rows["label"] == rows["predicted"]).groupby(rows["label"]).mean().mean())
             return cls(accuracy, 1 - accuracy)
         truth = np.ma.masked_invalid(rows[decoder.outputs].to_numpy(float))
-        predicted = np.ma.array(rows[[f"{name}_predicted" for name in decoder.outputs]], mask=truth.mask, dtype=float)
+        predicted = np.ma.masked_where(truth.mask, rows[[f"{name}_predicted" for name in decoder.outputs]].to_numpy())
         covariances = (truth.anom(0) * predicted.anom(0)).mean(0)
         r = (covariances / (truth.std(0) * predicted.std(0))).filled(0)
         weights, trusted = (truth.var(0) / unit**2).filled(0) + 1e-12, r > _TRUSTED_R

@@ -1,6 +1,7 @@
 """The network of `experiment=gesture_pretrain`, and the one that it becomes with a person's calibration."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -23,6 +24,8 @@ FREEDOM = 100.0  # of the Student distribution about a gesture's mean
 CLOSENESS = 4.0  # the odds of being a known posture fall with this power of the squared distance
 _TEMPER = 0.7  # entries are not independent
 _FRAMES_A_STRETCH = 24  # overlapping windows add little to a mean
+_EFFORTS = (1.0, 0.2, 0.5, 2.0)  # in power: a second shows one, and use has all
+_DRIFT = 0.4  # less than a `CovarianceNet` alone allows for, as the matcher has learnt that
 _MATCHER_SAY, _HALVING_S = 0.7, 8.0  # its share of the logits, and the seconds of each gesture that halve that
 
 
@@ -103,6 +106,22 @@ class PopulationNet(Network):
         self.prepared = True
 
 
+@dataclass(frozen=True)
+class _AtOtherEfforts:
+    """Each frame of a gesture several times: stronger, and weaker on its way to the `floor` of rest."""
+
+    examples: Examples
+    modality: str
+    rests: Tensor
+    floor: Tensor
+
+    def __iter__(self) -> Iterator[tuple[Inputs, Tensor]]:
+        for inputs, labels in self.examples:
+            efforts = torch.where(self.rests[labels, None], 1, torch.tensor(_EFFORTS))[..., None, None, None]
+            frames = inputs[self.modality][:, None] * efforts + self.floor * (1 - efforts).clamp(min=0)
+            yield {self.modality: frames.flatten(0, 1)}, labels.repeat_interleave(len(_EFFORTS))
+
+
 @NETWORKS.register("personal_net")
 class PersonalNet(CovarianceNet):
     """A `CovarianceNet` fitted on a person's calibration, together with a pretrained `Matcher` of the same.
@@ -119,7 +138,7 @@ class PersonalNet(CovarianceNet):
     say: Tensor
 
     def __init__(self, problem: Problem, *, known: Sequence[str], width: Count = 16) -> None:
-        super().__init__(problem)
+        super().__init__(problem, drift=_DRIFT)
         chart, count, self._step_s = Chart(*self.shape[:2]), len(problem.outputs), problem.step_s
         self.vectors, self.population = ChartVectors(chart), Population(chart, len(known))
         self.matcher = Matcher(chart, len(known), width)
@@ -138,7 +157,6 @@ class PersonalNet(CovarianceNet):
 
     @torch.no_grad()
     def fit(self, examples: Examples) -> None:
-        super().fit(examples)
         totals, means = torch.zeros(len(self.names), *self.shape).double(), torch.zeros_like(self.prototypes)
         frames = torch.zeros(len(self.names))
         for inputs, labels in examples:
@@ -153,6 +171,9 @@ class PersonalNet(CovarianceNet):
             self.names[self.names != self.population.rest] = len(self.population.means)
         self.entries.copy_(torch.from_numpy(self.population.entries[way]))
         self.prototypes.copy_(self.vectors((totals / counts[:, None, None, None]).float())[:, self.entries])
+        rests = self.present & (self.names == self.population.rest)
+        floor = (totals[rests].sum(0) / frames[rests].sum().clamp(min=1)).float()
+        super().fit(_AtOtherEfforts(examples, self.modality, rests, floor))
         self.say.fill_(_MATCHER_SAY / (1 + float(frames[self.present].median()) * self._step_s / _HALVING_S))
 
     def fit_further(self, examples: Examples) -> None:

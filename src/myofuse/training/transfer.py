@@ -100,8 +100,9 @@ class Transfer:
             best = own = Performance.of(adapted, split.held_out, self.cache, unit)
             if comparable and not becomes_another(parent):
                 before = Performance.of(parent, split.held_out, self.cache, unit)
-                trusted = start is not None or split.other_repetitions or before.score < _FITS
-                check |= {"parent": before.score, "kept_parent": not own.beats(before, 0 if trusted else _FLATTERY)}
+                flattered = not split.other_repetitions and before.score >= _FITS
+                better = own.beats(before) if start else own.score >= before.score + flattered * _FLATTERY
+                check |= {"parent": before.score, "kept_parent": not better}
                 best = before if check["kept_parent"] else own
             check["adapted"] = own.score
             if best.score < 1 - _CLEARLY and (rival := self._new_fit(split, unit)):

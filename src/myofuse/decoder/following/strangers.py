@@ -14,7 +14,6 @@ from myofuse.decoder.following.naming import Namer, Naming, sureness
 from myofuse.decoder.frontend import Frontend
 from myofuse.decoder.pipeline import Pipeline
 from myofuse.electrodes import Electrodes
-from myofuse.models.chart import Chart
 from myofuse.models.population import PARTS
 from myofuse.models.population_net import CLOSENESS, POSTURES, PopulationNet
 from myofuse.recording import Stream
@@ -59,7 +58,9 @@ class StrangerFollower(GestureLearner):
         self._expect_lessons(np.arange(len(decoder.outputs)), (chart.size,))
         self._steps = deque([_USUAL_NOISE] * 3, maxlen=_NOISE_BEATS)
         self._noise = _USUAL_NOISE
-        self._origin = network.origin.numpy().copy() if len(baseline["clusters"]) else None
+        self._origin = network.origin.numpy().copy() if network.posture_shares.any() else None
+        if "taught" in baseline:
+            self._taught[:], self._taught_beats[:] = baseline["taught"].numpy(), baseline["taught_beats"].numpy()
         for cluster in baseline["clusters"].numpy().repeat(_REMEMBERED_BEATS, axis=0):
             self._memory.add(cluster @ self._to_places, cluster)
         self._evidence = ShiftEvidence(len(self._entries), len(decoder.outputs))
@@ -73,7 +74,8 @@ class StrangerFollower(GestureLearner):
 
     @classmethod
     def remember(cls, frontend: Frontend, streams: Sequence[Stream], stretches: Stretches) -> dict[str, Tensor]:
-        return stored({"clusters": np.zeros((0, Chart(*frontend.feature_shape[:2]).size))})
+        """Nothing of other people. A snapshot keeps its wearer's postures and lessons here."""
+        return stored({"clusters": np.zeros(0)})
 
     @property
     def belief(self) -> Belief:
@@ -117,8 +119,9 @@ class StrangerFollower(GestureLearner):
             self._learn_if_due(beats)
 
     def finish(self, snapshot: Pipeline) -> None:
-        clusters = self._memory.loads[self._memory.beats >= _REMEMBERED_BEATS]
-        snapshot.frontends[self.modality].baseline.keep(stored({"clusters": clusters}))
+        clusters = self._memory.loads[self._memory.beats >= _SETTLING_BEATS]
+        kept = {"clusters": clusters, "taught": self._taught, "taught_beats": self._taught_beats}
+        snapshot.frontends[self.modality].baseline.keep(stored(kept))
 
     def _learning(self) -> Iterator[None]:
         memory, taught = self._memory, np.flatnonzero(self._taught_beats)

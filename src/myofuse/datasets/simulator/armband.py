@@ -1,0 +1,61 @@
+"""Wrist gestures under a ring of eight electrodes, which is put on again at another turn."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import product
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from myofuse.datasets.base import DATASETS
+from myofuse.datasets.simulator.anatomy import FOREARM
+from myofuse.datasets.simulator.emg import MotorUnits
+from myofuse.datasets.simulator.holding import hold, personal_pattern
+from myofuse.datasets.simulator.people import Repetitions, generator, people
+from myofuse.recording import Recording
+
+EMG_RATE_HZ = 1000
+ACTIVATION_RATE_HZ = 100
+ELECTRODES_DEG = np.arange(8) * 45.0
+GESTURES: Mapping[str, Mapping[str, float]] = {
+    "rest": {},
+    "flexion": {"wrist_flexor": 0.45, "middle_flexor": 0.1},
+    "extension": {"wrist_extensor": 0.45, "middle_extensor": 0.1},
+    "fist": {"index_flexor": 0.3, "middle_flexor": 0.35, "ring_flexor": 0.35, "wrist_extensor": 0.15},
+    "open_hand": {"middle_extensor": 0.3, "ring_extensor": 0.3, "little_extensor": 0.3, "thumb_abductor": 0.15},
+}
+
+
+@DATASETS.register("simulated_armband")
+def load(
+    root: Path | None,
+    subjects: Sequence[str] | None,
+    *,
+    repetitions: Repetitions = 3,
+    duration_s: Annotated[float, Field(ge=0.05), "0.05 s or more"] = 2.0,
+    turn_deg: float = 45.0,
+) -> Iterator[Recording]:
+    """One recording a held gesture, in a training and a test session of so many repetitions each.
+
+    Between them the band turns by `turn_deg`, so that the pattern moves to higher channels.
+    """
+    times = np.arange(round(duration_s * ACTIVATION_RATE_HZ)) / ACTIVATION_RATE_HZ
+    for subject in people(subjects):
+        person = generator("armband", subject)
+        units = MotorUnits(FOREARM, person)
+        patterns = {label: personal_pattern(activations, person) for label, activations in GESTURES.items()}
+        for is_test, repetition, label in product((False, True), range(1, repetitions + 1), GESTURES):
+            random, session = generator("armband", subject, is_test, repetition, label), "test" if is_test else "train"
+            bearings_deg = (ELECTRODES_DEG - is_test * turn_deg).tolist()
+            activation = hold(patterns[label], times, random)
+            yield Recording(
+                {"emg": units.record(activation, times, bearings_deg, EMG_RATE_HZ, random, layout="ring")},
+                name=f"{subject}/{session}/{label}/{repetition}",
+                subject=subject,
+                session=session,
+                repetition=repetition,
+                label=label,
+                split="test" if is_test else "train",
+                simulated=True,
+            )
