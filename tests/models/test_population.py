@@ -64,7 +64,7 @@ def test_arm_turn_and_unit_change_nothing_but_the_belief(decoder):
 
 def test_chunks_give_the_rows_of_predict_and_a_dead_channel_is_done_without(decoder):
     samples = session(turn=2)
-    samples[610:640], samples[2000:, 3] = np.nan, 0
+    samples[610:640], samples[:, 3] = np.nan, 0
     live = decoder.stream(follow=True)
     rows = pd.concat([live.push(emg=chunk) for chunk in np.array_split(samples, 37)], ignore_index=True)
     pd.testing.assert_frame_equal(rows, decoded(decoder, samples), atol=1e-3)
@@ -74,7 +74,8 @@ def test_chunks_give_the_rows_of_predict_and_a_dead_channel_is_done_without(deco
 
 def test_noise_long_rest_and_a_turn_in_mid_stream_are_got_over(decoder):
     rng = np.random.default_rng(0)
-    parts = [300 * rng.standard_normal((1000, 8)), held("rest", rng, seconds=15), session(), session(turn=3)]
+    noises = [level * rng.standard_normal((600, 8)) for level in (0, 1e-4, 300)]
+    parts = [*noises, held("rest", rng, seconds=15), session(), session(turn=3)]
     assert last_round_accuracy(decoded(decoder, np.concatenate(parts))) > 0.97
 
 
@@ -111,6 +112,15 @@ def test_a_second_of_each_gesture_makes_a_personal_decoder_that_follows_and_expo
         live.push(emg=each.streams["emg"].samples)
     assert myofuse.evaluate(personal, turned)["accuracy"] < 0.7
     assert myofuse.evaluate(live.snapshot(), turned)["accuracy"] > 0.97
+
+
+def test_validation_scores_the_matcher():
+    people = [
+        replace(each, subject=str(seed)) for seed in (0, 1) for each in recordings("train", 3, seed=seed, seconds=1)
+    ]
+    recipe = myofuse.Recipe.named("gesture_pretrain").changed({"fit.validation_share": 0.3, "fit.steps_per_epoch": 2})
+    first, second = myofuse.fit(people, recipe.changed({"fit.batch_size": 2}), trainer={"max_epochs": 2}).history
+    assert first["val_loss"] != second["val_loss"]
 
 
 def test_a_strategy_that_a_population_has_no_part_for_is_refused(decoder):

@@ -39,6 +39,11 @@ def test_last_repetitions_are_held_out_or_else_ends_that_share_no_sample():
     assert (split.other_repetitions, len(split.held_out)) == (False, len(GESTURES))
     for fitted, held in zip(split.fitted, split.held_out, strict=True):
         assert span_of(fitted)[1] == pytest.approx(held.reaction_s - 0.25) == pytest.approx(0.75 * 1.5)
+    assert hold_out(several[:3] * 2, 0.25).seconds == split.seconds  # a copy is no other repetition
+    late = motion_recording(seconds=8)
+    late = replace(late, streams={**late.streams, "targets": late.streams["targets"].between(3, 8)})
+    (fitted,), (held,), _ = hold_out([late], 0.25)
+    assert span_of(fitted)[1] == pytest.approx(held.reaction_s - 0.25, abs=0.02)
     assert not hold_out(several[: len(GESTURES)], 0.6).held_out
 
 
@@ -52,6 +57,27 @@ def test_a_parent_is_kept_when_adapting_does_harm(motion, caplog):
     unsafe = myofuse.adapt(motion, calibration, TransferSettings(safe=False), fit=harmful, trainer=BRIEF)
     test = [motion_recording(4, "2")]
     assert myofuse.evaluate(unsafe, test)["r"] < myofuse.evaluate(kept, test)["r"] - 0.1
+
+
+def test_a_kept_parent_is_in_the_persons_units(motion):
+    calibration, test = (with_targets(motion_recording(each, "2"), np.radians) for each in (3, 4))
+    kept = myofuse.adapt(motion, [calibration], fit={"learning_rate": 5.0}, trainer=BRIEF)
+    assert differing(motion.state_dict(), kept.state_dict()) == ["target_minimum", "target_range"]
+    assert myofuse.evaluate(kept, [test], ranges={"index": 1, "middle": 1})["nrmse"] < 0.1
+
+
+def test_a_calibration_whose_end_is_masked_is_used_unchecked(motion, caplog):
+    masked = with_targets(motion_recording(3, "2"), lambda each: np.vstack([each[:200], np.nan * each[200:]]))
+    assert differing(motion.state_dict(), myofuse.adapt(motion, [masked], trainer=BRIEF).state_dict())
+    assert "not checked" in caplog.text
+
+
+def test_callbacks_govern_all_the_training_of_a_parent_that_does_not_fit(motion):
+    other = with_targets(motion_recording(3, "2"), lambda each: 60 - each)
+    adapted = myofuse.adapt(motion, [other], callbacks=[myofuse.Freeze("head")], trainer=BRIEF)
+    changed = differing(motion.network.state_dict(), adapted.network.state_dict())
+    assert {name.split(".")[0] for name in changed} == {"head", "centre", "spread"}
+    assert len(adapted.history) == BRIEF["max_epochs"]
 
 
 def test_a_parent_that_fits_keeps_its_scaling_but_takes_on_other_units(motion):

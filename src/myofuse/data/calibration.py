@@ -9,7 +9,7 @@ from myofuse.recording import Recording
 
 _MOST_STRETCHES = 8
 _SHORTEST_STRETCH_S = 2.0
-_HELD_OUT_SHARE = 0.25
+_HELD_OUT_SHARE, _BLOCK_S = 0.25, 10.0
 _FEWEST_WINDOWS = 1.5  # in a piece of a recording, by its length
 
 
@@ -20,7 +20,8 @@ class HeldOut(NamedTuple):
 
     @property
     def seconds(self) -> float:
-        return sum(duration_s([each]) - each.reaction_s for each in self.held_out)
+        spans = [(span_of(each)[1], min(stream.start_s for stream in each.streams.values())) for each in self.held_out]
+        return sum(end_s - start_s for end_s, start_s in spans) - sum(each.reaction_s for each in self.held_out)
 
 
 def duration_s(recordings: Sequence[Recording]) -> float:
@@ -58,15 +59,17 @@ def hold_out(calibration: Sequence[Recording], window_s: float) -> HeldOut:
     """About a quarter of a calibration, or nothing if it is too short. Every movement stays in the rest.
 
     That is each movement's last repetitions, where a quarter of the movements have several. Otherwise it is the end of
-    each recording.
+    each recording, or of each stretch of a long one without a label, which may hold any movement anywhere.
     """
+    contents = group_by(calibration, lambda each: tuple(stream.content_hash for stream in each.streams.values()))
+    calibration = [copies[0] for copies in contents.values()]
     movements = group_by(calibration, lambda each: (each.subject, each.label)).values()
     repeated = [own for own in movements if len(own) > 1 and own[0].label is not None]
     if len(repeated) >= max(2, _HELD_OUT_SHARE * len(movements)) or len(repeated) == len(movements):
         last = [each for own in repeated for each in own[-max(1, round(_HELD_OUT_SHARE * len(own))) :]]
         return HeldOut([each for each in calibration if each not in last], last, True)
     fitted, held_out = [], []
-    for recording in calibration:
+    for recording in (part for each in calibration for part in _blocks(each)):
         length_s = duration_s([recording])
         held_s = max(_HELD_OUT_SHARE * (usable_s := length_s - recording.reaction_s), _FEWEST_WINDOWS * window_s)
         if 2 * held_s > usable_s:
@@ -74,8 +77,16 @@ def hold_out(calibration: Sequence[Recording], window_s: float) -> HeldOut:
         else:
             fitted.append(stretch_of(recording, 0, 1 - held_s / length_s))
             # Whole, so that the end has its past, but unscored up to the first window that shares no fitted sample.
-            held_out.append(replace(recording, reaction_s=length_s - held_s + window_s))
+            earliest_s = min(each.start_s for each in recording.streams.values())
+            held_out.append(replace(recording, reaction_s=span_of(recording)[1] - earliest_s - held_s + window_s))
     return HeldOut(fitted, held_out, False)
+
+
+def _blocks(recording: Recording) -> list[Recording]:
+    count = 1 if recording.label is not None else min(_MOST_STRETCHES, int(duration_s([recording]) / _BLOCK_S))
+    return (
+        [stretch_of(recording, each / count, (each + 1) / count) for each in range(count)] if count > 1 else [recording]
+    )
 
 
 def _spread_stretches(recording: Recording, fraction: float) -> list[Recording]:

@@ -32,6 +32,8 @@ from myofuse.registry import Spec
 from myofuse.settings.config import Changes
 from myofuse.settings.recipe import FitSettings, Recipe
 
+_VALIDATION_BATCHES = 16  # of episodes
+
 
 class _Stored(Batch):
     """A batch as a table stores it: with windows in place of large maps, and not yet augmented."""
@@ -114,6 +116,10 @@ class FrameDataModule(LightningDataModule):
         return Loader(batches, steps)
 
     def val_dataloader(self) -> Loader[Batch] | list[Batch]:
+        if self.val is not None and isinstance(self.decoder.network, PopulationNet):  # for what is being trained
+            episodes, rng = Episodes(self.val), np.random.default_rng([self.seed, self._place[0]])
+            batches = [episodes.draw(self.batch_size, rng) for _ in range(_VALIDATION_BATCHES)]
+            return Loader(lambda: iter(batches), len(batches))
         return [] if self.val is None else self._every_window(self.val)
 
     def on_after_batch_transfer(self, batch: Batch, dataloader_idx: int) -> Batch:

@@ -106,7 +106,7 @@ def fits_anew(parent: Decoder, strategy: str) -> bool:
 
 def _report(check: Mapping[str, Any], experiment: str) -> None:
     if "adapted" not in check:
-        log.warning("The calibration is too short to hold any out, so the transfer is not checked. Record more.")
+        log.warning("No part of the calibration can be held out, so the transfer is not checked. Record more.")
     if check["kept_parent"]:
         log.warning(
             "Adapting gained too little on held-out calibration data (%.3f against %.3f), so the decoder is unchanged.",

@@ -4,6 +4,7 @@ import logging
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,6 +19,8 @@ from myofuse.data.splits import Partition
 from myofuse.data.targets import output_names, ranges_of
 from myofuse.data.training_data import TrainingData, inherit
 from myofuse.decoder import Decoder
+from myofuse.decoder.checkpoint import load_tensors
+from myofuse.decoder.following.session import why_not_follow
 from myofuse.errors import MyofuseError
 from myofuse.evaluation.judging import Performance
 from myofuse.recording import Recording
@@ -40,6 +43,9 @@ _NEAR_RETURN = 0.35
 # The end of a repetition that was fitted on flatters a decoder by up to this much.
 _FLATTERY = 0.1
 _CLEARLY = 0.05
+_OTHER_UNITS = 25.0  # a parent whose squared error is so many times larger cannot be kept, whatever its r
+_TRIAL_EPOCHS = 10  # where the trainer has no limit of its own
+_NEAR_MARK = {"near": True}  # in the checkpoints of a run that is under way
 _FEWEST_RUNS, _RUN_SAVING = 5, 0.6
 
 
@@ -81,38 +87,36 @@ class Transfer:
         """On all of the calibration, for a fixed number of steps."""
         if not self._takes_steps:
             warn_of_no_steps(self.trainer, self.watchers["callbacks"])
-        return self._afresh(calibration, [], self.settings)
+        return self._afresh(calibration, self.settings)
 
     def guarded(self, calibration: list[Recording]) -> tuple[Decoder, dict[str, Any]]:
-        """The better of the parent and its adaptation, and the figures that this was judged by."""
+        """The better of the parent and its adaptation, and the figures that this was judged by.
+
+        Near the parent, gradient steps are judged as they are. Anything else is judged by a trial, and then done again
+        on all of the calibration.
+        """
         parent = self.parent
-        comparable = parent.task == "regression" or set(output_names(parent.task, calibration)) == set(parent.outputs)
-        window_s = max(frontend.length / frontend.rate_hz for frontend in parent.frontends.values())
-        split = hold_out(calibration, window_s)
+        comparable = not becomes_another(parent) and (
+            parent.task == "regression" or set(output_names(parent.task, calibration)) == set(parent.outputs)
+        )
         unit = np.array([*(ranges_of(parent, calibration) or {}).values()])
-        start = self._start_near(split.fitted, unit) if comparable else None
+        split = self._split(calibration, unit)
+        unchanged, start = self._starts(split.fitted, unit) if comparable else (None, None)
         if not self._takes_steps:
             warn_of_no_steps(self.trainer, self.watchers["callbacks"])
-        adapted = self._near(start, split) if start else self._afresh(split.fitted, split.held_out, self._quick)
         check: dict[str, Any] = {"near": start is not None, "kept_parent": False}
         if split.held_out:
-            check |= {"held_out_s": split.seconds, "other_repetitions": split.other_repetitions}
-            best = own = Performance.of(adapted, split.held_out, self.cache, unit)
-            if comparable and not becomes_another(parent):
-                before = Performance.of(parent, split.held_out, self.cache, unit)
-                flattered = not split.other_repetitions and before.score >= _FITS
-                better = own.beats(before) if start else own.score >= before.score + flattered * _FLATTERY
-                check |= {"parent": before.score, "kept_parent": not better}
-                best = before if check["kept_parent"] else own
-            check["adapted"] = own.score
-            if best.score < 1 - _CLEARLY and (rival := self._new_fit(split, unit)):
-                margin = _FLATTERY if start and not split.other_repetitions else _CLEARLY
-                check |= {"new": rival.score, "new_is_better": rival.beats(best, margin)}
-        if check["kept_parent"]:
-            kept = self._copy()
-            kept.history = adapted.history
-            return kept, check
-        return (self._with_all(adapted, start, calibration) if split.held_out else adapted), check
+            tried = self._near(start, split) if start else self._trial._afresh(split.fitted, self._quick)
+            check |= self._verdict(tried, unchanged, start is not None, split, unit)
+            if unchanged and check["kept_parent"]:
+                unchanged.history = tried.history
+                if why_not_follow(unchanged):  # an older checkpoint has no baseline
+                    fit_baselines(FrameTable(unchanged, calibration, self.cache))
+                return unchanged, check
+            if start and self._takes_steps:
+                return self._noted(FrameTable(tried, calibration, self.cache)), check
+        everything = HeldOut(calibration, [], False)
+        return (self._near(start, everything) if start else self._afresh(calibration, self._quick)), check
 
     def trainable_count(self, adapted: Decoder) -> int:
         return self._freeze(adapted).trainable_count(adapted)
@@ -135,20 +139,70 @@ class Transfer:
             return settings
         return replace(settings, batch_size=runs, sequence_s=context * step_s)
 
-    def _start_near(self, recordings: Sequence[Recording], unit: np.ndarray) -> Decoder | None:
-        """A copy of the parent in this person's scale, if that fits them well enough to be kept near."""
-        if becomes_another(self.parent) or self.parent.classical or not self.parent.fitted:
-            return None
-        start = self._copy()
-        best = Performance.of(start, recordings, self.cache, unit)
+    @property
+    def _trial(self) -> "Transfer":
+        """Half as long, and unseen by the user's callbacks, loggers and checkpoint."""
+        assert isinstance(self.trainer, Mapping)
+        epochs = self.trainer.get("max_epochs")
+        quiet = {"callbacks": None, "logger": None, "enable_progress_bar": False}
+        trainer = {**self.trainer, **quiet, "max_epochs": _TRIAL_EPOCHS if epochs in (None, -1) else -(-epochs // 2)}
+        return replace(self, trainer=trainer, watchers={"callbacks": ()})
+
+    def _split(self, calibration: list[Recording], unit: np.ndarray) -> HeldOut:
+        window_s = max(frontend.length / frontend.rate_hz for frontend in self.parent.frontends.values())
+        split = hold_out(calibration, window_s)
+        try:
+            for part in filter(None, (split.fitted, split.held_out)):
+                table = FrameTable(self.parent, part, self.cache)
+                if not np.isfinite(table.targets[table.valid]).any():
+                    raise MyofuseError(f"{part[0].name} has no targets there.")
+            ranges_of(self.parent, split.fitted)
+        except MyofuseError as error:  # of this split, which the user did not make
+            log.info("No part of the calibration can be held out: %s", error)
+            return HeldOut(calibration, [], False)
+        return split
+
+    def _starts(self, recordings: Sequence[Recording], unit: np.ndarray) -> tuple[Decoder, Decoder | None]:
+        """The parent in the person's units; and a copy to start from, if one fits them well enough to be kept near."""
+        start = unchanged = self._copy()
+        best = Performance.of(unchanged, recordings, self.cache, unit)
+        best.rescale(unchanged)
         if self._takes_steps and best.score < _FITS:  # a few seconds give poorer statistics than the parent's own
-            fit_input_scaling(FrameTable(start, recordings, self.cache))
-            best = Performance.of(start, recordings, self.cache, unit)
-        best.rescale(start)
-        return start if best.score >= _FITS else None
+            fit_input_scaling(FrameTable(start := self._copy(), recordings, self.cache))
+            (best := Performance.of(start, recordings, self.cache, unit)).rescale(start)
+        return (
+            unchanged,
+            start if best.score >= _FITS and not self.parent.classical and not self._resumes_afresh else None,
+        )
+
+    @property
+    def _resumes_afresh(self) -> bool:
+        """A run that began without the safeguards has trained on all of the calibration, and goes on so."""
+        path = self.watchers.get("checkpoint")
+        if not (self.watchers.get("resume") and path and Path(path).is_file()):
+            return False
+        return load_tensors(Path(path)).get("provenance", {}).get("transfer") != _NEAR_MARK
+
+    def _verdict(
+        self, tried: Decoder, unchanged: Decoder | None, near: bool, split: HeldOut, unit: np.ndarray
+    ) -> dict[str, Any]:
+        best = own = Performance.of(tried, split.held_out, self.cache, unit)
+        check = {"held_out_s": split.seconds, "other_repetitions": split.other_repetitions, "adapted": own.score}
+        if unchanged:
+            before = Performance.of(unchanged, split.held_out, self.cache, unit)
+            flattered = not split.other_repetitions and before.score >= _FITS
+            in_other_units = before.slopes is not None and before.error > _OTHER_UNITS * own.error
+            better = own.beats(before) if near else own.score >= before.score + flattered * _FLATTERY
+            check |= {"parent": before.score, "kept_parent": not (better or in_other_units)}
+            best = before if check["kept_parent"] else own
+        if best.score < 1 - _CLEARLY and (rival := self._new_fit(split, unit)):
+            margin = _FLATTERY if near and not split.other_repetitions else _CLEARLY
+            check |= {"new": rival.score, "new_is_better": rival.beats(best, margin)}
+        return check
 
     def _near(self, start: Decoder, split: HeldOut) -> Decoder:
         decoder = self._copy(start)
+        decoder.provenance["transfer"] = _NEAR_MARK
         table = FrameTable(decoder, split.fitted, self.cache)
         if self._takes_steps:
             # Weight decay would pull away from the parent, toward zero.
@@ -165,52 +219,28 @@ class Transfer:
                 decoder.network.fit_further(ScaledExamples(table))
         return self._noted(table)
 
-    def _afresh(self, fitted: list[Recording], held_out: list[Recording], settings: FitSettings) -> Decoder:
+    def _afresh(self, recordings: list[Recording], settings: FitSettings) -> Decoder:
         """With the scaling, and any closed form, fitted on this person alone."""
-        # The best epoch for a few of the movements is far too early for the others.
-        stops_early = self._takes_steps and {each.label for each in held_out} == {each.label for each in fitted}
-        partition = Partition(fitted, held_out if stops_early else [], [])
-        data = TrainingData(
-            partition, self.parent, self.seed, self.cache, refit=self._whole, fresh=self.strategy == "scratch"
-        )
+        partition, fresh = Partition(recordings, [], []), self.strategy == "scratch"
+        data = TrainingData(partition, self.parent, self.seed, self.cache, refit=self._whole, fresh=fresh)
         if self._takes_steps:
-            self._train(data.train, data.val, settings)
+            self._train(data.train, None, settings)
         return data.decoder.eval()
 
-    def _with_all(self, judged: Decoder, start: Decoder | None, calibration: list[Recording]) -> Decoder:
-        """Once the verdict is in, the held-out part is too precious to waste."""
-        if not self._takes_steps:
-            everything = HeldOut(calibration, [], False)
-            return self._near(start, everything) if start else self._afresh(calibration, [], self.settings)
-        assert isinstance(self.trainer, Mapping)
-        table, history = FrameTable(judged, calibration, self.cache), judged.history
-        if start is None and history:  # near the parent, only what was judged is safe
-            epochs = max(len(history), self.trainer.get("max_epochs") or 0)
-            trainer = {**self._unwatched, "max_epochs": math.ceil(epochs / 2)}
-            train_network(table, None, self._quick, trainer, seed=self.seed + 1, callbacks=[self._freeze(judged)])
-            judged.history = history
-        return self._noted(table)
-
     def _new_fit(self, split: HeldOut, unit: np.ndarray) -> Performance | None:
-        """Of the recommended decoder, in no more steps than the transfer had."""
-        assert isinstance(self.trainer, Mapping)
-        recipe = recommended(self.parent)
+        """Of the recommended decoder, in no more steps than a trial has."""
+        recipe, trainer = recommended(self.parent), self._trial.trainer
+        assert isinstance(trainer, Mapping)
         if not set(self.parent.frontends) <= set(recipe.model.inputs):
             return None
-        epochs = min(recipe.trainer["max_epochs"], max(1, self.trainer.get("max_epochs") or 0))
+        trainer = {**trainer, "max_epochs": min(recipe.trainer["max_epochs"], max(1, trainer["max_epochs"]))}
         recipe = replace(recipe, fit=replace(recipe.fit, steps_per_epoch=self.settings.steps_per_epoch))
         try:
-            trainer = {**self._unwatched, "max_epochs": epochs}
             rival = fit(as_training(split.fitted), recipe, trainer=trainer, seed=self.seed, cache=self.cache)
             return Performance.of(rival, split.held_out, self.cache, unit)
         except MyofuseError as error:  # such as for pieces that are shorter than its window
             log.info("A new fit of experiment=%s cannot be compared: %s", recipe.name, error)
             return None
-
-    @property
-    def _unwatched(self) -> TrainerArguments:
-        assert isinstance(self.trainer, Mapping)
-        return {**self.trainer, "callbacks": None, "logger": None, "enable_progress_bar": False}
 
     def _train(self, train: FrameTable, val: FrameTable | None, settings: FitSettings) -> None:
         callbacks = [self._freeze(train.decoder), *as_callbacks(self.watchers["callbacks"])]

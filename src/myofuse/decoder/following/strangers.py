@@ -25,6 +25,7 @@ _USUAL_NOISE, _NOISE_QUANTILE, _NOISE_BEATS = 0.7, 0.35, 200
 _JUMP, _UNSTEADY = 11.0, 10.0  # in that noise: from the last beat, and within one. Beyond, it is between two gestures
 _REACH, _FRAME_NOISE = 1.7, 1.8  # how far a frame lies from its posture: this much, and so many beats' noise
 _SETTLING_GESTURES, _SETTLING_BEATS, _SETTLING_CHANCE = 3, 3, 0.9
+_FAINTEST = 9.0  # that rest can be, as the logarithm of its power below the other postures
 _REMEMBERED_BEATS = 4  # what a snapshot's cluster counts for on a later day
 
 
@@ -126,8 +127,9 @@ class StrangerFollower(GestureLearner):
     def _learning(self) -> Iterator[None]:
         memory, taught = self._memory, np.flatnonzero(self._taught_beats)
         used = np.argsort(-memory.beats, kind="stable")[: np.count_nonzero(memory.beats)]
-        used = used[~self._is_noise(memory.loads[used])][: max(0, POSTURES - len(taught))]
-        if self._origin is None or not len(used) + len(taught):
+        if len(used):
+            used = used[~self._is_noise(memory.loads[used])][: max(0, POSTURES - len(taught))]
+        elif not len(taught):
             return
         clusters = np.concatenate([self._taught[taught], memory.loads[used]]) @ self._repair
         beats = np.concatenate([self._taught_beats[taught], memory.beats[used]])
@@ -138,9 +140,12 @@ class StrangerFollower(GestureLearner):
         self._write(naming, places[:POSTURES], beats[:POSTURES])
 
     def _is_noise(self, clusters: np.ndarray) -> np.ndarray:
-        """What has no pattern is rest, unless it is louder than the postures that have one."""
+        """What has no pattern is rest, unless it is louder than the postures that have one, or a band not yet worn."""
         plain, levels = self._chart.structure(clusters) < self._least_structure, clusters @ self._chart.effort
-        return plain & (levels > (np.inf if plain.all() else levels[~plain].mean()))
+        if plain.all():
+            return ~plain
+        excess = (levels - levels[~plain].mean()) * self._chart.effort.max()
+        return plain & ((excess > 0) | (excess < -_FAINTEST))
 
     def _write(self, naming: Naming, places: np.ndarray, beats: np.ndarray) -> None:
         """To the network's own memory, as arrays can in any of torch's modes."""
