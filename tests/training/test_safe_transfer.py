@@ -49,7 +49,7 @@ def test_last_repetitions_are_held_out_or_else_ends_that_share_no_sample():
 
 def test_a_parent_is_kept_when_adapting_does_harm(motion, caplog):
     calibration, harmful = [motion_recording(3, "2")], {"learning_rate": 5.0}
-    with caplog.at_level(logging.WARNING):
+    with caplog.at_level(logging.INFO, "myofuse"):
         kept = myofuse.adapt(motion, calibration, fit=harmful, trainer=BRIEF)
     assert kept.provenance["transfer"]["check"]["kept_parent"]
     assert "unchanged" in caplog.text

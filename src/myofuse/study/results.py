@@ -37,6 +37,8 @@ def collect_results(plan: Plan, pool: bool | None) -> pd.DataFrame:
             row |= {f"separability/{group}": value for group, value in run.metrics()["scores"].items()}
         row |= {"complete": done[key] == (planned[key] or planned_for_all[key[0]]), "cells": row.pop("cells")}
     table = pd.DataFrame(rows).dropna(axis="columns", how="all")
+    if len({each.run.settings["transfer"]["fraction"] for each in plan.cells if each.run.command == "transfer"}) < 2:
+        table = table.drop(columns=["strategy", "calibration_s"], errors="ignore")
     return table.astype({"fold_seed": "Int64"}) if "fold_seed" in table else table
 
 

@@ -25,8 +25,8 @@ from myofuse.settings.run import TransferSettings
 from myofuse.training.fitting import fit as fit_anew
 from myofuse.training.freezing import Freeze
 from myofuse.training.trainers import with_defaults
-from myofuse.training.transfer import Transfer, as_training, recommended
-from myofuse.training.transfer import descends as descends
+from myofuse.training.transfer_steps import Transfer, as_training, recommended
+from myofuse.training.transfer_steps import descends as descends
 
 if TYPE_CHECKING:
     from lightning.pytorch import Callback, Trainer
@@ -108,7 +108,7 @@ def _report(check: Mapping[str, Any], experiment: str) -> None:
     if "adapted" not in check:
         log.warning("No part of the calibration can be held out, so the transfer is not checked. Record more.")
     if check["kept_parent"]:
-        log.warning(
+        log.info(
             "Adapting gained too little on held-out calibration data (%.3f against %.3f), so the decoder is unchanged.",
             *(check["adapted"], check["parent"]),
         )

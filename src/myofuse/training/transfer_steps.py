@@ -36,6 +36,7 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 _FITS = 0.75  # a parent with this accuracy or r on the calibration is worth staying near
+_FITS_SCANT_DATA = 0.5  # the same for r, where one repetition is too little to start afresh from
 _NEAR_RATE, _NEAR_STEPS, _NEAR_PATIENCE = 0.1, 0.25, 4  # shares of the learning rate and of an epoch; epochs
 # A calibration is one moment, with the probe and the electrodes as they were then. Going this share of the way back to
 # the parent keeps most of the gain, and little of what was true of that moment alone.
@@ -43,6 +44,8 @@ _NEAR_RETURN = 0.35
 # The end of a repetition that was fitted on flatters a decoder by up to this much.
 _FLATTERY = 0.1
 _CLEARLY = 0.05
+# A trial has less data and half the steps. Against a parent of no use, it gets the benefit of that much doubt.
+_USELESS, _TRIAL_SHORTFALL = 0.5, 0.1
 _OTHER_UNITS = 25.0  # a parent whose squared error is so many times larger cannot be kept, whatever its r
 _TRIAL_EPOCHS = 10  # where the trainer has no limit of its own
 _NEAR_MARK = {"near": True}  # in the checkpoints of a run that is under way
@@ -101,7 +104,7 @@ class Transfer:
         )
         unit = np.array([*(ranges_of(parent, calibration) or {}).values()])
         split = self._split(calibration, unit)
-        unchanged, start = self._starts(split.fitted, unit) if comparable else (None, None)
+        unchanged, start = self._starts(split, unit) if comparable else (None, None)
         if not self._takes_steps:
             warn_of_no_steps(self.trainer, self.watchers["callbacks"])
         check: dict[str, Any] = {"near": start is not None, "kept_parent": False}
@@ -162,18 +165,20 @@ class Transfer:
             return HeldOut(calibration, [], False)
         return split
 
-    def _starts(self, recordings: Sequence[Recording], unit: np.ndarray) -> tuple[Decoder, Decoder | None]:
+    def _starts(self, split: HeldOut, unit: np.ndarray) -> tuple[Decoder, Decoder | None]:
         """The parent in the person's units; and a copy to start from, if one fits them well enough to be kept near."""
-        start = unchanged = self._copy()
-        best = Performance.of(unchanged, recordings, self.cache, unit)
-        best.rescale(unchanged)
-        if self._takes_steps and best.score < _FITS:  # a few seconds give poorer statistics than the parent's own
-            fit_input_scaling(FrameTable(start := self._copy(), recordings, self.cache))
-            (best := Performance.of(start, recordings, self.cache, unit)).rescale(start)
-        return (
-            unchanged,
-            start if best.score >= _FITS and not self.parent.classical and not self._resumes_afresh else None,
-        )
+        unchanged, scant = self._copy(), self.parent.task == "regression" and not split.other_repetitions
+        own = Performance.of(unchanged, split.fitted, self.cache, unit)
+        own.rescale(unchanged)
+        if self.parent.classical or self._resumes_afresh:
+            return unchanged, None
+        if own.score >= (_FITS_SCANT_DATA if scant else _FITS):
+            return unchanged, unchanged
+        if not self._takes_steps:
+            return unchanged, None
+        fit_input_scaling(FrameTable(rescaled := self._copy(), split.fitted, self.cache))
+        (own := Performance.of(rescaled, split.fitted, self.cache, unit)).rescale(rescaled)
+        return unchanged, rescaled if own.score >= _FITS else None
 
     @property
     def _resumes_afresh(self) -> bool:
@@ -190,9 +195,11 @@ class Transfer:
         check = {"held_out_s": split.seconds, "other_repetitions": split.other_repetitions, "adapted": own.score}
         if unchanged:
             before = Performance.of(unchanged, split.held_out, self.cache, unit)
-            flattered = not split.other_repetitions and before.score >= _FITS
+            margin = _FLATTERY if before.score >= _FITS and not split.other_repetitions else 0.0
+            if before.score < _USELESS:
+                margin = -_TRIAL_SHORTFALL
             in_other_units = before.slopes is not None and before.error > _OTHER_UNITS * own.error
-            better = own.beats(before) if near else own.score >= before.score + flattered * _FLATTERY
+            better = own.beats(before) if near else own.score >= before.score + margin
             check |= {"parent": before.score, "kept_parent": not (better or in_other_units)}
             best = before if check["kept_parent"] else own
         if best.score < 1 - _CLEARLY and (rival := self._new_fit(split, unit)):
