@@ -52,5 +52,5 @@ def test_an_example_learns(name, least, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("sys.argv", [name])
     monkeypatch.setattr(NETWORKS, "_factories", {each: NETWORKS.get(each) for each in NETWORKS.names()})
-    runpy.run_path(ROOT / f"examples/{name}.py", run_name="__main__")
+    runpy.run_path(str(ROOT / f"examples/{name}.py"), run_name="__main__")
     assert min(map(float, re.findall(r": (?:accuracy|r) (\d\.\d+)", capsys.readouterr().out))) > least
