@@ -67,6 +67,10 @@ class Electrodes:
             )
         return order
 
+    def wrapped(self, along: np.ndarray) -> np.ndarray:
+        """Shifts in electrodes, each the short way round if this is a ring."""
+        return (along + self.columns / 2) % self.columns - self.columns / 2 if self.ring else along
+
     def degrees(self, along: float) -> float | None:
         """A ring's turn, from -180 to 180; positive when the pattern has moved to higher channels."""
         return (360 * along / self.columns + 180) % 360 - 180 if self.ring else None

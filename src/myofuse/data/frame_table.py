@@ -119,7 +119,7 @@ class FrameTable:
         return self.recordings[bisect_right(self.bounds, row) - 1]
 
     def subjects_at(self, rows: np.ndarray) -> list[str]:
-        return [self.recordings[index - 1].subject for index in np.searchsorted(self.bounds, rows, side="right")]
+        return [self.recording_at(row).subject for row in rows]
 
     def stored(self, rows: np.ndarray) -> dict[str, Tensor]:
         """What is stored for an array of row numbers; `to_features` completes it."""

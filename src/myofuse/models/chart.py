@@ -38,7 +38,7 @@ class Chart:
 
     def __init__(self, bands: int, channels: int) -> None:
         self.bands, self.channels = bands, channels
-        self._shape, self.is_whole = (bands, channels, channels), channels <= _MOST_CHANNELS
+        self.is_whole = channels <= _MOST_CHANNELS
         self._rows, self._columns = np.triu_indices(channels) if self.is_whole else np.diag_indices(channels)
         self._weights = np.where(self._rows == self._columns, 1, math.sqrt(2))
         self.size = bands * len(self._rows)
@@ -60,22 +60,22 @@ class Chart:
 
     def covariances(self, vectors: np.ndarray, correlations: np.ndarray | None) -> np.ndarray:
         """The way back. A chart that is not whole needs the `correlations` that it left out."""
-        entries = vectors.reshape(*vectors.shape[:-1], self._shape[0], -1) / self._weights
+        entries = vectors.reshape(*vectors.shape[:-1], self.bands, -1) / self._weights
         if correlations is not None:
             amplitudes = np.exp(entries / 2).astype(np.float32)
             return correlations * amplitudes[..., None] * amplitudes[..., None, :]
-        logarithms = np.empty((*vectors.shape[:-1], *self._shape))
+        logarithms = np.empty((*vectors.shape[:-1], self.bands, self.channels, self.channels))
         logarithms[..., self._rows, self._columns] = logarithms[..., self._columns, self._rows] = entries
         return _of_eigenvalues(logarithms, np.exp)
 
     def entries(self, order: np.ndarray) -> np.ndarray:
         """`vectors[..., entries(order)]` are the vectors of `samples[:, order]`."""
         count, rows, columns = len(self._rows), order[self._rows], order[self._columns]
-        places = np.zeros(self._shape[1:], dtype=int)
+        places = np.zeros((self.channels, self.channels), dtype=int)
         places[self._rows, self._columns] = places[self._columns, self._rows] = np.arange(count)
         # At the end of a row one channel stands in for two, and must not pass its power off as their covariance.
         own = np.where((rows == columns) & (self._rows != self._columns), np.arange(count), places[rows, columns])
-        return (count * np.arange(self._shape[0])[:, None] + own).ravel()
+        return (count * np.arange(self.bands)[:, None] + own).ravel()
 
     def shifted(self, vectors: np.ndarray, electrodes: Electrodes, along: float, across: float) -> np.ndarray:
         """As they would be had the pattern moved by so many electrodes.
@@ -94,12 +94,12 @@ class Chart:
 
     def structure(self, vectors: np.ndarray) -> np.ndarray:
         """The mean square of all that sets them apart from noise that is alike and independent in every channel."""
-        entries, is_power = vectors.reshape(*vectors.shape[:-1], self._shape[0], -1), self._rows == self._columns
+        entries, is_power = vectors.reshape(*vectors.shape[:-1], self.bands, -1), self._rows == self._columns
         return np.square(entries - entries[..., is_power].mean(-1, keepdims=True) * is_power).mean((-2, -1))
 
     def drift(self) -> np.ndarray:
         """The covariance, (size, size), of a gesture's move from one sitting to another."""
-        bands, is_power = self._shape[0], self._rows == self._columns
+        bands, is_power = self.bands, self._rows == self._columns
         alike = np.full((bands, bands), 1 / bands)
         return (
             _EFFORT * np.outer(self.effort, self.effort)
@@ -118,11 +118,11 @@ class Chart:
         for bad in np.flatnonzero(~good):
             gaps = np.where(good, np.minimum((channels - bad) % len(good), (bad - channels) % len(good)), np.inf)
             repair[powers, powers[bad]] = (gaps == gaps.min()) / (gaps == gaps.min()).sum()
-        return np.kron(np.eye(self._shape[0]), repair)
+        return np.kron(np.eye(self.bands), repair)
 
     def by_channel(self) -> np.ndarray:
         """Each channel's entries, (channels, bands, offsets): its power, then those with the channels after it."""
-        bands, channels, _ = self._shape
+        bands, channels = self.bands, self.channels
         if not self.is_whole:
             return np.arange(self.size).reshape(bands, channels).T[..., None]
         first = np.flatnonzero(self._rows == 0) + len(self._rows) * np.arange(bands)[:, None]

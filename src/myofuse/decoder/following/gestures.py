@@ -185,9 +185,8 @@ class GestureFollower(GestureLearner):
         self._evidence = ShiftEvidence(len(distances), len(self._means))
 
     def _offsets_from(self, shift: int) -> np.ndarray:
-        offsets, count = self._explainer.places - self._explainer.places[shift], self.electrodes.columns
-        if self.electrodes.ring:
-            offsets[:, 0] = (offsets[:, 0] + count / 2) % count - count / 2
+        offsets = self._explainer.places - self._explainer.places[shift]
+        offsets[:, 0] = self.electrodes.wrapped(offsets[:, 0])
         return offsets
 
     def _elsewhere(self) -> np.ndarray:

@@ -87,10 +87,10 @@ class StrangerFollower(GestureLearner):
         columns = self.electrodes.columns
         mirrored, whole, part = np.unravel_index(np.arange(len(self._placings)), (2, columns, len(PARTS)))
         along, best = whole + np.where(mirrored, -1, 1) * np.take(PARTS, part), int(self._placings.argmax())
-        near = (mirrored == mirrored[best]) & (np.abs((along - along[best] + columns / 2) % columns - columns / 2) < 1)
+        near = (mirrored == mirrored[best]) & (np.abs(self.electrodes.wrapped(along - along[best])) < 1)
         return Belief(
             self.electrodes.degrees(float(along[best])),
-            (float((along[best] + columns / 2) % columns - columns / 2), 0.0),
+            (float(self.electrodes.wrapped(along)[best]), 0.0),
             settled=bool(settled and self._placings[near].sum() > _SETTLING_CHANCE),
             mirrored=bool(mirrored[best]),
         )
