@@ -67,6 +67,49 @@ def test_more_frames_than_the_header_can_count(tmp_path, extra):
     assert len(read(integer_c3d(tmp_path / "a.c3d", 84, 70_000, extra=extra)).streams["markers"]) == 70_000
 
 
+@pytest.mark.parametrize("frames", [65_535, 65_540, 70_000])
+def test_padding_after_uncounted_frames_is_not_signal(tmp_path, caplog, frames):
+    path = integer_c3d(tmp_path / "a.c3d", 84, frames)
+    path.write_bytes(path.read_bytes() + bytes(-path.stat().st_size % 512))
+    assert len(read(path).streams["markers"]) == frames
+    assert (f"{frames}, is inferred" in caplog.text) == (frames > 65_535)
+
+
+def relinked(path, name, step, rubbish=b""):
+    """With the link of one entry changed, and `rubbish` after the last."""
+    data = bytearray(integer_c3d(path, 84, 300).read_bytes())
+    link, end = data.index(name) + len(name), len(data[:1024].rstrip(b"\0")) + 1
+    data[link : link + 2], data[end : end + len(rubbish)] = struct.pack("<H", step), rubbish
+    path.write_bytes(data)
+    return path
+
+
+@pytest.mark.parametrize(("step", "rubbish"), [(500, b""), (60_000, b""), (20, b"\x07" * 99), (20, b"\xfe" * 300)])
+def test_a_bad_link_after_the_last_parameter(tmp_path, caplog, step, rubbish):
+    emg = read(relinked(tmp_path / "a.c3d", b"FORMAT", step, rubbish)).streams["emg"]
+    assert emg.samples[:, 0].tolist() == [32_867 / 8, -32_668 / 8] * 300
+    assert "bad link" in caplog.text
+
+
+@pytest.mark.parametrize("name", [b"POINT", b"RATE", b"GEN_SCALE"])
+def test_a_bad_link_that_cuts_off_the_scaling_is_damage(tmp_path, name):
+    with pytest.raises(MyofuseError, match="parameters break off"):
+        read(relinked(tmp_path / "a.c3d", name, 5000))
+
+
+@pytest.mark.parametrize("word", [3, 6])
+def test_a_header_that_counts_channels_where_it_should_count_their_samples(tmp_path, word):
+    data = bytearray(write_c3d(tmp_path / "a.c3d").read_bytes())
+    assert data[4] == 30
+    data[4] = word
+    (tmp_path / "a.c3d").write_bytes(data)
+    if word == 3:
+        np.testing.assert_allclose(read(tmp_path / "a.c3d").streams["force"].samples, EMG[:, 2:])
+    else:
+        with pytest.raises(MyofuseError, match="disagree"):
+            read(tmp_path / "a.c3d")
+
+
 def test_frames_that_are_declared_but_absent(tmp_path):
     with pytest.raises(MyofuseError, match="declares 1000000000 frames but holds 3"):
         read(integer_c3d(tmp_path / "a.c3d", 84, 3, extra=[("LONG_FRAMES", 1e9)]))

@@ -4,6 +4,7 @@ It is read with NumPy alone, because ezc3d takes a cut-off file for a whole one 
 The tests hold this reader to ezc3d's values.
 """
 
+import logging
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,6 +16,8 @@ from myofuse.io.base import Channel, ReadOptions, distinct, emg_among, join_chan
 from myofuse.io.c3d_parameters import BLOCK_BYTES, Parameters
 from myofuse.io.limits import check_size
 from myofuse.recording import Event, Recording, Stream
+
+logger = logging.getLogger(__name__)
 
 _LARGEST_WORD = 0xFFFF
 _MODEL_OUTPUTS = {"ANGLES": "ANGLE", "FORCES": "FORCE", "MOMENTS": "MOMENT", "POWERS": "POWER", "SCALARS": "SCALAR"}
@@ -39,6 +42,10 @@ def read_c3d(path: Path, options: ReadOptions) -> Recording:
     parameters = Parameters(data)
     layout = _layout(path, data, parameters, options.rate)
     frames = _frames(path, data, parameters, layout)
+    if not parameters.is_whole:
+        if layout.channels and not len(parameters.array("ANALOG:SCALE")):
+            raise ValueError("its parameters break off before the scale factors")
+        logger.warning("%s: its parameters end in a bad link. Any beyond it, such as events, are not read.", path)
     points, analogs = np.split(frames, [4 * layout.points], axis=1)
     streams: dict[str, Stream] = {}
     with np.errstate(invalid="ignore", over="ignore"):  # whatever is not finite gets masked
@@ -56,8 +63,10 @@ def _layout(path: Path, data: bytes, parameters: Parameters, given_rate: float |
     # The shortest decimal of a single-precision rate is the one that was meant: 59.94, not 59.939999.
     rate = require_rate(path, float(str(np.float32(parameters.number("POINT:RATE", 0) or rate))), given_rate)
     channels = int(parameters.number("ANALOG:USED", analog_values // max(1, samples_a_frame))) if analog_values else 0
-    samples_a_frame = analog_values // channels if channels else 0
     analog_rate = parameters.number("ANALOG:RATE", 0) if channels else 0
+    if analog_values == channels and samples_a_frame > 1 and same_rate(analog_rate, rate * samples_a_frame):
+        analog_values *= samples_a_frame  # some writers put the channels where their samples in a frame belong
+    samples_a_frame = analog_values // channels if channels else 0
     is_consistent = (
         parameters.number("POINT:USED", points) == points
         and channels * samples_a_frame == analog_values
@@ -71,12 +80,14 @@ def _layout(path: Path, data: bytes, parameters: Parameters, given_rate: float |
         raise ValueError("its header and its parameters disagree")
     frame_bytes = (4 * points + analog_values) * (4 if scale < 0 else 2)
     offset = (data_block - 1) * BLOCK_BYTES
-    first, frames = _frame_range(parameters, first, last, (len(data) - offset) // max(1, frame_bytes), frame_bytes)
+    first, frames = _frame_range(path, parameters, first, last, memoryview(data)[offset:], max(1, frame_bytes))
     start_s = max(0, first - 1) / rate  # a cropped trial keeps its frame numbers, and its events their times
     return _Layout(points, channels, samples_a_frame, frames, scale, rate, start_s, offset)
 
 
-def _frame_range(parameters: Parameters, first: int, last: int, room: int, frame_bytes: int) -> tuple[int, int]:
+def _frame_range(
+    path: Path, parameters: Parameters, first: int, last: int, stored: memoryview, frame_bytes: int
+) -> tuple[int, int]:
     """The first frame's number and the count. The header counts only to 65,535; each maker extends it differently."""
     fields = [parameters.array(f"TRIAL:ACTUAL_{end}_FIELD") for end in ("START", "END")]
     if all(field.shape == (2,) and field.dtype == np.int16 for field in fields):
@@ -87,11 +98,20 @@ def _frame_range(parameters: Parameters, first: int, last: int, room: int, frame
     if stated > _LARGEST_WORD or (last == _LARGEST_WORD and last - first + 1 < stated < _LARGEST_WORD):
         return first, stated
     frames = (last - first + 1) % (_LARGEST_WORD + 1)
-    padding = BLOCK_BYTES // max(1, frame_bytes)
-    if room - frames > padding and not parameters.number("ROTATION:USED", 0):
-        # The count has stuck at its largest value, or has wrapped round.
-        return first, room if last == _LARGEST_WORD else room - (room - frames) % (_LARGEST_WORD + 1)
-    return first, frames
+    room = len(stored) // frame_bytes
+    if room <= frames or parameters.number("ROTATION:USED", 0):
+        return first, frames
+    if last == _LARGEST_WORD:  # the count has stuck at its largest value; zeros that fill the last block are no frames
+        tail = b"" if len(stored) % BLOCK_BYTES else bytes(stored[1 - BLOCK_BYTES :])
+        padding = len(tail) - len(tail.rstrip(b"\0"))
+        held = max(frames, room - max(0, padding - len(stored) % frame_bytes) // frame_bytes)
+    else:  # or it has wrapped round
+        held = room - (room - frames) % (_LARGEST_WORD + 1)
+    if held != frames:
+        logger.warning(
+            "%s: has more frames than it can count. Their number, %d, is inferred from its size.", path, held
+        )
+    return first, held
 
 
 def _frames(path: Path, data: bytes, parameters: Parameters, layout: _Layout) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The parameter section of a C3D file, and the number formats of the three processors that the standard knows."""
 
 import math
+import re
 from dataclasses import dataclass
 from itertools import count
 
@@ -9,6 +10,7 @@ import numpy as np
 BLOCK_BYTES = 512
 _INTEL, _DEC, _MIPS = 84, 85, 86
 _TEXT, _BYTE, _INTEGER, _FLOAT = -1, 1, 2, 4
+_NEEDED = re.compile(rb"(.)([\x01-\x7f])(USED|RATE|SCALE|GEN_SCALE|OFFSET|FORMAT|LABELS|UNITS)", re.DOTALL)
 
 
 @dataclass(frozen=True)
@@ -33,21 +35,37 @@ class Parameters:
         if len(data) < start + 4 or data[start + 3] not in (0, _INTEL, _DEC, _MIPS):  # some writers leave it zero
             raise ValueError("it has no parameter section")
         self.processor = Processor(data[start + 3])
+        # The stated number of blocks is often wrong; the chain of entries is what counts, up to the samples.
+        blocks = int(self.processor.integers(data[16:18]).view(np.uint16)[0]) - data[0]
+        section = data[start : start + (blocks if 0 < blocks < 255 else 255) * BLOCK_BYTES]
         groups: dict[int, str] = {}
         values: dict[tuple[int, str], np.ndarray] = {}
-        # The stated number of blocks is often wrong; the chain of entries is what counts.
-        section, at = data[start : start + 255 * BLOCK_BYTES], 4
+        try:
+            self.is_whole = self._follow(section, groups, values) <= len(section)
+        except (ValueError, IndexError):
+            self.is_whole = False
+        # Some writers leave a bad link after the last entry. One that cuts off what the samples need is damage.
+        for match in () if self.is_whole else _NEEDED.finditer(section):
+            group, name = match[2][0], match[3].decode()
+            is_entry = len(name) in (match[1][0], 256 - match[1][0])
+            if is_entry and (group, name) not in values and groups.get(group) in (None, "POINT", "ANALOG"):
+                raise ValueError(f"its parameters break off before {name}")
+        self._values = {f"{groups.get(group)}:{name}": value for (group, name), value in values.items()}
+
+    def _follow(self, section: bytes, groups: dict[int, str], values: dict[tuple[int, str], np.ndarray]) -> int:
+        """Fill in `groups` and `values`, and say where the chain ends."""
+        at = 4
         while at + 2 <= len(section) and section[at] and section[at + 1]:
             name_bytes, group = (int(each) for each in np.frombuffer(section, np.int8, 2, at))
             link = at + 2 + abs(name_bytes)  # a negative length marks a locked entry
             name = section[at + 2 : link].decode("latin-1").upper()
             if group < 0:
-                groups[-group] = name
+                groups.setdefault(-group, name)  # what a bad link leads to must not rename a group
             else:
                 values[group, name] = self._value(section, link + 2)
             step = int(self.processor.integers(section[link : link + 2]).view(np.uint16)[0])
             at = link + step if step else len(section)
-        self._values = {f"{groups.get(group)}:{name}": value for (group, name), value in values.items()}
+        return at
 
     def _value(self, section: bytes, at: int) -> np.ndarray:
         kind, first = int(np.frombuffer(section, np.int8, 1, at)[0]), at + 2 + section[at + 1]
