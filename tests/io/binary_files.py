@@ -20,12 +20,14 @@ def numbered_frames(count=12, height=32, width=48):
     return np.broadcast_to((20 + 7 * np.arange(count) % 210).astype(np.uint8)[:, None, None], (count, height, width))
 
 
-def write_video(path, frames=None, codec="libx264", slots=None, rate=25, **options):
+def write_video(path, frames=None, codec="libx264", slots=None, rate=25, turn=None, **options):
     frames = numbered_frames() if frames is None else frames
     with av.open(str(path), "w", options={"movflags": "faststart"} if path.suffix == ".mp4" else {}) as container:
         video = container.add_stream(codec, rate, options=options)
         video.height, video.width = frames.shape[1:]
         video.pix_fmt = {"mjpeg": "yuvj420p", "ffv1": "gray", "gif": "gray"}.get(codec, "yuv420p")
+        if turn:
+            video.set_display_rotation(*turn)
         for slot, pixels in zip(range(len(frames)) if slots is None else slots, frames, strict=True):
             frame = av.VideoFrame.from_ndarray(np.ascontiguousarray(pixels), "gray").reformat(format="rgb24")
             frame.pts, frame.time_base = int(slot), Fraction(1, rate)

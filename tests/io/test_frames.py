@@ -1,5 +1,6 @@
 """Video, image sequences and DICOM."""
 
+import hashlib
 import shutil
 import tracemalloc
 
@@ -43,6 +44,22 @@ def test_dropped_frames_keep_their_times(tmp_path, suffix):
     assert video.rate == pytest.approx(30)
     np.testing.assert_allclose(video.times, slots / 30, atol=1e-6)
     np.testing.assert_allclose(video.between(7 / 30, 9 / 30).samples[:], numbered_frames()[4:6], atol=2)
+
+
+@pytest.mark.parametrize(
+    ("name", "degrees", "is_mirrored"),
+    [("a.mp4", 0, False), ("a.mp4", 90, False), ("a.mov", 180, False), ("a.mkv", -90, False), ("a.mp4", 90, True)],
+)
+def test_frames_are_turned_as_a_player_shows_them(tmp_path, name, degrees, is_mirrored):
+    stored = np.zeros((3, 32, 48), np.uint8)
+    stored[:, :16, :16] = 200
+    path = write_video(tmp_path / name, stored, turn=(degrees, is_mirrored), qp="0")
+    shown = np.rot90(stored, degrees // 90, axes=(1, 2))[..., :: -1 if is_mirrored else 1]
+    video = read(path).streams["bmode"]
+    assert video.samples.shape == shown.shape
+    np.testing.assert_allclose(video.samples[:], shown, atol=2)
+    of_the_file = hashlib.sha256(hashlib.sha256(path.read_bytes()).digest()).hexdigest()
+    assert (video.content_hash == of_the_file) == (degrees == 0)
 
 
 @pytest.fixture(scope="module")

@@ -1,11 +1,12 @@
 """Video files as streams of grey frames that are decoded when sliced."""
 
+import hashlib
 import io
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,14 +25,15 @@ _paused: dict[tuple[Path, int, int], "_Cursor"] = {}
 
 
 def read_video(path: Path | str) -> Stream:
-    """Grey uint8 (time, height, width), with time counted from the first frame. Dropped frames stay as gaps."""
+    """Grey uint8 (time, height, width), as a player shows it, timed from the first frame. Dropped frames are gaps."""
     path = Path(path)
     with parsing(path, "video"), _ReopeningFile(path) as file, _open(file) as container:
         video = container.streams.video[0]
         check_frames(path, 1, video.height, video.width)
         index = _index_packets(path, container)
         rate, stamps = _clock(video, index.ticks)
-        return Stream(VideoFrames(path, index, video.height, video.width), rate, timestamps=stamps)
+        turn = _turn_of(path, index) if container.format.name.startswith(("mov", "matroska")) else _Turn()
+        return Stream(VideoFrames(path, index, video.height, video.width, turn), rate, timestamps=stamps)
 
 
 def read_video_recording(path: Path, options: ReadOptions) -> Recording:
@@ -44,18 +46,34 @@ class _Index:
     entries: np.ndarray  # the frames at which decoding can start; none where frames must be counted from the first
 
 
+class _Turn(NamedTuple):
+    """Quarter turns and mirrorings: an exchange of the axes, and then a direction along each."""
+
+    is_sideways: bool = False
+    down: int = 1
+    across: int = 1
+
+    def apply(self, frame: np.ndarray) -> np.ndarray:
+        return (frame.T if self.is_sideways else frame)[:: self.down, :: self.across]
+
+
 class VideoFrames(LazyFrames):
     kind = "video"
 
-    def __init__(self, path: Path, index: _Index, height: int, width: int) -> None:
-        super().__init__(path, len(index.ticks), height, width)
-        self._index, self._version = index, _version(self.path)
+    def __init__(self, path: Path, index: _Index, height: int, width: int, turn: _Turn) -> None:
+        super().__init__(path, len(index.ticks), *((width, height) if turn.is_sideways else (height, width)))
+        self._index, self._version, self._turn = index, _version(self.path), turn
+
+    def content_hash(self) -> str:
+        """A turn counts, so that nothing cached from the frames as they are stored is taken for these."""
+        stored = super().content_hash()
+        return stored if self._turn == _Turn() else hashlib.sha256(f"{stored}:{[*self._turn]}".encode()).hexdigest()
 
     def _decode(self, rows: range) -> Iterator[np.ndarray]:
         cursor = self._cursor_before(rows[0])
         with cursor.file:
             for row in rows:
-                yield _grey(cursor.advance_to(row))
+                yield self._turn.apply(_grey(cursor.advance_to(row)))
         if cursor.position < len(self):
             _paused[self._version] = cursor
             for key in list(_paused)[:-_MAX_PAUSED]:
@@ -119,6 +137,19 @@ class _Cursor:
             if self.position > row:
                 return frame
         raise ValueError(f"frame {self.position + 1} of {len(self._index.ticks)} cannot be decoded")
+
+
+def _turn_of(path: Path, index: _Index) -> _Turn:
+    """The display matrix, to the nearest quarter turn. PyAV gives it only with a decoded frame."""
+    cursor = _Cursor(path, index, 0)
+    with cursor.file:
+        matrix = cursor.advance_to(0).side_data.get("DISPLAYMATRIX")
+    if matrix is None:
+        return _Turn()
+    # A stored pixel at (x, y) is shown at (ax + cy, bx + dy).
+    a, b, _, c, d = np.frombuffer(bytes(matrix), np.int32)[:5].tolist()
+    down, across = (b, c) if abs(b) > abs(a) else (d, a)
+    return _Turn(abs(b) > abs(a), -1 if down < 0 else 1, -1 if across < 0 else 1)
 
 
 def _version(path: Path) -> tuple[Path, int, int]:
