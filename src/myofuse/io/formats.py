@@ -1,13 +1,16 @@
-"""Which reader a file belongs to, judged by its first bytes and never by its name."""
+"""Which reader a file belongs to, judged by its first bytes. Its name counts only where those tell nothing."""
 
 import re
 import zipfile
+import zlib
 from pathlib import Path
 from typing import NamedTuple
 
 from myofuse.errors import MyofuseError
 from myofuse.io.containers import container_of
+from myofuse.io.foreign import is_binary, why_refused
 from myofuse.io.matlab import matlab_version
+from myofuse.io.wfdb import header_of
 
 IMAGE_SIGNATURE = re.compile(
     rb"\x89PNG|\xff\xd8\xff|II[*+]\x00|MM\x00[*+]|BM.{4}\x00{4}|RIFF....WEBP|P[56]\s+[\d#]", re.S
@@ -16,14 +19,13 @@ IMAGE_SIGNATURE = re.compile(
 _EDF_SIGNATURE = re.compile(
     rb"\xffBIOSEMI|0 {7}(?:[^\n]{150,170}\d[.:]\d\d[.:]\d{4}[.:]\d\d[.:]\d\d|[^\n]{176}\d[\d ]{7}(?:EDF\+| {44}))"
 )
-_REFUSED = {
-    rb"\x80[\x02-\x05]": "is a Python pickle, which could run code and is never opened. Save the arrays as NPZ",
-    rb"\xd0\xcf\x11\xe0": "is an old Office file. Save it as xlsx or CSV",
-    rb"\x1f\x8b|BZh\d1AY|\xfd7zXZ|7z\xbc\xaf|Rar!\x1a": "is a compressed archive. Unpack it first",
-    rb"#EXTM3U|ffconcat ": "is a playlist, which is never followed. Give the video file itself",
-    rb"version https://git-lfs": "is a Git LFS pointer, not the data. Fetch it with `git lfs pull`",
-    rb"RIFF....WAVE|%PDF": "is not in a supported format. Export the signals as CSV, EDF or MATLAB",
-}
+# The version, the header's length and the number of channels, in either byte order.
+_ACQ_SIGNATURE = re.compile(rb"\0\0(?:[\x1e-\xff]\0\0\0..\0\0[^\0]\0|\0\0\0[\x1e-\xff]\0\0..\0[^\0])", re.S)
+# A record's line and then a signal's, or those of a record in segments, with any comments before each.
+_WFDB_HEADER = re.compile(
+    rb"(?:\s|#.*\n)*+[-\w]+(?P<segments>/\d+)?[ \t]+\d+\b.*\n(?:\s|#.*\n)*+"
+    rb"(?(segments)[-\w~]+[ \t]+\d+\r?\n|\S+\.[A-Za-z]\w*[ \t]+(?:8|16|24|32|61|80|160|212|31[01]|5\d\d)[\sx:+])"
+)
 
 
 class Format(NamedTuple):
@@ -50,25 +52,42 @@ def recognise(path: Path) -> Format:
         return Format("HDF5 file", "hdf5", "read_hdf5")
     if head.startswith(b"\x93NUMPY"):
         return Format("NPY file", "npy", "read_npy")
-    if head.startswith(b"PK\x03\x04"):
-        return _recognise_zip(path)
+    if head.startswith(b"PK\x03\x04") and (found := _recognise_zip(path)):
+        return found
     if head.startswith(b"DICM", 128):
         return Format("DICOM file", "dicom", "read_dicom")
     if _EDF_SIGNATURE.match(head):
         return Format("EDF or BDF file", "edf", "read_edf")
+    if head.startswith(b"XDF:") or _unpacked(head).startswith(b"XDF:"):
+        return Format("XDF file", "xdf", "read_xdf")
+    if head.startswith(b"TDSm"):
+        return Format("TDMS file", "tdms", "read_tdms")
+    # A WFDB signal file is bare samples, which may begin as any of the short signatures below.
+    is_bare = path.suffix == ".dat" and is_binary(path, head)
+    if path.suffix == ".hea" or _WFDB_HEADER.match(head) or header_of(path, search=is_bare):
+        return Format("WFDB record", "wfdb", "read_wfdb")
+    if _ACQ_SIGNATURE.match(head) or (path.suffix.lower() == ".acq" and is_binary(path, head)):
+        return Format("Biopac ACQ file", "acq", "read_acq")
     if re.match(rb"[\x01-\x1f]\x50", head) and b"\x00" in head[2:24]:
         return Format("C3D file", "c3d", "read_c3d")
     if container_of(head):
         return Format("video", "video", "read_video_recording")
     if IMAGE_SIGNATURE.match(head):
         return Format("image", "images", "read_images")
-    for signature, reason in _REFUSED.items():
-        if re.match(signature, head, re.DOTALL):
-            raise MyofuseError(f"{path}: {reason}.")
+    if reason := why_refused(path, head):
+        raise MyofuseError(f"{path}: {reason}.")
     return Format("text file", "text", "read_text")
 
 
-def _recognise_zip(path: Path) -> Format:
+def _unpacked(head: bytes) -> bytes:
+    """The first bytes of what a gzip file holds."""
+    try:
+        return zlib.decompressobj(wbits=31).decompress(head, 4)
+    except zlib.error:
+        return b""
+
+
+def _recognise_zip(path: Path) -> Format | None:
     with zipfile.ZipFile(path) as archive:
         names = archive.namelist()
     if any(name.startswith("xl/") for name in names):
@@ -77,4 +96,4 @@ def _recognise_zip(path: Path) -> Format:
         return Format("WULPUS recording", "wulpus", "read_wulpus")
     if all(name.endswith(".npy") for name in names):
         return Format("NPZ file", "npy", "read_npz")
-    raise MyofuseError(f"{path}: is a zip archive, but neither NPZ nor xlsx. Unpack it, or export the signals as CSV.")
+    return None

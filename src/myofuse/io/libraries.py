@@ -1,0 +1,89 @@
+"""What the readers of the `formats` extra share: their libraries, and streams from channels on several clocks."""
+
+import logging
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from importlib import import_module
+from itertools import islice
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from myofuse.errors import MyofuseError
+from myofuse.io.base import Channel, join_channels, unused_name
+from myofuse.io.limits import Budget
+from myofuse.io.muscles import sort_channels
+from myofuse.recording import Stream
+
+_VOLTS = re.compile(r"(micro|milli|)[ -]?volts?", re.IGNORECASE)
+_PREFIXES = {"micro": "u", "milli": "m", "": ""}
+
+
+class Source(NamedTuple):
+    """Channels that were recorded together, and their time stamps if these are uneven."""
+
+    channels: list[Channel]
+    stamps_s: np.ndarray | None = None
+
+
+@contextmanager
+def library(path: Path, name: str, kind: str) -> Iterator[tuple[Any, list[logging.LogRecord]]]:
+    """The module, and a list that takes what it logs, which would otherwise be printed without the file's name."""
+    try:
+        module = import_module(name)
+    except (ImportError, OSError) as error:  # the second is of a native library that will not load
+        cause = str(error).partition("\n")[0]
+        raise MyofuseError(
+            f"{path}: is in {kind} format, but {name} cannot be imported ({cause}). "
+            "Install the extra: pip install '.[formats]'."
+        ) from error
+    records: list[logging.LogRecord] = []
+
+    def hold_back(record: logging.LogRecord) -> bool:
+        if record.levelno >= logging.WARNING:
+            records.append(record)
+        return False
+
+    loggers = [logging.getLogger(each) for each in list(logging.root.manager.loggerDict) if each.split(".")[0] == name]
+    for logger in loggers:
+        logger.addFilter(hold_back)
+    try:
+        with np.errstate(all="ignore"):  # whatever is not finite gets masked
+            yield module, records
+    finally:
+        for logger in loggers:
+            logger.removeFilter(hold_back)
+
+
+def short_unit(unit: str) -> str:
+    match = _VOLTS.fullmatch(unit.strip())
+    return f"{_PREFIXES[match[1].lower()]}V" if match else unit.strip()
+
+
+@np.errstate(invalid="ignore", over="ignore")
+def streams_of(path: Path, sources: Sequence[Source]) -> dict[str, Stream]:
+    """Sources are never joined to each other. Of several streams of one kind, the widest keeps the name."""
+    channels = iter(sort_channels(path, [channel for source in sources for channel in source.channels]))
+    budget = Budget(path)
+    found = [
+        (re.sub(r"_\d+$", "", name), replace(stream, timestamps=source.stamps_s))
+        for source in sources
+        for name, stream in join_channels(_padded(list(islice(channels, len(source.channels))), budget)).items()
+    ]
+    streams: dict[str, Stream] = {}
+    for name, stream in sorted(found, key=lambda item: (item[0] != "emg", -len(item[1].channels), -item[1].rate)):
+        streams[unused_name(name, streams)] = stream
+    return streams
+
+
+def _padded(channels: list[Channel], budget: Budget) -> list[Channel]:
+    """A channel that ends before the others of its stream is masked from there on."""
+    longest = {(c.stream, c.rate): len(c.samples) for c in sorted(channels, key=lambda c: len(c.samples))}
+    for place, channel in enumerate(channels):
+        if (missing := longest[channel.stream, channel.rate] - len(channel.samples)) > 1:
+            budget.spend([missing], 8)
+            channels[place] = replace(channel, samples=np.append(channel.samples, np.full(missing, np.nan)))
+    return channels
