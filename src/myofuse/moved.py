@@ -16,6 +16,8 @@ MODULES = {
     **{f"evaluation.study_{name}": f"study.{name}" for name in ("figures", "report", "scores", "tables")},
     **{f"training.study.{name}": f"study.{name}" for name in _STUDY.split()},
     "features.kinematics": "datasets.kinematics",
+    "data.splits": "data.leaks",
+    "datasets.manifest.channels": "io.sorting",
     "cli.decoding": "datasets.manifest",
     "training.study": "study",
     "training.study.runs": "study.cells",
@@ -31,7 +33,13 @@ MODULES = {
     ),
 }
 # Old name: new name, within those modules.
-NAMES = {"train": "run_from_settings", "transfer": "run_from_settings", "Run": "PlannedRun", "Settings": "Config"}
+NAMES = {
+    "Channel": "Place",
+    "train": "run_from_settings",
+    "transfer": "run_from_settings",
+    "Run": "PlannedRun",
+    "Settings": "Config",
+}
 
 
 def old_names(module: str) -> Callable[[str], Any]:

@@ -61,6 +61,8 @@ class Stream:
         depth_rate_hz: The sampling rate within one A-mode echo.
         layout: Where the electrodes lie, in channel order: "ring", "row", "grid 8x8" (row by row), or "ring 1-8" if
             there are others beside them. With it, a following decoder can tell that they have turned or slid.
+        chosen_from: How many untitled columns its file has, if these are only some of them. A decoder then finds the
+            same ones in another such file.
 
     Example:
         >>> Stream(np.zeros((500, 2)), rate=1000, channels=["flexor", "extensor"], unit="mV").duration_s
@@ -76,6 +78,7 @@ class Stream:
     is_envelope: bool = False
     depth_rate_hz: float | None = None
     layout: str | None = None
+    chosen_from: int | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.samples, list | tuple | np.ndarray):
@@ -84,7 +87,7 @@ class Stream:
             raise MyofuseError(f"A stream's rate must be a positive number of Hz, not {self.rate}.")
         object.__setattr__(self, "rate", float(self.rate))
         count = self.samples.shape[1]
-        unnamed = [f"ch{index + 1}" for index in range(count)] if len(self.samples.shape) == 2 else []
+        unnamed = placeholders(count) if len(self.samples.shape) == 2 else []
         object.__setattr__(self, "channels", [str(name) for name in self.channels] or unnamed)
         if self.channels and len(self.channels) != count:
             raise MyofuseError(
@@ -204,6 +207,11 @@ class Recording:
         return replace(self, streams=streams, events=events, reaction_s=left_s if left_s > TIME_TOLERANCE_S else 0.0)
 
 
+def placeholders(count: int) -> list[str]:
+    """What channels without names are called."""
+    return [f"ch{index + 1}" for index in range(count)]
+
+
 def natural_order(text: str) -> list[Any]:
     """A sort key under which S2 comes before S10."""
     return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"(\d+)", text))]
@@ -221,6 +229,14 @@ def _as_signal(samples: np.ndarray) -> np.ndarray:
         # Integers would overflow when squared or rectified.
         samples = samples.astype(np.float32 if samples.dtype.itemsize <= 2 else np.float64)
     return samples[:, None] if samples.ndim == 1 else samples
+
+
+def rows_of_source(samples: LazySamples) -> tuple[str, range]:
+    """The hash of what these samples were cut from, and which of its rows they are."""
+    if not isinstance(samples, _LazyRows):
+        return samples.content_hash(), range(len(samples))
+    source, rows = rows_of_source(samples._source)
+    return source, rows[samples._first : samples._first + len(samples)]
 
 
 class _LazyRows:

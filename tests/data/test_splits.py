@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 
 from myofuse import MyofuseError, Recording, Stream
 from myofuse.data.calibration import calibration_share, duration_s
-from myofuse.data.splits import refuse_leaks, split_recordings
+from myofuse.data.leaks import refuse_leaks
+from myofuse.data.splits import split_recordings
 from tests.factories import GESTURES, gesture_recording, gesture_set, motion_recording
 
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from myofuse.moved import old_names
 
 if TYPE_CHECKING:
+    from myofuse.decoder import Decoder
     from myofuse.recording import Recording
 
 
@@ -15,7 +16,7 @@ def decoding_parser(command: str, description: str) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(f"myofuse {command}", description=description)
     parser.add_argument("checkpoint", help="a file, a run folder, or the name of a packaged checkpoint")
     parser.add_argument("input", type=Path, help="a recording, or a folder with a recordings.csv")
-    parser.add_argument("--rate", type=float, metavar="HZ", help="the sampling rate, where the file has none")
+    parser.add_argument("--rate", type=float, metavar="HZ", help="where the file has none; default: the decoder's")
     parser.add_argument("--encoding", help="the code page of a text file, where it is ambiguous")
     parser.add_argument("--decimal", choices=[".", ","], help="the decimal mark, where it is ambiguous")
     add_steadying(parser)
@@ -49,11 +50,12 @@ def described(belief: Mapping[str, Any]) -> str:
     return ", ".join([*facts, "settled" if belief["settled"] else "not settled"])
 
 
-def input_recordings(options: argparse.Namespace) -> Iterator["Recording"]:
+def input_recordings(options: argparse.Namespace, decoder: "Decoder | None" = None) -> Iterator["Recording"]:
     from myofuse.datasets.manifest import read_inputs
     from myofuse.io.base import ReadOptions
 
-    return read_inputs(options.input, ReadOptions(options.rate, options.encoding, options.decimal))
+    expected = {name: frontend.example for name, frontend in decoder.frontends.items()} if decoder else None
+    return read_inputs(options.input, ReadOptions(options.rate, options.encoding, options.decimal), expected)
 
 
 __getattr__ = old_names(__name__)

@@ -6,6 +6,7 @@ import shlex
 import signal
 import sys
 from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
@@ -35,11 +36,13 @@ def main(arguments: Sequence[str]) -> None:
     if is_downloaded(source, folder):
         print(f"Already in {folder}")
     else:
-        # A scheduler's stop request must clean up as Ctrl-C does.
-        previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-        try:
+        # A scheduler's stop request, or a closed terminal, must clean up as Ctrl-C does.
+        with ExitStack() as handlers:
+            for stop in (each for each in signal.Signals if each.name in ("SIGTERM", "SIGHUP")):
+                if signal.getsignal(stop) != signal.SIG_IGN:  # as under nohup
+                    handlers.callback(
+                        signal.signal, stop, signal.signal(stop, lambda number, _: sys.exit(128 + number))
+                    )
             download(source, folder)
-        finally:
-            signal.signal(signal.SIGTERM, previous)
         print(f"Saved in {folder}")
     print(f"Next: myofuse train data={name} {shlex.quote(f'data.root={folder}')}")

@@ -4,12 +4,15 @@ import argparse
 import logging
 import shlex
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from myofuse.errors import MyofuseError, name_choices
+from myofuse.notices import gathered
 
 log = logging.getLogger(__name__)
 
+_TARGET_STREAMS = ("targets", "angle", "moment", "force", "other", "misc")
 DEFAULT_PATTERN = "S{subject}/{label}_{repetition}.csv"
 
 
@@ -28,16 +31,26 @@ def main(arguments: Sequence[str]) -> None:
     if (manifest := folder / MANIFEST_NAME).exists() and not options.overwrite:
         raise MyofuseError(f"{manifest}: already exists. Edit it, or replace it with --overwrite.")
     patterns = _by_stream("--pattern", options.pattern or [DEFAULT_PATTERN], "emg", [*STREAMS, "events"])
-    streams = [name for name in patterns if name != "events"]
-    if not streams:
+    if not (first := next((name for name in patterns if name != "events"), None)):
         raise MyofuseError("--pattern names only events. Add one for the signals.")
+    channels = _by_stream("--channels", options.channels, first, STREAMS)
+    patterns |= {name: patterns[first] for name in channels if name not in patterns}
+    streams = [name for name in patterns if name != "events"]
     rates = {name: _rate(text) for name, text in _by_stream("--rate", options.rate, streams[0], streams).items()}
     rows = draft_rows(folder, {name: patterns[name] for name in [*streams, *patterns]})
+    guests = [name for name in streams if any(name in row and row[name] == row.get(streams[0]) for row in rows)][1:]
 
     table = pd.DataFrame(rows, dtype=object)
     table = table[[column for column in (*FACTS, *patterns) if column in table]]
-    unknown = [name for name in streams if name not in rates and _needs_rate(folder, name, rows)]
+    if shared_rate := next((rates[name] for name in guests if name in rates), None):
+        rates.setdefault(first, shared_rate)
+    unknown = [name for name in streams if name not in [*rates, *guests] and _needs_rate(folder, name, rows)]
     table = table.assign(**{f"{name}_rate": rates.get(name) for name in streams if name in [*rates, *unknown]})
+    unnamed = [name for name in guests if name not in channels and first not in channels]
+    if unnamed == ["targets"] and (found := _measurements(folder / rows[0][first], rates.get(first))):
+        channels["targets"], unnamed = "; ".join(found), []
+        print(f"The targets are taken to be {', '.join(found)}. Choose others with --channels targets=NAMES.")
+    table = table.assign(**{f"{name}_channels": channels.get(name) for name in [*channels, *unnamed]})
     if options.label_column:
         table["label_column"] = options.label_column
     write_csv(manifest, table)
@@ -48,6 +61,8 @@ def main(arguments: Sequence[str]) -> None:
     print(f"Wrote {manifest}: {len(table)} row{'s' * (len(table) > 1)}, {', '.join(counts)}.")
     if unknown:
         print(f"Fill in its empty rate column, as the {' and '.join(unknown)} files state no rate (or use --rate).")
+    for name in unnamed:
+        print(f"Fill in {name}_channels, as {name} and {first} share their files (or use --channels {name}=NAMES).")
     experiment = "motion" if patterns.keys() & {"targets", "markers"} else "gesture"
     experiment = "amode_gesture" if experiment == "gesture" and "amode" in patterns else experiment
     root = shlex.quote(f"data.root={folder}")
@@ -71,7 +86,14 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument(
         "--rate", action="append", default=[], metavar="[STREAM=]HZ", help="the rate of files that state none"
     )
-    parser.add_argument("--label-column", metavar="NAME", help="the column of the files that holds the labels")
+    parser.add_argument(
+        "--channels",
+        action="append",
+        default=[],
+        metavar="[STREAM=]NAMES",
+        help="names or positions, as in 'targets=angle; torque'; a stream without a pattern shares the first's files",
+    )
+    parser.add_argument("--label-column", metavar="NAME", help="the name or position of the column with the labels")
     parser.add_argument("--overwrite", action="store_true", help="replace an existing recordings.csv")
     return parser
 
@@ -100,12 +122,25 @@ def _rate(text: str) -> str:
 def _needs_rate(folder: Path, stream: str, rows: Sequence[Mapping[str, str]]) -> bool:
     """Judged by the stream's first file. Any other fault in it is told now, and again before training."""
     from myofuse.io import read
+    from myofuse.io.base import MissingRateError
 
     for path in [row[stream] for row in rows if stream in row][:1]:
         try:
             read(folder / path)
+        except MissingRateError:
+            return True
         except MyofuseError as error:
-            if "--rate" in str(error):
-                return True
             log.warning("%s", error)
     return False
+
+
+def _measurements(path: Path, rate: str | None) -> list[str]:
+    """The channels of a file that may be what is to be estimated."""
+    from myofuse.io import read
+
+    with suppress(MyofuseError), gathered() as notices:
+        streams = read(path, float(rate or 1000)).streams  # any rate shows the titles
+        notices.clear()
+        kinds = [kind for kind in _TARGET_STREAMS if kind in streams and "emg" in streams]
+        return [name for kind in kinds for name in streams[kind].channels]
+    return []

@@ -8,6 +8,7 @@ from pathlib import Path
 from myofuse.cli.decoding import decoding_parser, described, input_recordings, postprocessing
 from myofuse.errors import MyofuseError
 from myofuse.files import write_csv
+from myofuse.notices import gathered
 
 
 def main(arguments: Sequence[str]) -> None:
@@ -24,18 +25,19 @@ def main(arguments: Sequence[str]) -> None:
     from myofuse.settings.run import Postprocessing
 
     decoder, tables = Decoder.load(options.checkpoint), []
-    recordings, to_decode = tee(input_recordings(options))
+    recordings, to_decode = tee(input_recordings(options, decoder))
     steadying = Postprocessing(**postprocessing(options))
     beliefs = {}
-    for recording, table in zip(
-        recordings, decoder.predict_each(to_decode, steadying, follow=options.follow), strict=True
-    ):
-        if options.follow:
-            beliefs[" ".join([recording.subject, recording.session]).strip() or recording.name] = table.attrs["belief"]
-        if is_manifest(options.input):
-            table.insert(0, "subject", recording.subject)
-            table.insert(1, "recording", recording.name)
-        tables.append(table)
+    decoded = decoder.predict_each(to_decode, steadying, follow=options.follow)
+    with gathered():
+        for recording, table in zip(recordings, decoded, strict=True):
+            if options.follow:
+                wear = " ".join([recording.subject, recording.session]).strip() or recording.name
+                beliefs[wear] = table.attrs["belief"]
+            if is_manifest(options.input):
+                table.insert(0, "subject", recording.subject)
+                table.insert(1, "recording", recording.name)
+            tables.append(table)
     predictions = pd.concat(tables, ignore_index=True).round({"time": 6})
     write_csv(options.out, predictions)
     invalid = int((~predictions["valid"]).sum())

@@ -35,7 +35,7 @@ def main(arguments: Sequence[str]) -> None:
     torch.set_num_threads(1)  # one window is too little work to share
     decoder = Decoder.load(options.checkpoint)
     live = decoder.stream(**postprocessing(options), follow=options.follow)
-    rows = _play_all(live, input_recordings(options), options.speed, options.follow)
+    rows = _play_all(live, input_recordings(options, decoder), options.speed, options.follow)
     if options.json or not sys.stdout.isatty():
         for row in rows:
             print(json.dumps(row), flush=True)

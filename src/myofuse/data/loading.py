@@ -7,11 +7,15 @@ from pathlib import Path
 from typing import Any
 
 from myofuse.data.cache import FeatureCache
+from myofuse.data.labels import is_ignored, without_ignored
+from myofuse.data.leaks import refuse_leaks
 from myofuse.data.moved_probe import move_probe
-from myofuse.data.splits import Partition, refuse_leaks, split_recordings
+from myofuse.data.splits import Partition, split_recordings
 from myofuse.data.spool import spool_recordings
 from myofuse.datasets.base import DATASETS
+from myofuse.datasets.manifest import Check
 from myofuse.errors import MyofuseError
+from myofuse.notices import gathered
 from myofuse.recording import Recording
 from myofuse.settings.checks import as_names
 from myofuse.settings.config import Config
@@ -29,6 +33,8 @@ def load_dataset(
     subjects: Iterable[int | str] | int | str | None = None,
     *,
     cache: FeatureCache | None = None,
+    ignore_labels: Iterable[int | str] | int | str | None = None,
+    reaction_s: float | None = None,
     **options: Any,
 ) -> list[Recording]:
     """A dataset's recordings, a repetition or trial each, with `split` set by the dataset's own protocol.
@@ -40,6 +46,8 @@ def load_dataset(
         root: Its folder. Default: `$MYOFUSE_DATA/<name>`.
         subjects: Default: everyone.
         cache: Whose folder holds the nameless file of samples.
+        ignore_labels: Recordings with these labels are left out, as where 0 means unmarked.
+        reaction_s: Replaces each recording's own: so long from its start is neither fitted on nor scored.
         **options: The dataset's own, as under `data.options` in a config.
 
     Example:
@@ -48,23 +56,27 @@ def load_dataset(
         16
     """
     given: Any = {"root": root, "subjects": subjects, "options": DataSettings.named(name).options | options}
+    given |= {"ignore_labels": ignore_labels, "reaction_s": reaction_s}
     return load_recordings(DataSettings(name, **given), (cache or FeatureCache()).folder)
 
 
-def load_recordings(data: DataSettings | Config, scratch: Path) -> list[Recording]:
+def load_recordings(data: DataSettings | Config, scratch: Path, check: Check | None = None) -> list[Recording]:
     """The recordings of a config's `data` block, memory-mapped from a file in `scratch`."""
-    return spool_recordings(read_recordings(DataSettings.of(data)), scratch)
+    with gathered():
+        return spool_recordings(read_recordings(DataSettings.of(data), check), scratch)
 
 
-def read_recordings(data: DataSettings) -> Iterator[Recording]:
-    """One at a time."""
+def read_recordings(data: DataSettings, check: Check | None = None) -> Iterator[Recording]:
+    """One at a time. What `check` raises of a manifest's rows is told together with its other problems."""
     if data.root is not None and data.name.startswith("simulated_"):
         raise MyofuseError(
             f"data.root={data.root} would be ignored, as data={data.name} is a simulator. For your own "
             "recordings add data=manifest."
         )
-    recording = None
-    for recording in DATASETS.build({"name": data.name, **data.options}, data.folder, as_names(data.subjects)):
+    recording, arguments = None, list[Any]([data.folder, as_names(data.subjects)])
+    if check and data.name == "manifest":
+        arguments.append(lambda row: None if is_ignored(row.label, data) else check(row))
+    for recording in without_ignored(DATASETS.build({"name": data.name, **data.options}, *arguments), data):
         yield replace(recording, dataset=data.name)
     if recording is None:
         raise MyofuseError(f"data={data.name} gave no recordings. Check data.root and data.subjects.")

@@ -8,7 +8,9 @@ from typing import TypeVar
 
 import numpy as np
 
+from myofuse.data.session_order import session_order
 from myofuse.errors import MyofuseError, name_choices
+from myofuse.moved import old_names
 from myofuse.recording import Recording, natural_order
 
 log = logging.getLogger(__name__)
@@ -101,31 +103,16 @@ def with_validation(partition: Partition, by_label: bool, share: float, on_first
     return Partition(train, val, partition.test)
 
 
-def refuse_leaks(partition: Partition, modalities: Iterable[str]) -> None:
-    """Refuse a split that has the same samples on two sides, whatever the files are called."""
-    seen: dict[str, tuple[str, str]] = {}
-    leaks: dict[str, None] = {}
-    for modality in modalities:
-        for side, recordings in vars(partition).items():
-            for recording in (each for each in recordings if modality in each.streams):
-                first_side, first = seen.setdefault(recording.streams[modality].content_hash, (side, recording.name))
-                if first_side != side:
-                    leaks[f"  {first} ({first_side}) = {recording.name} ({side})"] = None
-    if leaks:
-        listed = [*leaks][:10] + ([f"  and {len(leaks) - 10} more"] if len(leaks) > 10 else [])
-        raise MyofuseError(
-            "\n".join(["Identical recordings are on both sides of the split, which would inflate the scores:", *listed])
-            + "\nLeave one of each pair out."
-        )
-
-
 def _repetitions(recordings: Sequence[Recording], by_label: bool) -> list[list[list[Recording]]]:
     """For each person (and label), their repetitions in order, each a list of recordings."""
     people = group_by(recordings, lambda each: (each.subject, each.label if by_label else None))
     ordered = []
     for own in people.values():
         units = group_by(own, lambda each: (each.session, _UNITS["repetitions"](each)))
-        ordered.append([units[key] for key in sorted(units, key=lambda key: [*map(natural_order, key)])])
+        sessions, _ = session_order(session for session, _ in units)
+        ordered.append(
+            [units[key] for key in sorted(units, key=lambda key: (sessions.index(key[0]), natural_order(key[1])))]
+        )
     return ordered
 
 
@@ -154,9 +141,10 @@ def _share_of(count: int, share: float) -> int:
 def _choose_test(recordings: Sequence[Recording], by_label: bool) -> tuple[list[Recording], list[Recording]]:
     """The most independent test set that the data allow."""
     people = group_by(recordings, lambda each: each.subject)
-    last = {person: max((each.session for each in own), key=natural_order) for person, own in people.items()}
-    train, test = _divide(recordings, lambda each: each.session == last[each.subject])
-    reason = "each person's last session"
+    orders = {person: session_order(each.session for each in own) for person, own in people.items()}
+    train, test = _divide(recordings, lambda each: each.session == orders[each.subject][0][-1])
+    lasts = dict.fromkeys(f"'{order[-1]}' of {', '.join(order)}, by {basis}" for order, basis in orders.values())
+    reason = f"each person's last session ({'; '.join([*lasts][:3])}{'; ...' * (len(lasts) > 3)})"
 
     def covers(train: list[Recording], test: list[Recording]) -> bool:
         def needs(side: list[Recording]) -> set[tuple[str, str | None]]:
@@ -199,3 +187,6 @@ def _fold(
     order = np.arange(len(units)) if seed is None else np.random.default_rng(seed).permutation(len(units))
     held_out = {units[index] for index in np.array_split(order, folds)[fold]}
     return _divide(recordings, lambda each: unit_of(each) in held_out)
+
+
+__getattr__ = old_names(__name__)

@@ -1,5 +1,7 @@
 """From split recordings to a decoder that is ready for gradient steps, with the frames that they will take."""
 
+import logging
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,15 +10,19 @@ import torch
 from myofuse.data.cache import FeatureCache
 from myofuse.data.closed_form import fit_closed_form
 from myofuse.data.frame_table import FrameTable
+from myofuse.data.leaks import refuse_leaks
 from myofuse.data.moved_probe import with_moved_probes
 from myofuse.data.provenance import note_training, software
-from myofuse.data.splits import Partition, refuse_leaks
+from myofuse.data.splits import Partition
 from myofuse.data.targets import output_names, ranges_of
 from myofuse.decoder import Decoder
+from myofuse.decoder.frontend import flat_channels
 from myofuse.models.base import NETWORKS
 from myofuse.recording import Recording
 from myofuse.settings.checks import Whole, checked
 from myofuse.settings.recipe import FitSettings, Recipe
+
+log = logging.getLogger(__name__)
 
 
 class TrainingData:
@@ -56,6 +62,8 @@ class TrainingData:
         fitted_on = [*partition.train, *partition.val]
         decoder.provenance |= {**software(), "seed": seed, "target_ranges": ranges_of(decoder, fitted_on)}
         note_training(decoder, fitted_on)
+        if "emg" in decoder.frontends:
+            _warn_if_flat(fitted_on)
         self.cache.trim()
 
 
@@ -91,6 +99,21 @@ def inherit(parent: Decoder, labelled: Sequence[Recording] | None, fresh: bool =
     if changed:
         decoder.count_as_untrained()
     return decoder
+
+
+def _warn_if_flat(recordings: Sequence[Recording]) -> None:
+    flat, example = Counter[str](), ""
+    for recording in recordings:
+        emg = recording.streams["emg"]
+        if names := flat_channels(emg):
+            flat.update(names)
+            example = example or recording.name
+    if flat:
+        log.warning(
+            "The emg channels %s are flat in %s%d of the %d training recordings, such as %s. Check their electrodes, "
+            "or leave them out with a manifest's emg_channels.",
+            *(", ".join(flat), "up to " * (len(set(flat.values())) > 1), max(flat.values()), len(recordings), example),
+        )
 
 
 def _with_moved_probes(decoder: Decoder, fit: FitSettings, training: list[Recording], seed: int) -> list[Recording]:

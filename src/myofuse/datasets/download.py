@@ -5,7 +5,8 @@ import shutil
 import signal
 import subprocess
 import tempfile
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from myofuse.datasets.sources import GitSource
@@ -13,6 +14,7 @@ from myofuse.errors import MyofuseError
 from myofuse.files import PARTIAL_PREFIX
 
 RECEIPT = "SOURCE.txt"
+_SCRATCH_PREFIX = f"{PARTIAL_PREFIX}download-"
 _NOTICES = ("/LICENSE*", "/LICENCE*", "/COPYING*", "/README*")
 # Inside a hook or an alias these point at the user's own repository.
 _REPOSITORY_VARIABLES = ("GIT_DIR", "GIT_WORK_TREE", "GIT_INDEX_FILE", "GIT_OBJECT_DIRECTORY", "GIT_COMMON_DIR")
@@ -35,8 +37,8 @@ def download(source: GitSource, folder: Path) -> None:
             raise MyofuseError(f"{folder}: exists and is not an empty folder. Choose a new one with --to.")
         # On the destination's file system, so that the last step is one rename.
         nearest = next(parent for parent in folder.parents if parent.exists())
-        with tempfile.TemporaryDirectory(prefix=PARTIAL_PREFIX, dir=nearest) as scratch:
-            files = _check_out(source, Path(scratch))
+        with _scratch_folder(nearest) as scratch:
+            files = _check_out(source, scratch)
             receipt = f"{source.url}\nCommit: {source.commit}\nLicence: {source.licence}\nCite: {source.citation}\n"
             (files / RECEIPT).write_text(receipt, encoding="utf-8")
             folder.parent.mkdir(parents=True, exist_ok=True)
@@ -47,6 +49,21 @@ def download(source: GitSource, folder: Path) -> None:
         raise MyofuseError(
             f"{folder}: could not be written ({error.strerror or error}). Choose another folder with --to."
         ) from error
+
+
+@contextmanager
+def _scratch_folder(parent: Path) -> Iterator[Path]:
+    """A process that is killed outright cannot remove its own, so those that nobody holds any longer go first."""
+    from filelock import FileLock
+
+    for marker in parent.glob(f"{_SCRATCH_PREFIX}*/held"):
+        with suppress(OSError):  # which a lock that is held raises too
+            with FileLock(marker.with_name("lock"), blocking=False):
+                pass
+            shutil.rmtree(marker.parent, ignore_errors=True)
+    with tempfile.TemporaryDirectory(prefix=_SCRATCH_PREFIX, dir=parent) as scratch, FileLock(Path(scratch, "lock")):
+        Path(scratch, "held").touch()  # only now, so that nobody takes it for abandoned before it is locked
+        yield Path(scratch)
 
 
 def _check_out(source: GitSource, scratch: Path) -> Path:

@@ -21,6 +21,10 @@ MCP_COLUMNS = {"index": 4, "middle": 7, "ring": 11, "little": 15}
 DB1_CHANNELS, DB1_RATE_HZ = 10, 100.0
 # Every database with twelve electrodes (2, 3, 4 and 7) has this rate; those with sixteen differ.
 RAW_CHANNELS, RAW_RATE_HZ = 12, 2000.0
+# DB8 alone has sixteen with a glove of 18 sensors. They ran at 1,111 Hz, but its files are resampled to the usual rate.
+DB8_CHANNELS, DB8_GLOVE_SENSORS, DB8_SENSOR_HZ = 16, 18, 1111.0
+DB8_TEST_SESSION = "A3"
+TEST_REPETITIONS = (2, 5, 7)
 # Some published label vectors end a few samples before or after the signals.
 LENGTH_TOLERANCE = 0.001
 
@@ -48,7 +52,7 @@ def load(
     subjects: Sequence[str] | None,
     *,
     exercises: Sequence[int] | None = (1,),
-    test_repetitions: Sequence[int] = (2, 5, 7),
+    test_repetitions: Sequence[int] = TEST_REPETITIONS,
     include_rest: bool = True,
     rate_hz: float | None = None,
     glove_columns: Mapping[str, int] | None = None,
@@ -56,15 +60,18 @@ def load(
     """One recording a repetition of a movement, with the rest that follows it unless `include_rest` is off.
 
     `exercises=None` takes all. `glove_columns` maps target names to glove columns, counted from 0; the default is
-    the four fingers' MCP sensors of the 22-sensor glove.
+    the four fingers' MCP sensors of the 22-sensor glove. DB8 is tested on its third acquisition, unless other
+    `test_repetitions` are given.
     """
     files = [_File.named(path) for path in find_paths("ninapro_db1", root, "**/S[0-9]*_*.mat")]
     for subject in choose_subjects("ninapro", subjects, (file.subject for file in files)):
         for file in _choose_exercises([file for file in files if file.subject == subject], exercises):
-            streams, movements, repetitions = _read_file(file.path, rate_hz, glove_columns)
+            streams, movements, repetitions, is_db8 = _read_file(file.path, rate_hz, glove_columns)
             whole, rate = Recording(streams), streams["emg"].rate
+            by_session = is_db8 and tuple(test_repetitions) == TEST_REPETITIONS
             for movement, repetition, first, stop in _trials(movements, repetitions, include_rest):
                 label = f"E{file.exercise}_M{movement:02}" if file.exercise else f"M{movement:02}"
+                is_test = file.session == DB8_TEST_SESSION if by_session else repetition in test_repetitions
                 yield Recording(
                     whole.between(first / rate, stop / rate).streams,
                     name=f"{file.path.stem}/M{movement:02}/{repetition}",
@@ -72,7 +79,7 @@ def load(
                     session=file.session,
                     repetition=repetition,
                     label=label,
-                    split="test" if repetition in test_repetitions else "train",
+                    split="test" if is_test else "train",
                 )
 
 
@@ -96,8 +103,8 @@ def _choose_exercises(files: list[_File], exercises: Sequence[int] | None) -> li
 
 def _read_file(
     path: Path, rate_hz: float | None, glove_columns: Mapping[str, int] | None
-) -> tuple[dict[str, Stream], np.ndarray, np.ndarray]:
-    """The streams, and each sample's movement and repetition."""
+) -> tuple[dict[str, Stream], np.ndarray, np.ndarray, bool]:
+    """The streams, each sample's movement and repetition, and whether it is of DB8."""
     from myofuse.io.matlab import load_matlab
 
     with reading("ninapro", path):
@@ -112,13 +119,18 @@ def _read_file(
         if not movements.any():
             raise ValueError("restimulus marks no movement")
     is_envelope = not (emg < 0).any()
+    is_db8 = (emg.shape[1], glove.shape[-1]) == (DB8_CHANNELS, DB8_GLOVE_SENSORS) and "frequency" not in content
+    if is_db8 and rate_hz and round(rate_hz) == DB8_SENSOR_HZ:
+        log.warning("%s: DB8's files are at %g Hz, which is used. Remove data.options.rate_hz.", path.name, RAW_RATE_HZ)
+    if is_db8 and round(rate_hz or DB8_SENSOR_HZ) == DB8_SENSOR_HZ:
+        rate_hz = RAW_RATE_HZ
     rate_hz = _rate_hz(path, content, emg.shape[1], is_envelope, rate_hz)
     # The databases with ten or twelve electrodes have the first eight around the forearm; the others have two rings.
     layout = "ring 1-8" if emg.shape[1] == (DB1_CHANNELS if is_envelope else RAW_CHANNELS) else None
     streams = {"emg": Stream(emg[:length], rate_hz, is_envelope=is_envelope, layout=layout)}
     if glove.ndim == 2 and (columns := _glove_columns(path, glove.shape[1], glove_columns)):
         streams["targets"] = Stream(glove[:length, list(columns.values())], rate_hz, list(columns))
-    return streams, movements[:length], repetitions[:length]
+    return streams, movements[:length], repetitions[:length], is_db8
 
 
 def _rate_hz(path: Path, content: Mapping[str, Any], channels: int, is_envelope: bool, given: float | None) -> float:
@@ -140,7 +152,7 @@ def _rate_hz(path: Path, content: Mapping[str, Any], channels: int, is_envelope:
         return RAW_RATE_HZ
     raise MyofuseError(
         f"{path}: states no sampling rate, and its {channels} channels do not tell which database it is from. "
-        "Use data=ninapro data.options.rate_hz=RATE, from the database's page."
+        "Use data=ninapro data.options.rate_hz=RATE: that of the files, which may differ from the sensors'."
     )
 
 

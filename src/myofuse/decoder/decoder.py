@@ -6,14 +6,13 @@ from dataclasses import replace
 from itertools import groupby
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 import torch
 
 from myofuse.decoder.checkpoint import find_checkpoint, read_checkpoint, write_checkpoint
 from myofuse.decoder.following.session import Following
 from myofuse.decoder.framing import conform_streams, frames_of
-from myofuse.decoder.frontend import Frontend, plan_frontend, require_window
+from myofuse.decoder.frontend import Frontend, flat_channels, plan_frontend, require_window
 from myofuse.decoder.live import LiveDecoder
 from myofuse.decoder.pipeline import DecoderSpec, Pipeline
 from myofuse.decoder.readout import Readout
@@ -233,6 +232,5 @@ def _wear_of(recording: Recording) -> tuple[str, str]:
 
 
 def _warn_if_flat(streams: Mapping[str, Stream], source: str) -> None:
-    if "emg" in streams and (flat := np.ptp(streams["emg"].samples[:], axis=0) == 0).any():
-        names = ", ".join(np.array(streams["emg"].channels)[flat])
-        log.warning("%s: the emg channels %s are flat, so the rows may be wrong.", source, names)
+    if "emg" in streams and (flat := flat_channels(streams["emg"])):
+        log.warning("%s: the emg channels %s are flat, so the rows may be wrong.", source, ", ".join(flat))

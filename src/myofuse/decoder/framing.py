@@ -1,8 +1,8 @@
 """Cutting streams into aligned windows. Training, scoring and live decoding all go through here."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -11,7 +11,7 @@ from torch import Tensor
 from myofuse.decoder.frontend import Frontend, require_window
 from myofuse.decoder.track import Track
 from myofuse.errors import MyofuseError
-from myofuse.recording import Recording, Stream
+from myofuse.recording import Recording, Stream, placeholders
 
 _VALUES_PER_BATCH = 1 << 21
 # (modality, raw samples, their times) -> the samples that its stages get
@@ -126,16 +126,43 @@ class Framer:
 
 def conform_streams(frontends: Mapping[str, Frontend], recording: Recording) -> dict[str, Stream]:
     """The streams that the frontends need, checked against them and against each other."""
-    if missing := [name for name in frontends if name not in recording.streams]:
+    found = {name: _stream_for(frontend, recording) for name, frontend in frontends.items()}
+    if missing := [name for name, stream in found.items() if stream is None]:
         raise MyofuseError(
             f"{recording.name}: the decoder needs the modality {' and '.join(missing)}, but the recording has "
             f"{', '.join(recording.streams) or 'no stream'}. Add it, for example through a manifest."
         )
-    streams = {name: frontend.conform(recording.streams[name], recording.name) for name, frontend in frontends.items()}
+    streams = {name: frontends[name].conform(each, recording.name) for name, each in found.items() if each is not None}
     for name, stream in streams.items():
         require_window(frontends[name].spec, stream, f"{recording.name}: the {name} stream")
     require_overlap(streams, recording.name)
     return streams
+
+
+def _stream_for(frontend: Frontend, recording: Recording) -> Stream | None:
+    """A decoder may have been trained on channels that a reader puts in other streams, since they are not muscle."""
+    own, wanted = recording.streams.get(frontend.modality), frontend.spec["channels"]
+    if len(frontend.shape) > 1 or (own is not None and _may_be_all(own.channels, wanted)):
+        return own
+    pooled = [
+        each
+        for name, each in recording.streams.items()
+        if name != "targets" and len(each.samples.shape) == 2 and not set(each.channels).isdisjoint(wanted)
+    ]
+    names = [name for each in pooled for name in each.channels]
+    clocks = {(len(each), each.rate, each.start_s) for each in pooled}
+    is_titled = wanted != placeholders(len(wanted))
+    if len(clocks) != 1 or any(names.count(name) != 1 for name in wanted) or not (own in pooled or is_titled):
+        return own
+    samples = np.hstack([each.samples[:] for each in pooled])[:, [names.index(name) for name in wanted]]
+    unit = pooled[0].unit if len({each.unit for each in pooled}) == 1 else ""
+    return replace(pooled[0], samples=samples, channels=wanted, unit=unit, layout=None)
+
+
+def _may_be_all(given: Sequence[str], wanted: Sequence[str]) -> bool:
+    """By name or, without titles, by their number."""
+    is_untitled = all(name.startswith("ch") and name[2:].isdecimal() for name in wanted)
+    return set(wanted) <= set(given) or (is_untitled and len(given) >= len(wanted))
 
 
 def require_overlap(streams: Mapping[str, Stream], source: str) -> None:

@@ -14,7 +14,7 @@ from myofuse.decoder.baseline import Baseline
 from myofuse.errors import MyofuseError
 from myofuse.features.base import FEATURES, STAGES, Signal, Stage
 from myofuse.io.text.cells import name_key
-from myofuse.recording import Stream
+from myofuse.recording import Stream, placeholders
 from myofuse.settings.config import Config
 from myofuse.settings.recipe import Block, InputSettings
 
@@ -22,6 +22,7 @@ log = logging.getLogger(__name__)
 
 # Scanners' frame rates wander by about this much from clip to clip.
 RATE_TOLERANCE = 0.02
+_GLANCE = 64
 _VOLTS = {"V": 1.0, "mV": 1e-3, "uV": 1e-6, "\N{MICRO SIGN}V": 1e-6, "\N{GREEK SMALL LETTER MU}V": 1e-6}
 
 
@@ -41,6 +42,7 @@ class FrontendSpec(TypedDict):
     features: Block
     scaling: str
     layout: NotRequired[str]
+    chosen_from: NotRequired[int]
 
 
 def plan_frontend(stream: Stream, settings: InputSettings | Config) -> FrontendSpec:
@@ -61,6 +63,8 @@ def plan_frontend(stream: Stream, settings: InputSettings | Config) -> FrontendS
     }
     if stream.layout:
         spec["layout"] = stream.layout
+    if stream.chosen_from:
+        spec["chosen_from"] = stream.chosen_from
     return spec
 
 
@@ -139,6 +143,11 @@ class Frontend(nn.Module):
         self.mean.copy_(mean.view_as(self.mean))
         self.deviation.copy_(deviation.view_as(self.deviation))
 
+    @property
+    def example(self) -> Stream:
+        """What it takes in, without samples."""
+        return Stream(np.zeros((0, *self.shape), self.spec["dtype"]), self.rate_hz, self.spec["channels"])
+
     def conform(self, stream: Stream, source: str) -> Stream:
         """The stream with its channels and unit as the decoder knows them; `source` names it in errors."""
         subject = f"{source}: the {self.modality} stream"
@@ -165,8 +174,14 @@ class Frontend(nn.Module):
         if wanted == given or not wanted:
             return stream
         if _are_placeholders(wanted) or _are_placeholders(given):
-            if sorted(wanted) != sorted(given):
+            # Untitled columns can be picked only from a file like those that they were picked from for training.
+            widest = self.spec.get("chosen_from", 0 if _are_placeholders(wanted) else len(given))
+            is_picked = set(wanted) < set(given) and len(given) <= widest
+            if sorted(wanted) != sorted(given) and not is_picked:
                 return stream
+            if is_picked and not self._warned_of_names:
+                log.info("%s has %d columns; %s are decoded, as in training.", subject, len(given), ", ".join(wanted))
+                self._warned_of_names = True
         elif not set(wanted) & set(given):
             if len(wanted) == len(given) and not self._warned_of_names:
                 log.warning("%s shares no channel name with the decoder; channels are taken in order.", subject)
@@ -181,9 +196,18 @@ class Frontend(nn.Module):
         return replace(stream, samples=stream.samples[:][:, order], channels=self.spec["channels"], layout=None)
 
 
+def flat_channels(stream: Stream) -> list[str]:
+    """Those that never change, apart from their masked samples."""
+    samples = stream.samples[:]
+    # Most channels change at once, which saves going through the rest.
+    still = np.flatnonzero(~(np.abs(np.diff(samples[:_GLANCE], axis=0)) > 0).any(axis=0))
+    rest = samples[:, still]
+    return [stream.channels[each] for each in still[np.fmin.reduce(rest) == np.fmax.reduce(rest)]] if len(rest) else []
+
+
 def describe_shape(shape: tuple[int, ...]) -> str:
     return f"{shape[0]} channels" if len(shape) == 1 else f"frames of {' x '.join(map(str, shape))}"
 
 
 def _are_placeholders(names: list[str]) -> bool:
-    return names == [f"ch{index + 1}" for index in range(len(names))]
+    return names == placeholders(len(names))

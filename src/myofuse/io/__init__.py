@@ -4,16 +4,15 @@ import logging
 import math
 from dataclasses import replace
 from importlib import import_module
-from itertools import compress
 from numbers import Real
 from pathlib import Path
-
-import numpy as np
 
 from myofuse.errors import MyofuseError
 from myofuse.io.base import ReadOptions, parsing, same_rate
 from myofuse.io.formats import recognise
-from myofuse.recording import Recording, Stream
+from myofuse.io.masking import count_masked
+from myofuse.io.sorting import sorted_streams
+from myofuse.recording import Recording
 
 logger = logging.getLogger(__name__)
 
@@ -36,30 +35,24 @@ def read(
     path = Path(path).expanduser()
     if rate is not None and not (isinstance(rate, Real) and math.isfinite(rate) and rate > 0):
         raise MyofuseError(f"{path}: the rate must be a positive number of Hz, not {rate!r}.")
+    recording = read_unsorted(path, ReadOptions(rate, encoding, decimal))
+    with parsing(path, "recording"):
+        streams = sorted_streams(path, recording.streams)
+    if rate is not None and not any(same_rate(stream.rate, rate) for stream in streams.values()):
+        stated = ", ".join(dict.fromkeys(f"{stream.rate:g}" for stream in streams.values()))
+        logger.warning("%s: %g Hz was given, but the file states %s Hz, which is used.", path, rate, stated)
+    streams = {name: count_masked(path, name, stream, recording.events) for name, stream in streams.items()}
+    return replace(recording, streams=streams)
+
+
+def read_unsorted(path: Path, options: ReadOptions, label_column: str | None = None) -> Recording:
+    """With the channels as the format's reader groups them. `label_column` is for a table of text."""
     with parsing(path, "file"):
         found = recognise(path)
     with parsing(path, found.kind):
         reader = getattr(import_module(f"{__name__}.{found.module}"), found.function)
-        recording = reader(path, ReadOptions(rate, encoding, decimal))
+        recording = reader(path, options, label_column) if found.module == "text" else reader(path, options)
     streams = {name: stream for name, stream in recording.streams.items() if math.prod(stream.samples.shape)}
     if not streams:
         raise MyofuseError(f"{path}: holds no samples. Export it again, with its signals.")
-    if rate is not None and not any(same_rate(stream.rate, rate) for stream in streams.values()):
-        stated = ", ".join(dict.fromkeys(f"{stream.rate:g}" for stream in streams.values()))
-        logger.warning("%s: %g Hz was given, but the file states %s Hz, which is used.", path, rate, stated)
-    streams = {name: count_masked(path, name, stream) for name, stream in streams.items()}
     return replace(recording, streams=streams, name=path.stem)
-
-
-def count_masked(path: Path, name: str, stream: Stream) -> Stream:
-    """Say how many samples are masked. Infinities are masked too."""
-    samples = stream.samples
-    if not isinstance(samples, np.ndarray) or samples.dtype.kind != "f" or (finite := np.isfinite(samples)).all():
-        return stream
-    masked = ~finite.reshape(*samples.shape[:2], -1).all(axis=2)
-    channels = list(compress(stream.channels, masked.any(axis=0)))
-    where = f" (in {', '.join(channels[:5])}{', ...' if len(channels) > 5 else ''})" if channels else ""
-    logger.warning(
-        "%s: %d of %d samples of '%s' are missing and masked%s.", path, masked.sum(), masked.size, name, where
-    )
-    return replace(stream, samples=np.where(finite, samples, np.nan)) if np.isinf(samples).any() else stream

@@ -7,8 +7,8 @@ from collections import Counter
 from pathlib import Path
 
 from myofuse.errors import MyofuseError
-from myofuse.io.base import Channel, ReadOptions
-from myofuse.io.libraries import Source, library, short_unit, streams_of
+from myofuse.io.base import Channel, ReadOptions, short_unit
+from myofuse.io.libraries import Source, library, streams_of
 from myofuse.io.limits import MAX_ITEMS, check_size
 from myofuse.recording import Event, Recording
 

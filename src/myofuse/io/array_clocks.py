@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from myofuse.io.base import same_rate
+from myofuse.io.base import SLOWEST_UNITLESS_HZ, WALL_CLOCK_S, same_rate, seconds_per_unix_unit
 from myofuse.io.variables import (
     PERIOD,
     RATE,
@@ -22,9 +22,6 @@ from myofuse.io.variables import (
 
 # No sensor gives this many echoes or frames a second, so beside them such a rate is the one within an echo.
 _SLOWEST_DEPTH_RATE_HZ = 500e3
-# As in text files: times without a unit are seconds only if that gives a rate at which movement is recorded.
-_SLOWEST_UNITLESS_HZ = 5.5
-_WALL_CLOCK_S = 1e6  # stamps beyond this count from 1970, not from the start of the recording
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +58,10 @@ def stated_rate(variable: Variable) -> ArrayClock | None:
         fitting = {key: rate for key, rate in rates.items() if bool(re.search("fps|frame|prf", key)) == may_be_echoes}
         if rates:
             return ArrayClock(agreed_rate(fitting or rates), is_own or bool(fitting and may_be_echoes))
+    # `Ts` may as well be when the recording began, or in milliseconds, so it comes last and must be short.
+    for is_own, found in variable.facts("ts"):
+        if 0 < (period := positive_numbers(found).get("ts", 0)) < 1 / SLOWEST_UNITLESS_HZ:
+            return ArrayClock(float(f"{1 / period:.9g}"), is_own)
     return None
 
 
@@ -79,14 +80,16 @@ def _fit_times(variable: Variable, key: str, value: Any, expected_rate: float | 
     from myofuse.io.text.clock import UnevenClockError, fit_clock
 
     try:
-        clock = fit_clock(value.ravel().astype(np.float64) * SECONDS_PER_UNIT.get(unit, 1.0))
-        if unit not in SECONDS_PER_UNIT:
+        stamps = value.ravel().astype(np.float64)
+        known_scale = SECONDS_PER_UNIT.get(unit) or seconds_per_unix_unit(stamps)
+        clock = fit_clock(stamps * (known_scale or 1.0))
+        if not known_scale:
             scale = next((each for each in (1.0, 1e-3, 1e-6) if same_rate(clock.rate / each, expected_rate or 0)), None)
-            if scale is None and clock.rate < _SLOWEST_UNITLESS_HZ:
+            if scale is None and clock.rate < SLOWEST_UNITLESS_HZ:
                 return None
-            clock = clock if scale in (None, 1.0) else fit_clock(value.ravel().astype(np.float64) * scale)
+            clock = clock if scale in (None, 1.0) else fit_clock(stamps * scale)
     except UnevenClockError:
         return None
-    origin_s = clock.start_s if clock.start_s > _WALL_CLOCK_S else 0.0
+    origin_s = clock.start_s if clock.start_s > WALL_CLOCK_S else 0.0
     times = None if clock.timestamps is None else clock.timestamps - origin_s
     return ArrayClock(clock.rate, True, clock.start_s - origin_s, times, value.size)

@@ -12,10 +12,11 @@ import numpy as np
 
 from myofuse.errors import MyofuseError
 from myofuse.io.array_clocks import ArrayClock, depth_rate_hz, stated_clock, stated_rate
-from myofuse.io.base import distinct, is_voltage, require_rate, same_rate, stream_name, unused_name, volts_per
+from myofuse.io.base import Columns, distinct, in_one_unit, require_rate, same_rate, stream_name, unused_name
 from myofuse.io.frames import grey_of
 from myofuse.io.limits import MAX_CHANNELS
-from myofuse.io.variables import ENVELOPE, UNIT, Variable, find_variables, key_of, positive_numbers
+from myofuse.io.titles import EMG, MUSCLE, kind_of
+from myofuse.io.variables import ENVELOPE, NAMES, UNIT, Variable, find_variables, key_of, positive_numbers
 from myofuse.recording import Stream
 
 logger = logging.getLogger(__name__)
@@ -100,7 +101,7 @@ def _group(signals: list[_Signal]) -> list[tuple[str, list[_Signal]]]:
     measured = [signal for signal in signals if not _NOT_A_SIGNAL.fullmatch(signal.key)] or signals
     unclaimed = [signal for signal in measured if signal.key not in _STANDARD_NAMES]
     chosen = [signal for signal in measured if signal.key == "emg"]
-    chosen = chosen or [signal for signal in unclaimed if "emg" in key_of("".join(signal.variable.route))]
+    chosen = chosen or _titled_muscles(unclaimed)
     chosen = (
         chosen or [signal for signal in unclaimed if not signal.key] or (unclaimed if unclaimed == measured else [])
     )
@@ -117,6 +118,13 @@ def _group(signals: list[_Signal]) -> list[tuple[str, list[_Signal]]]:
             name = "_".join(signal.variable.route)
         groups.append((stream_name(name), [signal]))
     return groups
+
+
+def _titled_muscles(signals: list[_Signal]) -> list[_Signal]:
+    """Those that say EMG, and any vectors beside them that are named after a muscle."""
+    titled = [signal for signal in signals if "emg" in key_of("".join(signal.variable.route))]
+    with_muscles = [signal for signal in signals if signal in titled or kind_of(signal.variable.name) == MUSCLE]
+    return with_muscles if titled and _are_columns(with_muscles) else titled
 
 
 def _are_columns(signals: Sequence[_Signal]) -> bool:
@@ -150,12 +158,23 @@ def _stream(path: Path, name: str, members: Sequence[_Signal], is_main: bool) ->
         channels = next((names for names in variable.channel_names() if len(names) == width), channels)
         channels = distinct(channels)
     units = [unit for member in members for unit in _units(member.variable, width // len(members), not is_main)]
-    if len(set(units)) > 1 and all(map(is_voltage, units)) and samples.ndim == 2:
-        samples, units = samples * [volts_per(unit) / volts_per(units[0]) for unit in units], units[:1]
     unit = units[0] if len(set(units)) == 1 else ""
+    if samples.ndim == 2 and name != "emg":
+        samples, unit = in_one_unit(samples, units)
     depth_rate = depth_rate_hz(variable) if name == "amode" else None
     is_envelope = name == "emg" and any(positive_numbers(found) for _, found in variable.facts(ENVELOPE))
-    return Stream(samples, clock.rate, channels, unit, clock.start_s, clock.timestamps, is_envelope, depth_rate)
+    stream = Stream(samples, clock.rate, channels, unit, clock.start_s, clock.timestamps, is_envelope, depth_rate)
+    return Columns.of(stream, units, _stated(members, stream.channels, units)) if name == "emg" else stream
+
+
+def _stated(members: Sequence[_Signal], channels: Sequence[str], units: Sequence[str]) -> list[str]:
+    """An array called EMG vouches for the names that are its alone, and for any other that tells nothing."""
+    variable = members[0].variable
+    if "emg" not in key_of("".join(variable.route)):
+        return []
+    if key_of(variable.name) == EMG and any(variable.texts(NAMES, own_only=True)):
+        return [EMG] * len(channels)
+    return ["" if kind_of(*each) else MUSCLE for each in zip(channels, units, strict=True)]
 
 
 def _units(variable: Variable, width: int, own_only: bool) -> list[str]:

@@ -5,7 +5,7 @@ import math
 import re
 from collections.abc import Container, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -14,10 +14,16 @@ import numpy as np
 
 from myofuse.errors import MyofuseError
 from myofuse.io.limits import MAX_SIDECAR_BYTES
-from myofuse.recording import Stream
+from myofuse.io.titles import EMG, MUSCLE, kind_of
+from myofuse.recording import Stream, placeholders
 
 RATE_TOLERANCE = 0.01
+# Time without a unit is in seconds only if that gives a rate at which movement is recorded; 5 kHz in ms gives 5.
+SLOWEST_UNITLESS_HZ = 5.5
+WALL_CLOCK_S = 1e6  # stamps beyond this count from 1970, not from the start of the recording
+_UNIX_TIMES_S = (6.3e8, 2.8e9)  # 1990 to 2058
 _VOLTS = {"v": 1.0, "mv": 1e-3, "uv": 1e-6, "\u03bcv": 1e-6, "microv": 1e-6, "nv": 1e-9, "volt": 1.0, "volts": 1.0}
+_SPELT_OUT_VOLTS = re.compile(r"(micro|milli|)[ -]?volts?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -31,7 +37,11 @@ class ReadOptions:
 
 @dataclass(frozen=True, eq=False)
 class Channel:
-    """One signal of a format that stores each apart, and the stream it belongs in."""
+    """One signal of a format that stores each apart.
+
+    `stream` is where its reader puts it, or '' to go by its name and unit. `stated` is the kind of stream that the file
+    itself gives it. Nothing overrules that, except that a channel stated as `MUSCLE` may be a counter or the like.
+    """
 
     stream: str
     name: str
@@ -39,6 +49,53 @@ class Channel:
     rate: float
     unit: str = ""
     start_s: float = 0.0
+    stated: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Columns(Stream):
+    """Channels as a reader groups them, which is how a manifest counts them. `io.sorting` tells which are muscle.
+
+    Each has its own unit, the kind that the file states or '', and its place among all of the file's.
+    """
+
+    units: Sequence[str] = ()
+    stated: Sequence[str] = ()
+    places: Sequence[int] = ()
+
+    @classmethod
+    def of(
+        cls, stream: Stream, units: Sequence[str] = (), stated: Sequence[str] = (), places: Sequence[int] = ()
+    ) -> "Columns":
+        """With one unit, if the channels' own `units` allow it."""
+        count = len(stream.channels)
+        if units:
+            samples, unit = in_one_unit(stream.samples[:], units)
+            stream = replace(stream, samples=samples, unit=unit)
+        units = units if units and not stream.unit else [stream.unit] * count
+        return cls(**_facts(stream), units=units, stated=stated or [""] * count, places=places or range(count))
+
+    def channel(self, stream: str, place: int) -> Channel:
+        name, samples = self.channels[place], self.samples[:][:, place]
+        return Channel(stream, name, samples, self.rate, self.units[place], self.start_s, self.stated[place])
+
+    def take(self, places: Sequence[int] | None = None) -> Stream:
+        """Some channels, or all, as a plain stream."""
+        if places is None or list(places) == list(range(len(self.channels))):
+            return Stream(**_facts(self))
+        samples, unit = in_one_unit(self.samples[:][:, list(places)], [self.units[place] for place in places])
+        names = [self.channels[place] for place in places]
+        count = len(self.channels) if list(self.channels) == placeholders(len(self.channels)) else None
+        return replace(self.take(), samples=samples, unit=unit, channels=names, layout=None, chosen_from=count)
+
+
+class MissingRateError(MyofuseError):
+    def __init__(self, cause: str) -> None:
+        super().__init__(f"{cause}. Give the rate in Hz: --rate, rate=, or <stream>_rate in a manifest.")
+
+
+def _facts(stream: Stream) -> dict[str, Any]:
+    return {field.name: getattr(stream, field.name) for field in fields(Stream)}
 
 
 @contextmanager
@@ -63,9 +120,7 @@ def require_rate(path: Path, stated: float | None, given: float | None) -> float
     """The file's own rate, or else the user's. A rate is never guessed."""
     rate = stated or given
     if not rate:
-        raise MyofuseError(
-            f"{path}: states no sampling rate. Give the rate in Hz: --rate, rate=, or <stream>_rate in a manifest."
-        )
+        raise MissingRateError(f"{path}: states no sampling rate")
     return rate
 
 
@@ -86,6 +141,11 @@ def distinct(names: Sequence[str]) -> list[str]:
     return list(chosen)
 
 
+def short_unit(unit: str) -> str:
+    match = _SPELT_OUT_VOLTS.fullmatch(unit.strip())
+    return {"micro": "uV", "milli": "mV", "": "V"}[match[1].lower()] if match else unit.strip()
+
+
 def is_voltage(unit: str) -> bool:
     return unit.casefold() in _VOLTS
 
@@ -94,8 +154,17 @@ def volts_per(unit: str) -> float:
     return _VOLTS[unit.casefold()]
 
 
+def in_one_unit(samples: np.ndarray, units: Sequence[str]) -> tuple[np.ndarray, str]:
+    """Voltages are converted to the first channel's unit. Any other mixture has none."""
+    if len({unit.casefold() for unit in units}) == 1:
+        return samples, units[0]
+    if not all(map(is_voltage, units)):
+        return samples, ""
+    return samples * [volts_per(unit) / volts_per(units[0]) for unit in units], units[0]
+
+
 def emg_among(names: Sequence[str], units: Sequence[str]) -> list[bool]:
-    """Which channels are EMG: those in volts or without a unit, and of these only the ones named so, if any is."""
+    """What a reader first takes for EMG: those in volts or without a unit; of these the ones named so, if any is."""
     possible = [is_voltage(unit) or unit.casefold() in ("", "a.u.", "au") for unit in units]
     # A sensor named EMG also gives accelerations, which their unit rules out.
     named = [may_be and "emg" in name.casefold() for name, may_be in zip(names, possible, strict=True)]
@@ -117,7 +186,9 @@ def read_sidecar(path: Path) -> dict[str, Any]:
 def join_channels(channels: Sequence[Channel]) -> dict[str, Stream]:
     """Channels of one stream that share a clock and a kind of unit are joined; the largest group keeps the name."""
     groups: dict[tuple[str, float, str], list[Channel]] = {}
-    for channel in channels:
+    places = {}
+    for place, channel in enumerate(map(with_stream, channels)):
+        places[channel] = place
         key = channel.stream, round(channel.rate, 6), "V" if is_voltage(channel.unit) else channel.unit
         groups.setdefault(key, []).append(channel)
     streams: dict[str, Stream] = {}
@@ -130,8 +201,16 @@ def join_channels(channels: Sequence[Channel]) -> dict[str, Stream]:
         scales = [volts_per(c.unit) / volts_per(first.unit) if kind == "V" else 1.0 for c in group]
         samples = np.column_stack([c.samples[:length] * scale for c, scale in zip(group, scales, strict=True)])
         names = distinct([channel.name for channel in group])
-        streams[unused_name(name, streams)] = Stream(samples, first.rate, names, first.unit, first.start_s)
+        stream = Stream(samples, first.rate, names, first.unit, first.start_s)
+        streams[unused_name(name, streams)] = Columns.of(
+            stream, (), [c.stated for c in group], [places[c] for c in group]
+        )
     return dict(sorted(streams.items(), key=lambda item: item[0] != "emg"))
+
+
+def with_stream(channel: Channel) -> Channel:
+    kind = channel.stream or channel.stated or kind_of(channel.name, channel.unit)
+    return replace(channel, stream=EMG if kind in ("", MUSCLE) else kind)
 
 
 def fit_stamps(stamps_s: np.ndarray, resolution_s: float = 0.0) -> tuple[float, np.ndarray | None]:
@@ -145,6 +224,14 @@ def fit_stamps(stamps_s: np.ndarray, resolution_s: float = 0.0) -> tuple[float, 
     drift_s = np.abs(stamps_s - stamps_s[0] - np.arange(len(stamps_s)) / rate).max()
     is_even = len(regular) == len(steps) and drift_s <= max(resolution_s, 0.05 / rate)
     return rate, None if is_even else stamps_s
+
+
+def seconds_per_unix_unit(stamps: np.ndarray) -> float | None:
+    """If these count from 1970, in seconds or any thousandth of them, and lie within days of each other."""
+    known = stamps[np.isfinite(stamps)]
+    low, high = (float(known.min()), float(known.max())) if len(known) else (0.0, 0.0)
+    units = (unit for unit in (1.0, 1e-3, 1e-6, 1e-9) if _UNIX_TIMES_S[0] < low * unit < _UNIX_TIMES_S[1])
+    return next(units, None) if 0 < high - low < 4e-4 * low else None
 
 
 def same_rate(first: float, second: float) -> bool:

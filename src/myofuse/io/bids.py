@@ -20,7 +20,7 @@ def describe_channels(path: Path, channels: Sequence[Channel]) -> list[Channel]:
     if description := _sidecar(path, f"{path.stem.rpartition('_')[2]}.json"):
         stated = read_sidecar(description).get("SamplingFrequency")
         if isinstance(stated, int | float) and not any(same_rate(channel.rate, stated) for channel in channels):
-            logger.warning("%s: states %g Hz, but the rate in %s is used.", description, stated, path.name)
+            logger.warning("%s: states %g Hz, but the rate in the data file is used.", description, stated)
     if not (table := _sidecar(path, "channels.tsv")):
         return list(channels)
     rows = [row for _, row in _rows(table, "name")]
@@ -33,17 +33,22 @@ def describe_channels(path: Path, channels: Sequence[Channel]) -> list[Channel]:
     if bad := [row["name"] for row in rows if row.get("status") == "bad"]:
         logger.warning("%s: marks %s as bad.", table, ", ".join(bad))
     for unit, listed in dict.fromkeys((channel.unit, row.get("units", "")) for channel, row in pairs):
-        if is_voltage(unit) and is_voltage(listed) and volts_per(unit) != volts_per(listed):
-            logger.warning("%s: states %s, but %s states %s, which is used.", table, listed, path.name, unit)
+        if unit and listed and _meaning(unit) != _meaning(listed):
+            logger.warning("%s: states %s, but the data file states %s, which is used.", table, listed, unit)
     return [
         replace(
             channel,
             stream=stream_name(row.get("type") or channel.stream),
+            stated=stream_name(row["type"]) if row.get("type") else channel.stated,
             name=row.get("name") or channel.name,
             unit=channel.unit or row.get("units", ""),
         )
         for channel, row in pairs
     ]
+
+
+def _meaning(unit: str) -> float | str:
+    return volts_per(unit) if is_voltage(unit) else stream_name(unit)[:3]  # `deg` is `degrees`
 
 
 def describe_recording(path: Path, recording: Recording) -> Recording:

@@ -167,7 +167,8 @@ def _analog_channels(stored: np.ndarray, parameters: Parameters, layout: _Layout
         values *= general_scale * float(scales[index] if len(scales) else 1)
         other = _QUANTITIES.get(re.sub(r"\W", "", units[index].lower()), "analog")
         stream = "emg" if is_emg and index not in plates else other
-        channels.append(Channel(stream, names[index], values, rate, units[index], layout.start_s))
+        stated = other * (index in plates)
+        channels.append(Channel(stream, names[index], values, rate, units[index], layout.start_s, stated))
     return channels
 
 

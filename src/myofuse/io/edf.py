@@ -14,12 +14,15 @@ from myofuse.errors import MyofuseError
 from myofuse.io.base import Channel, ReadOptions, emg_among, join_channels
 from myofuse.io.bids import describe_channels, describe_recording
 from myofuse.io.limits import check_size
+from myofuse.io.titles import MUSCLE, kind_of
 from myofuse.recording import Event, Recording, Stream
 
 logger = logging.getLogger(__name__)
 
 _BLOCK = 256  # the bytes of the file's header, and of each signal's
 _BEFORE_SAMPLE_COUNT = 216  # the bytes of a signal's fields that come before its samples a record
+_LIVELY_SAMPLES = 10_000
+_SHORTEST_PADDING = 16  # samples; a signal may repeat a few by chance
 _OTHER_TYPE = re.compile(r"(eeg|ecg|ekg|eog|resp|temp|status|trigger|acc|gyro)", re.IGNORECASE)
 
 
@@ -40,7 +43,7 @@ def read_edf(path: Path, options: ReadOptions) -> Recording:
         warnings.simplefilter("ignore")  # about the file's length, which `_layout` has judged
         reader: Any = edfio.read_bdf if data.startswith(b"\xff") else edfio.read_edf
         edf = reader(stored, header_encoding="latin-1")
-    streams = join_channels(describe_channels(path, _channels(edf.signals)))
+    streams = join_channels(describe_channels(path, _without_padding(_channels(edf.signals), layout.records)))
     if data[192:197] in (b"EDF+D", b"BDF+D"):
         onsets_s = _record_onsets(data, layout)
         streams = {name: _with_pauses(stream, onsets_s) for name, stream in streams.items()}
@@ -73,15 +76,41 @@ def _layout(path: Path, data: bytes) -> _Layout:
 
 def _channels(signals: tuple[Any, ...]) -> list[Channel]:
     names, units = [_text(s.label) for s in signals], [_text(s.physical_dimension) for s in signals]
-    types = [match[0].lower() if (match := _OTHER_TYPE.match(name)) else "" for name in names]
+    types = [_type_of(name, unit) for name, unit in zip(names, units, strict=True)]
     channels = []
     for signal, name, unit, kind, is_emg in zip(signals, names, units, types, emg_among(names, units), strict=True):
         # Without both ranges the numbers have no scale.
         has_scale = signal.physical_min != signal.physical_max and signal.digital_min != signal.digital_max
         samples = signal.data if has_scale else np.full(len(signal.digital), np.nan)
         stream = "emg" if is_emg and (not kind or "emg" in name.lower()) else kind or "other"
-        channels.append(Channel(stream, name, samples, signal.sampling_frequency, unit))
+        channels.append(Channel(stream, name, samples, signal.sampling_frequency, unit, stated=kind * (stream == kind)))
     return channels
+
+
+def _type_of(name: str, unit: str) -> str:
+    """The standard puts a signal's type first in its label, but `Temporalis` is no temperature."""
+    match = _OTHER_TYPE.match(name)
+    return match[0].lower() if match and kind_of(name, unit) != MUSCLE else ""
+
+
+def _without_padding(channels: list[Channel], records: int) -> list[Channel]:
+    """A writer fills up the last record with one value, or zeros, which shows as every signal falling still at once."""
+    lively = (
+        [each for each in channels if np.mean(np.diff(each.samples[:_LIVELY_SAMPLES]) != 0) > 0.5]
+        if records > 1
+        else []
+    )
+    still_s = []
+    for channel in lively:
+        last = channel.samples[-len(channel.samples) // records - 1 :]
+        changes = np.flatnonzero(last != last[-1])
+        still_s.append((len(last) - 1 - changes[-1]) / channel.rate if len(changes) else 0.0)
+    if not lively or min(still_s) * max(each.rate for each in lively) < _SHORTEST_PADDING:
+        return channels
+    masked = [replace(channel, samples=channel.samples.copy()) for channel in channels]
+    for channel in masked:
+        channel.samples[len(channel.samples) - round(min(still_s) * channel.rate) :] = np.nan
+    return masked
 
 
 def _text(field: str) -> str:

@@ -12,12 +12,16 @@ from myofuse.io.arrays import streams_of_arrays
 from myofuse.io.base import ReadOptions
 from myofuse.io.isolation import run_isolated
 from myofuse.io.limits import Budget
+from myofuse.io.opensignals import devices_of, read_devices
 from myofuse.io.variables import VALUES
 from myofuse.recording import Recording
 
 
 def read_hdf5(path: Path, options: ReadOptions) -> Recording:
-    return Recording(streams_of_arrays(path, run_isolated(_load_file, path, "HDF5 file"), options.rate))
+    content = run_isolated(_load_file, path, "HDF5 file")
+    if devices := devices_of(content):
+        return read_devices(devices)
+    return Recording(streams_of_arrays(path, content, options.rate))
 
 
 def _load_file(path: Path) -> dict[str, Any]:

@@ -6,20 +6,15 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from importlib import import_module
-from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from myofuse.errors import MyofuseError
-from myofuse.io.base import Channel, join_channels, unused_name
+from myofuse.io.base import Channel, join_channels, unused_name, with_stream
 from myofuse.io.limits import Budget
-from myofuse.io.muscles import sort_channels
 from myofuse.recording import Stream
-
-_VOLTS = re.compile(r"(micro|milli|)[ -]?volts?", re.IGNORECASE)
-_PREFIXES = {"micro": "u", "milli": "m", "": ""}
 
 
 class Source(NamedTuple):
@@ -58,20 +53,14 @@ def library(path: Path, name: str, kind: str) -> Iterator[tuple[Any, list[loggin
             logger.removeFilter(hold_back)
 
 
-def short_unit(unit: str) -> str:
-    match = _VOLTS.fullmatch(unit.strip())
-    return f"{_PREFIXES[match[1].lower()]}V" if match else unit.strip()
-
-
 @np.errstate(invalid="ignore", over="ignore")
 def streams_of(path: Path, sources: Sequence[Source]) -> dict[str, Stream]:
     """Sources are never joined to each other. Of several streams of one kind, the widest keeps the name."""
-    channels = iter(sort_channels(path, [channel for source in sources for channel in source.channels]))
     budget = Budget(path)
     found = [
         (re.sub(r"_\d+$", "", name), replace(stream, timestamps=source.stamps_s))
         for source in sources
-        for name, stream in join_channels(_padded(list(islice(channels, len(source.channels))), budget)).items()
+        for name, stream in join_channels(_padded(list(map(with_stream, source.channels)), budget)).items()
     ]
     streams: dict[str, Stream] = {}
     for name, stream in sorted(found, key=lambda item: (item[0] != "emg", -len(item[1].channels), -item[1].rate)):

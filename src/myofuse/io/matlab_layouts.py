@@ -1,4 +1,4 @@
-"""MATLAB files as recordings: the layouts of Ninapro, BioPatRec and Spike2, or else plain arrays."""
+"""MATLAB files as recordings: the layouts of Ninapro, BioPatRec, Spike2 and EMGworks, or else plain arrays."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from myofuse.io.arrays import streams_of_arrays
-from myofuse.io.base import Channel, ReadOptions, emg_among, join_channels, stream_name
+from myofuse.io.base import Channel, Columns, ReadOptions, emg_among, join_channels, stream_name
 from myofuse.io.matlab import load_matlab
+from myofuse.io.variables import texts_of
 from myofuse.recording import Event, Recording, Stream
 
 
@@ -19,6 +20,8 @@ def read_matlab(path: Path, options: ReadOptions) -> Recording:
         return _biopatrec(content["recSession"])
     if any(_has(value, "title", "values", "interval") for value in content.values()):
         return _spike2(content)
+    if _has(content, "Channels", "Fs", "Time", "Data") and np.ndim(content["Data"]) == np.ndim(content["Time"]) == 2:
+        return _emgworks(content)
     if _has(content, "emg", "restimulus") or _has(content, "emg", "stimulus", "repetition"):
         return _ninapro(path, content, options.rate)
     return Recording(streams_of_arrays(path, content, options.rate))
@@ -65,13 +68,28 @@ def _spike2(content: Mapping[str, Any]) -> Recording:
     return Recording(join_channels(channels), events=sorted(events, key=lambda event: event.start_s))
 
 
+def _emgworks(content: Mapping[str, Any]) -> Recording:
+    """A row a channel, each with its own rate and times. The slower ones are filled up with zeros."""
+    names, rates = texts_of(content["Channels"]), np.ravel(content["Fs"]).tolist()
+    rows, times = (each if len(each) == len(names) else each.T for each in (content["Data"], content["Time"]))
+    counts = [int(np.flatnonzero(each > 0).max(initial=0)) + 1 for each in times]
+    shortest = {rate: min(n for n, own in zip(counts, rates, strict=True) if own == rate) for rate in rates}
+    channels = [
+        Channel("", name, row[: shortest[rate]], rate, start_s=float(stamps[0]))
+        for name, rate, row, stamps in zip(names, rates, rows, times, strict=True)
+    ]
+    return Recording(join_channels(channels))
+
+
 def _ninapro(path: Path, content: dict[str, Any], given_rate: float | None) -> Recording:
     """The glove is `targets`. Only some of the databases state their rate."""
     names = {"frequency": "rate", "glove": "targets"}
     streams = streams_of_arrays(path, {names.get(name, name): value for name, value in content.items()}, given_rate)
     emg = streams["emg"]
     # The first database's electrodes give an RMS envelope.
-    streams["emg"] = replace(emg, is_envelope=not (emg.samples[:] < 0).any())
+    streams["emg"] = replace(
+        emg.take() if isinstance(emg, Columns) else emg, is_envelope=not (emg.samples[:] < 0).any()
+    )
     movements = np.ravel(content["restimulus" if "restimulus" in content else "stimulus"]).astype(np.int64)
     firsts = np.flatnonzero(np.diff(movements, prepend=-1)).tolist()
     events = [

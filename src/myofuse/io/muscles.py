@@ -4,47 +4,54 @@ import logging
 import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from myofuse.io.base import Channel
+from myofuse.io.base import Channel, seconds_per_unix_unit
 from myofuse.io.titles import CLOCK, COUNTER, DIGITAL, EMG, MUSCLE, kind_of
 
 logger = logging.getLogger(__name__)
 
 SIGNAL = "signal"
-_UNKNOWN = "other"
+UNKNOWN = "other"
 _AXIS = re.compile(r"(.*?)(?:[\s_.:-]+[xyzXYZ]|(?<![A-Z])[XYZ]|^[xyz])([\s_]*\d*)")
 _FEWEST_SAMPLES = 20
 _GLANCE = 4096  # samples, which show most signals for what they are
 _NAMES_SHOWN = 12
 
 
-def sort_channels(
-    path: Path, channels: Sequence[Channel], by_values: Callable[[Channel], str] | None = None
-) -> list[Channel]:
-    """Give each channel its stream. One that has a stream already, because the file states its type, keeps it."""
-    kinds = [channel.stream or kind_of(channel.name, channel.unit) for channel in channels]
-    kinds = _with_positions(channels, kinds)
-    judge = by_values or (lambda channel: look_of(channel.samples))
-    looks = [judge(channel) if kind in ("", MUSCLE, EMG) else "" for channel, kind in zip(channels, kinds, strict=True)]
-    # A table of nothing but ramps or steps is somebody's test signal.
-    guessed = [
-        place for place, look in enumerate(looks) if not kinds[place] and look not in ("", SIGNAL) and SIGNAL in looks
-    ]
-    unknown = [place for place, kind in enumerate(kinds) if not kind and place not in guessed]
-    left = unknown if EMG in kinds else []
-    for place in guessed:
-        kinds[place] = looks[place]
-    for place in unknown:
-        kinds[place] = _UNKNOWN if left else EMG
-    result = [replace(each, stream=EMG if kind == MUSCLE else kind) for each, kind in zip(channels, kinds, strict=True)]
-    _announce(path, channels, result, guessed, left)
-    if not left:
-        _warn_of_slow(path, [result[place] for place in unknown], [each for each in result if each.stream == EMG])
-    return result
+Judge = Callable[[Channel], str]
+
+
+def kinds_of(path: Path, channels: Sequence[Channel], by_values: Judge | None = None, quiet: bool = False) -> list[str]:
+    """For each channel `EMG`, or else the kind of stream that it belongs in. The choice is logged.
+
+    A reader has put each in a stream already, by less than is known here. `by_values` stands in for `look_of`.
+    """
+    kinds = _with_positions(channels, [channel.stated or kind_of(channel.name, channel.unit) for channel in channels])
+    judge, is_titled = by_values or (lambda channel: look_of(channel.samples)), EMG in kinds
+    unknown = [place for place, kind in enumerate(kinds) if not kind]
+    vouched = [place for place, channel in enumerate(channels) if channel.stated == MUSCLE]  # only with the rest
+    looks = {place: judge(channels[place]) for place in (*unknown, *vouched)}
+    guessed = [place for place, look in looks.items() if look not in ("", SIGNAL)]
+    muscles = (channel for channel, kind in zip(channels, kinds, strict=True) if kind in (EMG, MUSCLE))
+    if guessed and SIGNAL not in looks.values() and SIGNAL not in map(judge, muscles):
+        guessed = []  # a table of nothing but ramps and steps is a test signal
+    unknown = [place for place in unknown if place not in guessed]
+    left = [place for place in unknown if is_titled or not is_emg_stream(channels[place].stream)]
+    for place in (*guessed, *unknown):
+        kinds[place] = looks[place] if place in guessed else UNKNOWN if place in left else EMG
+    kinds = [EMG if kind == MUSCLE else kind for kind in kinds]
+    taken = [channel for channel, kind in zip(channels, kinds, strict=True) if kind == EMG]
+    if taken and not quiet:
+        _announce(path, channels, kinds, taken, guessed, left)
+        _warn_of_slow(path, [channels[place] for place in unknown if kinds[place] == EMG], taken)
+    return kinds
+
+
+def is_emg_stream(name: str) -> bool:
+    return name.partition("_")[0] == EMG
 
 
 def look_of(samples: np.ndarray) -> str:
@@ -52,7 +59,7 @@ def look_of(samples: np.ndarray) -> str:
     if len(samples) > _GLANCE and look_of(samples[:_GLANCE]) == SIGNAL:
         return SIGNAL
     values = samples[np.isfinite(samples)].astype(np.float64)
-    if len(values) and _is_unix_time(values):
+    if seconds_per_unix_unit(values):
         return CLOCK
     steps = np.diff(values)
     moves = steps[steps != 0]
@@ -73,12 +80,6 @@ def look_of(samples: np.ndarray) -> str:
     return SIGNAL
 
 
-def _is_unix_time(values: np.ndarray) -> bool:
-    """In seconds, or thousandths of them, and so on: between 1990 and 2060, and within about a week."""
-    low, high = values.min(), values.max()
-    return any(6.3e8 * scale < low < 2.8e9 * scale for scale in (1, 1e3, 1e6, 1e9)) and 0 < high - low < 4e-4 * low
-
-
 def _climbs_evenly(values: np.ndarray, moves: np.ndarray) -> bool:
     return bool((moves < 0).any() or np.corrcoef(values - values[0], np.arange(len(values)))[0, 1] > 0.9)
 
@@ -94,19 +95,19 @@ def _with_positions(channels: Sequence[Channel], kinds: list[str]) -> list[str]:
 
 
 def _announce(
-    path: Path, given: Sequence[Channel], result: Sequence[Channel], guessed: list[int], left: list[int]
+    path: Path, channels: Sequence[Channel], kinds: list[str], taken: list[Channel], guessed: list[int], left: list[int]
 ) -> None:
-    """What the file does not state outright is said, and what is in doubt is warned of."""
+    """What is in doubt is warned of. What only a title decided is mentioned."""
     reasons = defaultdict(list)
-    for place, (before, channel) in enumerate(zip(given, result, strict=True)):
-        if not before.stream and channel.stream != EMG:
-            why = f"{channel.stream}, by its values" if place in guessed else channel.stream
-            reasons["not titled as EMG or a muscle" if place in left else why].append(channel)
-    taken = [channel for channel in result if channel.stream == EMG]
-    if reasons and taken:
+    for place, (channel, kind) in enumerate(zip(channels, kinds, strict=True)):
+        if place in left:
+            reasons["titled neither as EMG nor as a muscle"].append(channel)
+        elif kind != EMG and is_emg_stream(channel.stream) and channel.stated in ("", MUSCLE):
+            reasons[f"{kind}, by the values" if place in guessed else kind].append(channel)
+    if reasons:
         logger.log(
             logging.WARNING if guessed or left else logging.INFO,
-            "%s: emg is %s. Left out of it: %s.%s",
+            "%s: emg is %s. Left out: %s.%s",
             *(path, listed(taken), "; ".join(f"{listed(each)} ({why})" for why, each in reasons.items())),
             " To choose otherwise, list the muscles in a manifest's emg_channels." if guessed or left else "",
         )

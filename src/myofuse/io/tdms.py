@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from myofuse.errors import MyofuseError
-from myofuse.io.base import Channel, ReadOptions, fit_stamps, require_rate
-from myofuse.io.libraries import Source, library, short_unit, streams_of
+from myofuse.io.base import Channel, ReadOptions, fit_stamps, require_rate, short_unit
+from myofuse.io.libraries import Source, library, streams_of
 from myofuse.io.limits import MAX_ARRAYS, check_size
 from myofuse.io.titles import DIGITAL
 from myofuse.recording import Recording
@@ -58,7 +58,9 @@ def read_tdms(path: Path, options: ReadOptions) -> Recording:
         stamps_s = None if clock.stamps_s is None else start_s + clock.stamps_s
         source = sources.setdefault((span, repeats[span, channel.name]), Source([], stamps_s))
         kind = DIGITAL if samples.dtype == bool or _DIGITAL_LINE.search(channel.name) else ""
-        source.channels.append(Channel(kind, channel.name, samples, clock.rate, short_unit(_unit(channel)), start_s))
+        source.channels.append(
+            Channel("", channel.name, samples, clock.rate, short_unit(_unit(channel)), start_s, kind)
+        )
     return Recording(streams_of(path, list(sources.values())))
 
 

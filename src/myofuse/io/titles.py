@@ -6,7 +6,7 @@ from functools import lru_cache
 
 EMG = "emg"
 MUSCLE = "muscle"  # named after one, without saying EMG
-COUNTER, CLOCK, DIGITAL = "counter", "clock", "digital"
+COUNTER, CLOCK, DIGITAL, LABEL = "counter", "clock", "digital", "label"
 
 # A word of these settles the matter even beside `EMG`, which may be the name of the sensor that also gives it.
 _SURE_WORDS = {
@@ -26,7 +26,7 @@ _WORDS = {
     "eeg": r"eeg",
     "eog": r"[hv]?eog",
     "temperature": r"temp(?:erature)?",
-    DIGITAL: r"markers?|status|button|(?:foot)?switch",
+    DIGITAL: r"markers?|status|stim|button|(?:foot)?switch",
     "other": r"imu|eda|gsr|ppg|bvp|spo|resp(?:iration)?|pzt|lux|battery|rssi|impedance|microphone|audio|position|"
     r"velocity|speed|displacement|length|thickness|fascicle|pennation|cop[xyz]?|target",
 }
@@ -49,7 +49,7 @@ _UNITS = {
     "position": r"[mc]?m",
 }
 _UNITS_OF_EMG = re.compile(
-    r"|(?:[muμn]|milli|micro)?v(?:olts?)?(?:rms)?|a\.?u\.?|adc|adu|counts?|bits?|lsb|raw|nu|%(?:mvc)?|n/?a|none|[-?*]"
+    r"|(?:[muμn]|milli|micro)?v(?:olts?)?(?:rms)?|a\.?u\.?|adc|adu|counts?|bits?|lsb|raw|nu|%(?:mvc)?|n/?a|none|unknown|[-?*]"
 )
 _MUSCLE = re.compile(
     r"(?:[bt]r?icep|[bt]ic$|delt|trap|pect|pec$|lat+is|brach|flex$|flexor|ext$|extensor|pronat|supinat|[a][bd]duct|"

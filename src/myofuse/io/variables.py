@@ -20,7 +20,7 @@ UNIT = r"units?"
 ENVELOPE = "isenvelope"
 # An HDF5 dataset with attributes becomes a dictionary of them, with the array under this key.
 VALUES = "values"
-_FACT = re.compile("|".join([RATE, PERIOD, NAMES, UNIT, ENVELOPE, "time", "^t", "t$"]))
+_FACT = re.compile("|".join([RATE, PERIOD, NAMES, UNIT, ENVELOPE, "time", "^t", "ts?$"]))
 _LONGEST_LIST = 256  # a longer cell or struct array has an element for each frame, not for each signal
 # Such a name says nothing, so the array goes by the name of what holds it.
 _ANONYMOUS = re.compile(r"values?|data|samples|signals?|raw|x|arr0")

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from myofuse.errors import MyofuseError
-from myofuse.io.base import Channel, ReadOptions, parsing, require_rate
-from myofuse.io.libraries import Source, library, short_unit, streams_of
+from myofuse.io.base import Channel, ReadOptions, parsing, require_rate, short_unit
+from myofuse.io.libraries import Source, library, streams_of
 from myofuse.io.limits import MAX_CHANNELS, MAX_SIDECAR_BYTES, check_size
 from myofuse.recording import Event, Recording
 

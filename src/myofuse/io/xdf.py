@@ -12,8 +12,8 @@ import numpy as np
 from scipy.ndimage import minimum_filter1d
 
 from myofuse.errors import MyofuseError
-from myofuse.io.base import Channel, ReadOptions, fit_stamps, same_rate, stream_name
-from myofuse.io.libraries import Source, library, short_unit, streams_of
+from myofuse.io.base import Channel, ReadOptions, fit_stamps, same_rate, short_unit, stream_name
+from myofuse.io.libraries import Source, library, streams_of
 from myofuse.io.limits import MAX_CHANNELS, byte_limit, check_size
 from myofuse.io.titles import EMG, MUSCLE, kind_of
 from myofuse.recording import Event, Recording
@@ -162,7 +162,7 @@ def _source(stream: dict[str, Any], rate: float, times: np.ndarray) -> Source:
     for place, each in enumerate(described):
         name, unit = _text(each, "label") or _text(each, "name") or f"ch{place + 1}", short_unit(_text(each, "unit"))
         kind = _kind(info, _text(each, "type"), name, unit) or unknown
-        channels.append(Channel(kind, name, samples[:, place], rate, unit, float(times[0])))
+        channels.append(Channel("", name, samples[:, place], rate, unit, float(times[0]), kind))
     is_even = np.abs(times - times[0] - np.arange(len(times)) / rate).max() < 0.5 / rate
     return Source(channels, None if is_even else times)
 
@@ -176,7 +176,7 @@ def _kind(info: dict[str, Any], channel_type: str, name: str, unit: str) -> str:
         return EMG
     whole = whole or _stated(_text(info, "name"))
     is_other = kind_of(name) not in ("", MUSCLE) or titled not in ("", MUSCLE, "other")
-    return "" if whole == EMG and is_other else whole
+    return whole if whole != EMG else "" if is_other else MUSCLE
 
 
 def _stated(text: str) -> str:

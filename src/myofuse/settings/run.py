@@ -39,6 +39,8 @@ class DataSettings(OpenSettings):
     highpass_hz: Amount | None = 20.0
     crop: Box | None = None
     test_video_shift: Annotated[tuple[int, int], "[rows, columns] in whole pixels"] | None = None
+    ignore_labels: Names | None = None
+    reaction_s: Amount | None = None
 
     @classmethod
     def named(cls, name: str) -> "DataSettings":

@@ -21,6 +21,7 @@ from myofuse.study.survey import Person, Survey, survey
 
 Compose = Callable[[str, Sequence[str]], Config]
 
+_UNNAMED_WHEN_UNSET = ("ignore_labels", "reaction_s")
 _PENDING = "pending"  # the checkpoint of a transfer, unless the study is given one
 _ULTRASOUND = ("ultrasound", "bmode", "amode")
 # The sections that only the other command has.
@@ -128,6 +129,8 @@ class Plan:
         split = {"split": "protocol", "folds": None, "fold": 0, "fold_seed": None}
         # Named by whom it learns from and how, so that methods with the same pretraining share one run.
         data = train["data"] | split | {"root": None, "subjects": None}
+        # Studies on disk were named without these.
+        data = {key: value for key, value in data.items() if value is not None or key not in _UNNAMED_WHEN_UNSET}
         recipe = _digest([data, train["model"], train["fit"], train["trainer"]])
         for people in [others] if together else [[each] for each in others]:
             source = f"others-{_digest(people)}" if together else f"subject-{people[0]}"

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from myofuse.data.loading import read_recordings
 from myofuse.data.provenance import data_hashes
+from myofuse.notices import gathered
 from myofuse.recording import natural_order
 from myofuse.settings.config import Config
 from myofuse.settings.run import DataSettings
@@ -33,11 +34,12 @@ def survey(data: DataSettings | Config) -> Survey:
     """Read the recordings once, one at a time."""
     people: dict[str, Person] = defaultdict(Person)
     hashes: dict[str, str] = {}
-    for recording in read_recordings(DataSettings.of(data)):
-        person = people[recording.subject]
-        person.repetitions.add(recording.name if recording.repetition is None else recording.repetition)
-        person.sessions.add(recording.session)
-        person.splits.add(recording.split)
-        person.channels |= {name: stream.samples.shape[1] for name, stream in recording.streams.items()}
-        hashes |= data_hashes([recording])
+    with gathered():
+        for recording in read_recordings(DataSettings.of(data)):
+            person = people[recording.subject]
+            person.repetitions.add(recording.name if recording.repetition is None else recording.repetition)
+            person.sessions.add(recording.session)
+            person.splits.add(recording.split)
+            person.channels |= {name: stream.samples.shape[1] for name, stream in recording.streams.items()}
+            hashes |= data_hashes([recording])
     return Survey({name: people[name] for name in sorted(people, key=natural_order)}, hashes)

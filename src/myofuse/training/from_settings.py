@@ -20,6 +20,7 @@ from myofuse.data.training_data import TrainingData
 from myofuse.decoder import Decoder
 from myofuse.decoder.checkpoint import find_checkpoint
 from myofuse.decoder.following.session import require_following, why_not_follow
+from myofuse.decoder.frontend import plan_frontend, require_window
 from myofuse.errors import MyofuseError
 from myofuse.evaluation.metrics import Scores
 from myofuse.evaluation.scoring import evaluate, predictions_of, scores_of
@@ -45,7 +46,7 @@ def run_from_settings(settings: RunSettings | Config) -> Path:
 
 
 def _train(settings: TrainRun, run: RecordedRun) -> None:
-    recordings = load_recordings(settings.data, run.cache.folder)
+    recordings = load_recordings(settings.data, run.cache.folder, partial(_require_windows, settings))
     recipe = replace(settings.recipe, modalities=settings.recipe.modalities_of(recordings[0]), trainer=run.trainer)
     partition = partition_recordings(
         recordings,
@@ -71,6 +72,15 @@ def _train(settings: TrainRun, run: RecordedRun) -> None:
         ranges = decoder.provenance["target_ranges"]
         validation = {"validation": scores_of(predictions_of(data.val), decoder, ranges)} if data.val else {}
         run.finish(test, data.partition, ranges, decoder.history, **validation)
+
+
+def _require_windows(settings: TrainRun, recording: Recording) -> None:
+    """Unless a recording that is too short may go unused."""
+    data, used = settings.data, as_names(settings.recipe.modalities)
+    for name, own in settings.model.inputs.items() if not (data.reaction_s or data.train_repetitions) else ():
+        if name in recording.streams and name in (used or [name]):
+            stream = recording.streams[name]
+            require_window(plan_frontend(stream, own), stream, f"{recording.name}: the {name} stream")
 
 
 def _transfer(settings: TransferRun, run: RecordedRun) -> None:

@@ -2,8 +2,9 @@
 
 import logging
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -14,11 +15,13 @@ from myofuse.datasets.manifest.entries import Entry, Table
 from myofuse.datasets.manifest.numbering import Repetitions, row_names
 from myofuse.datasets.manifest.opening import Opener
 from myofuse.datasets.manifest.problems import Problems, lines_text
+from myofuse.datasets.manifest.streams import Reading, assuming_rate
 from myofuse.datasets.manifest.vocabulary import INPUTS, MANIFEST_NAME, identity
 from myofuse.errors import MyofuseError, name_choices
 from myofuse.io import read
 from myofuse.io.base import ReadOptions
-from myofuse.recording import TIME_TOLERANCE_S, Recording
+from myofuse.notices import gathered
+from myofuse.recording import TIME_TOLERANCE_S, Recording, Stream
 
 log = logging.getLogger(__name__)
 
@@ -26,11 +29,14 @@ log = logging.getLogger(__name__)
 KEPT_BYTES = 256 << 20
 _LABELS_SHOWN = 60
 
+Check = Callable[[Recording], None]
+
 
 @DATASETS.register("manifest")
 def load(
     root: Path | None,
     subjects: Sequence[str] | None,
+    check: Check | None = None,
     *,
     emg_is_envelope: bool = False,
     fingers: Annotated[Mapping[str, Sequence[str]], "{index: [base, knuckle, phalanx_end], ...}"] | None = None,
@@ -38,13 +44,16 @@ def load(
     encoding: str | None = None,
     decimal: str | None = None,
 ) -> Iterator[Recording]:
-    """One recording a row, or one for each labelled stretch of a row with a label column or events."""
+    """One recording a row, or one for each labelled stretch of a row with a label column or events.
+
+    What `check` raises of a row that stays whole is told with the manifest's other problems.
+    """
     path = _find_manifest(root)
     problems = Problems(path)
     table = Table(path, encoding, problems)
     entries = _of_subjects(path, table.entries, subjects) if table.require_column("subject") else table.entries
-    opener = Opener(problems, ReadOptions(None, encoding, decimal), True, emg_is_envelope, fingers)
-    recordings = _checked(table, entries, opener)
+    opener = Opener(problems, Reading(ReadOptions(None, encoding, decimal)), True, emg_is_envelope, fingers)
+    recordings = _checked(table, entries, opener, check)
     repetitions, short, labels = Repetitions(entries), 0, Counter[str | None]()
     for recording in recordings:
         long_enough = [each for each in recording.events if each.duration_s + TIME_TOLERANCE_S >= shortest_stretch_s]
@@ -63,25 +72,29 @@ def load(
         )
 
 
-def load_inputs(root: Path, options: ReadOptions) -> Iterator[Recording]:
+def load_inputs(root: Path, options: ReadOptions, expected: Mapping[str, Stream] | None = None) -> Iterator[Recording]:
     """One uncut recording a row, with only the streams that a decoder takes in."""
     path = _find_manifest(root)
     problems = Problems(path)
     table = Table(path, options.encoding, problems)
-    return _checked(table, table.entries, Opener(problems, options, with_truth=False))
+    return _checked(table, table.entries, Opener(problems, Reading(options, expected or {}), with_truth=False))
 
 
 def is_manifest(path: Path) -> bool:
     return (path if path.name == MANIFEST_NAME else path / MANIFEST_NAME).is_file()
 
 
-def read_inputs(path: Path, options: ReadOptions) -> Iterator[Recording]:
-    """What there is to decode in a manifest's folder, or in one file."""
+def read_inputs(path: Path, options: ReadOptions, expected: Mapping[str, Stream] | None = None) -> Iterator[Recording]:
+    """What there is to decode in a manifest's folder, or in one file. `expected` has the decoder's inputs."""
     if is_manifest(path):
-        yield from load_inputs(path, options)
+        yield from load_inputs(path, options, expected)
         return
+    read_at = partial(read, path, encoding=options.encoding, decimal=options.decimal)
+    # A folder of images is the only video that states no rate.
+    likely = [each for name, each in (expected or {}).items() if (name == "bmode") == path.is_dir()]
     try:
-        recording = read(path, options.rate, encoding=options.encoding, decimal=options.decimal)
+        with gathered():
+            recording = assuming_rate(path, read_at, options.rate, likely)
     except MyofuseError as error:
         if not path.is_dir():
             raise
@@ -115,21 +128,16 @@ def _of_subjects(path: Path, entries: Sequence[Entry], subjects: Sequence[str] |
     return [entry for entry in entries if identity(entry.subject) in asked or not entry.subject]
 
 
-def _checked(table: Table, entries: Sequence[Entry], opener: Opener) -> Iterator[Recording]:
+def _checked(table: Table, entries: Sequence[Entry], blank: Opener, check: Check | None = None) -> Iterator[Recording]:
     """Raises for all that is wrong before it returns."""
-    problems, kept, kept_bytes, labelled = opener.problems, {}, 0, {}
     for entry in entries:
-        table.complete(entry, opener.with_truth)
-        if recording := opener.open(entry):
-            arrays = [each.samples for each in recording.streams.values() if isinstance(each.samples, np.ndarray)]
-            if (kept_bytes := kept_bytes + sum(each.nbytes for each in arrays)) <= KEPT_BYTES:
-                kept[entry.line] = recording
-        given = entry.cells.keys() & {"label", "label_column", "events"}
-        labelled[entry.line] = bool(given or (recording and recording.events))
-    if opener.with_truth and any(labelled.values()):
-        for line in (line for line, has_label in labelled.items() if not has_label):
-            problems.add(line, "label", "is empty, though other rows have labels. Fill it in, or remove the row.")
-    problems.raise_if_any()
+        table.complete(entry, blank.with_truth)
+    with gathered() as notices:
+        opener, kept = _open_all(entries, blank, check)
+        if blank.reading.looks.has_changed:  # a later row showed what a channel of the earlier ones is
+            notices.clear()
+            opener, kept = _open_all(entries, blank, check)
+    opener.problems.raise_if_any()
     _report(table.path, entries, opener)
     names = row_names(entries)
     return (
@@ -138,14 +146,34 @@ def _checked(table: Table, entries: Sequence[Entry], opener: Opener) -> Iterator
     )
 
 
+def _open_all(entries: Sequence[Entry], blank: Opener, check: Check | None) -> tuple[Opener, dict[int, Recording]]:
+    """A copy of the opener that has met every row, and as many of the recordings as there is room for, by line."""
+    opener = replace(blank, problems=blank.problems.copy(), standards={})
+    problems, kept, kept_bytes, labelled = opener.problems, {}, 0, {}
+    for entry in entries:
+        if recording := opener.open(entry):
+            arrays = [each.samples for each in recording.streams.values() if isinstance(each.samples, np.ndarray)]
+            if (kept_bytes := kept_bytes + sum(each.nbytes for each in arrays)) <= KEPT_BYTES:
+                kept[entry.line] = recording
+            if check and not recording.events:
+                name = next(iter(entry.sources.values())).name
+                with problems.noting(entry.line, "", name):
+                    check(replace(recording, name=name))
+        given = entry.cells.keys() & {"label", "label_column", "events"}
+        # A list of events may only mask.
+        labelled[entry.line] = bool(given - {"events"} or (recording.events if recording else given))
+        if "events" in given and not labelled[entry.line] and problems:
+            del labelled[entry.line]  # or it could not be read, which is told already
+    if opener.with_truth and any(labelled.values()):
+        for line in (line for line, has_label in labelled.items() if not has_label):
+            problems.add(line, "label", "is empty, though other rows have labels. Fill it in, or remove the row.")
+    return opener, kept
+
+
 def _reopened(entry: Entry, opener: Opener) -> Recording:
-    readers = logging.getLogger("myofuse.io")
-    level = readers.level
-    readers.setLevel(logging.ERROR)  # they have had their say about these files
-    try:
+    with gathered() as notices:
         recording = opener.open(entry)
-    finally:
-        readers.setLevel(level)
+        notices.clear()  # all has been said of these files
     opener.problems.raise_if_any()
     assert recording
     return recording

@@ -4,41 +4,46 @@ import logging
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from myofuse.datasets.manifest.vocabulary import identity
 from myofuse.errors import MyofuseError, name_choices
-from myofuse.io.base import distinct, is_voltage, same_rate, volts_per
+from myofuse.io.base import Columns, distinct, is_voltage, same_rate, volts_per
+from myofuse.io.sorting import Place
 from myofuse.io.text.cells import name_key, split_unit
-from myofuse.recording import Stream
+from myofuse.moved import old_names
+from myofuse.recording import Stream, placeholders
 
 log = logging.getLogger(__name__)
 
 _SAME_UNITS = {"°": "deg", "degree": "deg", "degrees": "deg", "n.m": "nm"}
 
 
-class Channel(NamedTuple):
-    stream: str  # as the file's reader names it
-    place: int
+def channels_of(streams: Mapping[str, Stream], name: str) -> list[Place]:
+    return [Place(name, place) for place in range(streams[name].samples.shape[1])]
 
 
-def channels_of(streams: Mapping[str, Stream], name: str) -> list[Channel]:
-    return [Channel(name, place) for place in range(streams[name].samples.shape[1])]
+def choose_channels(
+    cell: str,
+    streams: Mapping[str, Stream],
+    groups: Mapping[str, list[Place]] | None = None,
+    counted: list[Place] | None = None,
+) -> list[Place]:
+    """By name from any of the streams, or by position among those `counted`, by default the first stream's.
 
-
-def choose_channels(cell: str, streams: Mapping[str, Stream]) -> list[Channel]:
-    """By name from any of the streams, or by position from the first. A stream's name stands for all of it."""
+    The name of a stream or of one of the `groups` stands for all of it.
+    """
     named = {identity(name): channels_of(streams, name) for name in streams}
+    named |= {identity(name): places for name, places in (groups or {}).items()}
     for name, stream in reversed(list(streams.items())):
         # Vicon puts the subject before a marker's name, and Delsys the sensor before a channel's.
         for spell in (lambda title: title.rpartition(":")[2], str):
             keys = [identity(spell(title)) for title in stream.channels]
-            named |= {key: [Channel(name, place)] for place, key in enumerate(keys) if keys.count(key) == 1}
-    counted = channels_of(streams, next(iter(streams)))
+            named |= {key: [Place(name, place)] for place, key in enumerate(keys) if keys.count(key) == 1}
+    numbered = counted or channels_of(streams, next(iter(streams)))
 
-    def choose(text: str, separators: Sequence[str]) -> list[Channel]:
+    def choose(text: str, separators: Sequence[str]) -> list[Place]:
         if found := named.get(identity(split_unit(text)[0])):
             return found
         if span := re.fullmatch(r"([0-9]{1,6})(?: ?(?:[-:\u2013]|\.\.) ?([0-9]{1,6}))?", text):
@@ -46,9 +51,12 @@ def choose_channels(cell: str, streams: Mapping[str, Stream]) -> list[Channel]:
             if by_name := [named[str(number)][0] for number in numbers if str(number) in named]:
                 if len(by_name) == len(numbers):
                     return by_name
-            elif numbers and numbers[0] >= 1 and numbers[-1] <= len(counted):
-                return counted[numbers[0] - 1 : numbers[-1]]
-            raise MyofuseError(f"it has no channels {text}. Name them, or count from 1 to {len(counted)}.")
+            elif numbers and numbers[0] >= 1 and numbers[-1] <= len(numbered):
+                return numbered[numbers[0] - 1 : numbers[-1]]
+            raise MyofuseError(f"it has no channels {text}. Name them, or count from 1 to {len(numbered)}.")
+        # Manifests say `ch6` of files whose titles were once not read.
+        if (untitled := re.fullmatch(r"ch(\d{1,6})", text)) and not any(re.fullmatch(r"ch\d+", key) for key in named):
+            return choose(untitled[1], ())
         for level, separator in enumerate(separators):
             parts = [part.strip() for part in re.split(separator, text) if part.strip()]
             # A misspelt name that has a space in it is not a list.
@@ -63,7 +71,7 @@ def choose_channels(cell: str, streams: Mapping[str, Stream]) -> list[Channel]:
     return chosen
 
 
-def gather(streams: Mapping[str, Stream], channels: Sequence[Channel]) -> Stream:
+def gather(streams: Mapping[str, Stream], channels: Sequence[Place]) -> Stream:
     if len({channel.stream for channel in channels}) == 1:
         return _take(streams[channels[0].stream], [channel.place for channel in channels])
     return join([_take(streams[channel.stream], [channel.place]) for channel in channels])
@@ -88,6 +96,7 @@ def join(parts: Sequence[Stream]) -> Stream:
         unit=first.unit if all(part.unit == first.unit for part in parts) else "",
         timestamps=None if first.timestamps is None else first.timestamps[:length],
         layout=None,
+        chosen_from=None,
     )
 
 
@@ -146,6 +155,8 @@ class Standard:
 
 
 def _take(stream: Stream, places: list[int]) -> Stream:
+    if isinstance(stream, Columns):
+        return stream.take(places)
     if places == list(range(stream.samples.shape[1])):
         return stream
     names = [stream.channels[place] for place in places] if stream.channels else []
@@ -153,10 +164,13 @@ def _take(stream: Stream, places: list[int]) -> Stream:
 
 
 def _is_unnamed(stream: Stream) -> bool:
-    return list(stream.channels) == [f"ch{place + 1}" for place in range(len(stream.channels))]
+    return list(stream.channels) == placeholders(len(stream.channels))
 
 
 def _in_unit(stream: Stream, unit: str) -> Stream:
     if stream.unit == unit or not (is_voltage(stream.unit) and is_voltage(unit)):
         return stream
     return replace(stream, samples=stream.samples[:] * (volts_per(stream.unit) / volts_per(unit)), unit=unit)
+
+
+__getattr__ = old_names(__name__)

@@ -9,6 +9,7 @@ from pathlib import Path
 from statistics import median_high
 
 from myofuse.errors import MyofuseError
+from myofuse.io.masking import is_bad
 from myofuse.io.text.cells import SECONDS_PER_UNIT, label_text, name_key, split_unit
 from myofuse.io.text.records import read_records
 from myofuse.recording import Event
@@ -53,9 +54,10 @@ def read_events(path: Path, encoding: str | None) -> list[Event]:
         except MyofuseError as error:
             raise MyofuseError(f"{path}, line {row.line}: {error}") from error
         events.append(Event(start_s, duration_s, label_text(cells.get("label", ""))))
-    events.sort(key=lambda event: event.start_s)
+    marks = list(filter(is_bad, events))  # these lie over the labels, and end none
+    events = sorted((event for event in events if not is_bad(event)), key=lambda event: event.start_s)
     nexts_s = [*(event.start_s for event in events[1:]), math.inf]
-    return [
+    return marks + [
         replace(event, duration_s=event.duration_s or next_s - event.start_s)
         for event, next_s in zip(events, nexts_s, strict=False)
         if event.label

@@ -8,11 +8,11 @@ from myofuse.datasets.manifest.channels import Standard
 from myofuse.datasets.manifest.entries import Entry
 from myofuse.datasets.manifest.events import read_events, stretches_within
 from myofuse.datasets.manifest.problems import Problems
-from myofuse.datasets.manifest.streams import RowFiles
+from myofuse.datasets.manifest.streams import Reading, RowFiles
 from myofuse.datasets.manifest.vocabulary import INPUTS, STREAMS
 from myofuse.electrodes import Electrodes
 from myofuse.errors import MyofuseError
-from myofuse.io.base import ReadOptions
+from myofuse.io.masking import is_bad
 from myofuse.recording import Event, Recording, Stream
 
 
@@ -21,7 +21,7 @@ class Opener:
     """Without `with_truth`, only what a decoder takes in is kept, and labels and targets may be missing."""
 
     problems: Problems
-    options: ReadOptions
+    reading: Reading
     with_truth: bool
     emg_is_envelope: bool = False
     fingers: Mapping[str, Sequence[str]] | None = None
@@ -30,13 +30,16 @@ class Opener:
 
     def open(self, entry: Entry) -> Recording | None:
         """None if a stream could not be had, which `problems` then says."""
-        files = RowFiles(entry, self.options)
-        streams = self._streams(entry, files)
-        is_whole = streams.keys() >= entry.cells.keys() & set(STREAMS if self.with_truth else INPUTS)
-        listed = None
+        listed, marks = None, []
         if entry.events and self.with_truth:
             with self.problems.noting(entry.line, "events", entry.cells["events"]):
-                listed = read_events(entry.events, self.options.encoding)
+                listed = read_events(entry.events, self.reading.options.encoding)
+                listed, marks = [each for each in listed if not is_bad(each)], list(filter(is_bad, listed))
+        files = RowFiles(entry, self.reading, marks)
+        streams = self._streams(entry, files)
+        is_whole = streams.keys() >= entry.cells.keys() & set(STREAMS if self.with_truth else INPUTS)
+        if marks and not listed:  # the list only masks, so the row may have its labels from elsewhere
+            entry = replace(entry, cells={key: cell for key, cell in entry.cells.items() if key != "events"})
         if streams and is_whole:
             with self.problems.noting(entry.line, ""):
                 span_s = _shared_span(streams)

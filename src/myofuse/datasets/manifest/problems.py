@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from copy import deepcopy
 from pathlib import Path
 
 from myofuse.errors import MyofuseError
@@ -18,6 +19,9 @@ class Problems:
 
     def __bool__(self) -> bool:
         return bool(self._kinds)
+
+    def copy(self) -> "Problems":
+        return deepcopy(self)
 
     def add(self, line: int, column: str, message: str, file: str = "") -> None:
         """Problems that differ only in their `file` are of one kind."""

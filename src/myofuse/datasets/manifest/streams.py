@@ -1,40 +1,59 @@
 """One row's streams, taken from its files. Several streams may share a file, but never a channel."""
 
+import logging
 import re
 from collections import defaultdict
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from myofuse.datasets.manifest.channels import Channel, channels_of, choose_channels, gather, join
+from myofuse.datasets.manifest.channels import channels_of, choose_channels, gather, join
 from myofuse.datasets.manifest.entries import Entry, Source
+from myofuse.datasets.manifest.muscles import Looks, Sorted
 from myofuse.datasets.manifest.vocabulary import STREAMS, identity
 from myofuse.errors import MyofuseError, name_choices
-from myofuse.io import count_masked, read
-from myofuse.io.base import ReadOptions, parsing, same_rate
+from myofuse.io import read_unsorted
+from myofuse.io.base import Columns, MissingRateError, ReadOptions, parsing, same_rate
 from myofuse.io.formats import recognise
-from myofuse.io.text import read_text, read_xlsx
+from myofuse.io.masking import count_masked, is_bad
+from myofuse.io.sorting import Place
 from myofuse.io.text.cells import label_text
 from myofuse.io.text.plain import events_of_runs, is_bookkeeping, is_label_name
+from myofuse.io.titles import LABEL
 from myofuse.recording import Event, Recording, Stream
 
+log = logging.getLogger(__name__)
+
 _AXIS = re.compile(r"(.+?)[\s_.:-]*([xyz])", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How all the files of a manifest are read. `expected` has a decoder's inputs, without their samples."""
+
+    options: ReadOptions
+    expected: Mapping[str, Stream] = field(default_factory=dict)
+    looks: Looks = field(default_factory=Looks)
 
 
 class RowFiles:
     """Reads each file of a row once. The label column is looked for in the file of the row's first stream."""
 
-    def __init__(self, entry: Entry, options: ReadOptions) -> None:
-        self._entry, self._options = entry, options
+    def __init__(self, entry: Entry, reading: Reading, marks: Sequence[Event] = ()) -> None:
+        """`marks` are events on the row's clock, of which the bad ones are masked."""
+        self._entry, self._reading, self._marks = entry, reading, marks
         self._first = entry.sources.get(next((name for name in STREAMS if name in entry.cells), ""))
         self._read: dict[tuple[Path, float | None], Recording | None] = {}
-        self._taken: dict[Path, set[Channel]] = defaultdict(set)
+        self._taken: dict[Path, set[Place]] = defaultdict(set)
+        self._bookkeeping: dict[Path, set[Place]] = defaultdict(set)
 
     def stream(self, name: str) -> Stream | None:
         """None if the file has already failed for another stream."""
         source, parts = self._entry.sources[name], []
+        marks = [replace(each, start_s=each.start_s - source.offset_s) for each in self._marks]
         for path in source.files:
             if (recording := self._recording(path, source)) is None:
                 return None
@@ -45,8 +64,7 @@ class RowFiles:
                         f"states {part.rate:g} Hz, but {name}_rate is {source.rate:g}. Empty the cell, or export "
                         "the file with its true rate."
                     )
-                # Only now is it known what the columns of a table are.
-                parts.append(count_masked(path, name, part) if recognise(path).module == "text" else part)
+                parts.append(count_masked(path, name, part, [*recording.events, *marks]))
         with parsing(source.files[0], "recording"):
             return join(parts).shifted(source.offset_s)
 
@@ -58,45 +76,52 @@ class RowFiles:
         """Those of the first stream's file, which move with its offset."""
         assert self._first
         recording = self._recording(self._first.files[0], self._first)
-        events = recording.events if recording else []
+        events = [event for event in recording.events if not is_bad(event)] if recording else []
         return [replace(event, start_s=event.start_s + self._first.offset_s) for event in events]
 
     def _recording(self, path: Path, source: Source) -> Recording | None:
-        sharing = [each.rate for each in self._entry.sources.values() if path in each.files]
-        rate = next(filter(None, [source.rate, *sharing, self._options.rate if source is self._first else None]), None)
+        sharing = {name: each.rate for name, each in self._entry.sources.items() if path in each.files}
+        is_first = self._first is not None and path in self._first.files
+        rate = next(
+            filter(None, [source.rate, *sharing.values(), self._reading.options.rate if is_first else None]), None
+        )
         key = path, rate
         if key not in self._read:
             self._read[key] = None
-            self._read[key] = self._open(path, rate)
+            expected = [stream for name, stream in self._reading.expected.items() if name in sharing]
+            self._read[key] = assuming_rate(path, partial(self._open, path), rate, expected)
         return self._read[key]
 
     def _open(self, path: Path, rate: float | None) -> Recording:
         is_first = self._first is not None and path == self._first.files[0]
         column = self._entry.cells.get("label_column") if is_first else None
-        options = replace(self._options, rate=rate)
+        recording = read_unsorted(path, replace(self._reading.options, rate=rate), column)
         with parsing(path, "file"):
-            found = recognise(path)
-            if found.module == "text":
-                recording = (read_xlsx if found.function == "read_xlsx" else read_text)(path, options, column)
-            else:
-                recording = read(path, rate)
-            if not column and (found.module == "text" or not recording.events):
+            is_text, columns = recognise(path).module == "text", _columns(recording.streams)
+            named = {identity(title): place for title, place in columns.items()}
+            if is_text and column and recording.events and (column.isdecimal() or identity(column) not in named):
+                self._taken[path] |= {place for place in columns.values() if _is_label(recording.streams, place)}
+                return recording  # a plain table has made events of the column already
+            if not column and (is_text or not recording.events):
                 column = next(filter(is_label_name, recording.streams), None)
             if not column:
                 return recording
-            columns = _columns(recording.streams)
-            if channel := next((each for title, each in columns.items() if identity(title) == identity(column)), None):
-                self._taken[path].add(channel)
-                return replace(recording, events=_events_of(recording.streams[channel.stream], channel.place))
-            if found.module != "text" or not recording.events:  # a plain table has made events of the column already
+            if not (place := named.get(identity(column))) and column.isdecimal() and not is_text:
+                place = choose_channels(column, recording.streams)[0]
+            if not place:
                 raise MyofuseError(f"has no column '{column}' with labels. {name_choices(column, columns)}")
-            return recording
+            self._taken[path].add(place)
+            events = _events_of(recording.streams[place.stream], place.place)
+            return replace(recording, events=[*events, *filter(is_bad, recording.events)])
 
     def _pick(self, name: str, path: Path, streams: Mapping[str, Stream], cell: str) -> Stream:
         shaped = {key: _in_shape(name, path, stream) for key, stream in streams.items()}
         fitting = {key: stream for key, stream in shaped.items() if stream is not None}
-        likely = _likely(name, fitting)
-        if not fitting or (len(likely) != 1 and not cell):
+        likely, taken = _likely(name, fitting), self._taken[path]
+        is_emg = name == "emg"
+        is_table = name in ("emg", "targets", "ultrasound") and (is_emg or cell)
+        kinds = Sorted(path, fitting if is_table else {}, self._reading.looks, taken, quiet=bool(cell))
+        if not fitting or (len(likely) != 1 and not cell and not kinds.muscles):
             held = ", ".join(f"{key} {stream.samples.shape}" for key, stream in streams.items())
             remedy = f"Name the channels or the stream in {name}_channels" if fitting else "Check the column"
             raise MyofuseError(f"nothing in it is clearly {name}; it holds {held}. {remedy}.")
@@ -106,25 +131,61 @@ class RowFiles:
                     "video has no channels. Empty bmode_channels; data.crop chooses a part of the image."
                 )
             return fitting[cell or likely[0]]
-        taken = self._taken[path]
+        ordered = {key: fitting[key] for key in [*likely, *fitting]}
         if cell:
-            chosen = choose_channels(cell, {key: fitting[key] for key in [*likely, *fitting]})
+            groups = {key: places for key, places in kinds.groups.items() if key not in fitting}
+            chosen = kinds.listed(cell, ordered) if is_emg else choose_channels(cell, ordered, groups)
             if taken.intersection(chosen):
                 raise MyofuseError(f"{name}_channels names a channel that the row already uses. Give each one use.")
-        elif not (chosen := [each for each in channels_of(fitting, likely[0]) if each not in taken]):
-            raise MyofuseError(f"no channel is left, as the row uses them all. Name its own in {name}_channels.")
+        else:
+            chosen = [each for each in channels_of(ordered, next(iter(ordered))) if each not in taken]
+            chosen = self._muscles(path, kinds, ordered, chosen) if is_emg else chosen
+            if not (chosen := [each for each in chosen if is_emg or each not in self._bookkeeping[path]]):
+                raise MyofuseError(f"no channel is left, as the row uses them all. Name its own in {name}_channels.")
         # Markers and echoes that were folded out of a table are numbered differently from its columns.
         taken.update(each for each in chosen if fitting[each.stream] is streams[each.stream])
         return gather(fitting, chosen)
 
+    def _muscles(self, path: Path, kinds: Sorted, streams: Mapping[str, Stream], stored: list[Place]) -> list[Place]:
+        muscles, columns = kinds.unlisted(stored), _columns(streams)
+        self._bookkeeping[path] |= kinds.bookkeeping.keys() & set(stored)
+        others = [each for key, each in self._entry.sources.items() if key != "emg" and path in each.files]
+        if "other" in streams and any(not each.channels for each in others):  # that stream is theirs, as a whole
+            muscles = [each for each in muscles if each.stream != "other"]
+        # A decoder may have been trained on a channel that is no muscle.
+        wanted = [columns.get(title) for title in getattr(self._reading.expected.get("emg"), "channels", ())]
+        if len(wanted) > len(muscles) and all(wanted) and not self._taken[path].intersection(wanted):
+            return list(filter(None, wanted))
+        return muscles
 
-def _columns(streams: Mapping[str, Stream]) -> dict[str, Channel]:
+
+def assuming_rate(
+    path: Path, read: Callable[[float | None], Recording], rate: float | None, expected: Sequence[Stream]
+) -> Recording:
+    """A file that states no rate is taken to be like the first of the inputs that a decoder was trained on."""
+    try:
+        return read(rate)
+    except MissingRateError:
+        if rate or not expected:
+            raise
+    log.info(
+        "%s: states no rate, so the decoder's %g Hz is assumed. If that is wrong, give --rate.", path, expected[0].rate
+    )
+    return read(expected[0].rate)
+
+
+def _is_label(streams: Mapping[str, Stream], place: Place) -> bool:
+    stream = streams[place.stream]
+    return isinstance(stream, Columns) and stream.stated[place.place] == LABEL
+
+
+def _columns(streams: Mapping[str, Stream]) -> dict[str, Place]:
     """By title. A stream of one channel goes by its own name too."""
     tables = {name: stream for name, stream in streams.items() if len(stream.samples.shape) == 2}
     titled = {
         stream.channels[each.place]: each for name, stream in tables.items() for each in channels_of(tables, name)
     }
-    return titled | {name: Channel(name, 0) for name, stream in tables.items() if len(stream.channels) == 1}
+    return titled | {name: Place(name, 0) for name, stream in tables.items() if len(stream.channels) == 1}
 
 
 def _events_of(stream: Stream, place: int) -> list[Event]:
@@ -143,6 +204,8 @@ def _likely(name: str, streams: Mapping[str, Stream]) -> list[str]:
 def _in_shape(name: str, path: Path, stream: Stream) -> Stream | None:
     """The stream in the shape that `name` has, or None if it cannot be that."""
     shape, is_frames = stream.samples.shape, stream.samples.dtype == np.uint8
+    if name in ("amode", "markers") and isinstance(stream, Columns):
+        stream = stream.take()
     if name == "bmode":
         return stream if is_frames else None
     if name not in ("amode", "markers"):

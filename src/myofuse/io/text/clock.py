@@ -1,12 +1,15 @@
 """The rate behind a column of time stamps, which may be rounded, jittered or have gaps."""
 
+import math
 import re
 from dataclasses import dataclass
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
 
-from myofuse.io.text.cells import CLOCK_TEXT
+from myofuse.io.base import SLOWEST_UNITLESS_HZ
+from myofuse.io.text.cells import CLOCK_TEXT, SECONDS_PER_UNIT, name_key, to_number
 
 _DAY_S = 86_400
 _CLOCK_PARTS = r"(?:^|[ T])(?:(\d+):)?(\d+):(\d\d(?:\.\d+)?) ?([AP]M)?"
@@ -26,6 +29,36 @@ class Clock:
 
     def times(self, count: int) -> np.ndarray:
         return self.start_s + np.arange(count) / self.rate if self.timestamps is None else self.timestamps
+
+
+def rate_of_period(text: str, unit: str = "s") -> float | None:
+    """The roundest rate that has this period, to as many digits as are given: 0.000488 s is 2048 Hz."""
+    text, scale = text.strip().replace(",", "."), SECONDS_PER_UNIT.get(name_key(unit or "s"), 0.0)
+    period = (to_number(text) or 0.0) * scale
+    if not 1e-9 < period < (1e3 if unit else 1 / SLOWEST_UNITLESS_HZ):
+        return None
+    # A period of one or two digits, such as 0.003, is exact.
+    rounding = min(0.5 * 10.0 ** int(Decimal(text).as_tuple().exponent) * scale, 0.002 * period)
+    rates = [float(f"{1 / period:.{digits}g}") for digits in range(1, 10)]
+    rates.insert(2, 2.0 ** round(-math.log2(period)))
+    is_exact = len(Decimal(text).as_tuple().digits) < 3
+    return next((rate for rate in rates if abs(1 / rate - period) <= rounding and not is_exact), rates[-1])
+
+
+def counted_clock(counts: np.ndarray, rate: float) -> Clock:
+    """A counter never gives the rate, but a jump in it shows where samples were lost. It may wrap round."""
+    steps = np.diff(counts)
+    if not len(steps) or not np.isfinite(steps).all() or np.abs(steps).max() > 1e9:
+        return Clock(rate)
+    if (falls := steps < 0).any():
+        sizes, times = np.unique(steps[falls], return_counts=True)
+        steps = np.where(falls, steps - sizes[times.argmax()] + 1, steps)
+        is_counter = np.mean(steps == 1) > 0.8
+    else:
+        is_counter = np.median(steps) == 1 and (np.mean(steps == 0) < 0.01)
+    if not (is_counter and (steps > 1).any()):
+        return Clock(rate)
+    return Clock(rate, 0.0, np.cumsum(np.maximum(np.append(1, steps), 1)) / rate - 1 / rate)
 
 
 def clock_text_seconds(cells: pd.Series) -> np.ndarray:

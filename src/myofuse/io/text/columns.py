@@ -4,18 +4,23 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from myofuse.io.text.cells import VOLTS_PER_UNIT, unit_key
+from myofuse.io.base import Columns, short_unit
+from myofuse.io.text.cells import unit_key
 from myofuse.io.text.clock import Clock
 from myofuse.recording import Stream
 
-_SYMBOLS = {"v": "V", "volt": "V", "volts": "V", "mv": "mV", "uv": "uV"}
+_SYMBOLS = {"v": "V", "mv": "mV", "uv": "uV"}
 
 
-def stream_of(samples: np.ndarray, clock: Clock, channels: Sequence[str], units: Sequence[str]) -> Stream:
-    """A stream has one unit: voltages are converted to the first channel's, and any other mixture has none."""
-    keys = [unit_key(each) for each in units]
-    unit = _SYMBOLS.get(keys[0], units[0])
-    if len(set(keys)) > 1:
-        volts = np.array([VOLTS_PER_UNIT.get(key, np.nan) for key in keys])
-        samples, unit = (samples, "") if np.isnan(volts).any() else (samples * (volts / volts[0]), unit)
-    return Stream(samples, clock.rate, channels, unit, clock.start_s, clock.timestamps)
+def stream_of(
+    samples: np.ndarray,
+    clock: Clock,
+    channels: Sequence[str],
+    units: Sequence[str],
+    stated: Sequence[str] = (),
+    places: Sequence[int] = (),
+) -> Stream:
+    """`Columns`, unless the samples are markers."""
+    units = [_SYMBOLS.get(unit_key(unit)) or short_unit(unit) for unit in units]
+    stream = Stream(samples, clock.rate, channels, units[0], clock.start_s, clock.timestamps)
+    return Columns.of(stream, units, stated, places) if samples.ndim == 2 else stream

@@ -6,6 +6,7 @@ import re
 from pathlib import Path
 
 from myofuse.errors import MyofuseError
+from myofuse.io.text.code_pages import likeliest_code_page
 
 logger = logging.getLogger(__name__)
 
@@ -18,13 +19,12 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_OTHER_CODE_PAGES = ["cp1251", "cp1253", "cp932", "gb18030", "cp949", "big5"]
 _UNDECODED = re.compile("[\udc80-\udcff]")
-_NON_LATIN_WORD = re.compile(rb"[\x80-\xff]{4}|(?:[\x81-\x9f][\x40-\xfc]){3}")
 _NON_ASCII_WORD = re.compile(rb"[A-Za-z]{0,20}(?:[\x80-\xff]+[\x40-\x7e]{0,20})+")
 _CONTROL_BYTE = re.compile(rb"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 _LONE_RETURN = re.compile(rb"\r(?!\n)")
 _HEAD_BYTES = 4096
+_MOST_WORDS = 200
 
 
 def read_utf8(path: Path, encoding: str | None = None) -> bytes:
@@ -91,13 +91,12 @@ def _from_code_page(path: Path, data: bytes, first_bad_byte: int) -> str:
     """No file says which code page it uses, so the choice is shown. Numbers are the same in all of them."""
     # Valid UTF-8 is kept, for files that were edited in both encodings.
     text = data.decode(errors="surrogateescape")
-    code_page = "cp1252"
-    if _NON_LATIN_WORD.search(data):
-        from charset_normalizer import from_bytes
-
-        words = b" ".join(dict.fromkeys(_NON_ASCII_WORD.findall(data, first_bad_byte, first_bad_byte + (1 << 16))))
-        if match := from_bytes(words, cp_isolation=_OTHER_CODE_PAGES).best():
-            code_page, text = match.encoding, data.decode(match.encoding, errors="replace")
+    words = dict.fromkeys(_NON_ASCII_WORD.findall(data, max(0, first_bad_byte - 20), first_bad_byte + (1 << 16)))
+    code_page = likeliest_code_page(
+        [word for word in words if _UNDECODED.search(word.decode(errors="surrogateescape"))][:_MOST_WORDS]
+    )
+    if code_page != "cp1252":
+        text = data.decode(code_page, errors="replace")
     text = _UNDECODED.sub(lambda byte: bytes([ord(byte[0]) & 0xFF]).decode(code_page, errors="replace"), text)
     example = re.search(r"\w{0,12}[^\x00-\x7f]\w{0,12}", text[max(0, first_bad_byte - 12) :][:200])
     logger.warning(

@@ -1,4 +1,4 @@
-"""Delsys Trigno CSV from EMGworks or Trigno Discover. Every channel has its own rate, so slower columns end early."""
+"""Delsys CSV from EMGworks, Trigno Discover or the API. Every channel has its own rate, so slower columns end early."""
 
 import logging
 import re
@@ -19,8 +19,11 @@ from myofuse.recording import Recording, Stream
 
 logger = logging.getLogger(__name__)
 
-_SIGNATURE = re.compile(rb"(?im)^\W?application:\W{0,9}trigno|(?:^|[,;\t])\W{0,2}x ?\[s\]")
-_TIME_COLUMN = re.compile(r"x ?\[s\].*|.*time series \(s\)", re.IGNORECASE)
+_SIGNATURE = re.compile(
+    rb"(?im)^\W?application:\W{0,9}trigno|(?:^|[,;\t])\W{0,2}x ?\[s\]|^\W?\(\d+\).*\s+.*\w \(\d+[.,]\d+\)"
+)
+_TIME_COLUMN = re.compile(r"x ?\[s\].*|.*time series(?: \(s\))?", re.IGNORECASE)
+_TITLE_WITH_RATE = re.compile(r"(?P<name>.+) \((?P<rate>\d+[.,]\d+)\)")  # as the API's example program writes it
 _DECLARATION = re.compile(
     r"Label: (?P<name>.{1,200}?) Sampling frequency: (?P<rate>\S+) Number of points: (?P<count>\d{1,12})"
     r"(?:.{0,80}? Unit: (?P<unit>.{0,20}?) ?Domain Unit)?",
@@ -43,7 +46,8 @@ def is_delsys(data: bytes) -> bool:
 
 def read_delsys(sheet: Sheet) -> Recording:
     above, first_row = _head(sheet)
-    names_row = next((row for row in above if any(map(_TIME_COLUMN.fullmatch, row.cells))), None)
+    api_row = next((row for row in above[1:] if any(map(_TITLE_WITH_RATE.fullmatch, row.cells))), None)
+    names_row = next((row for row in above if any(map(_TIME_COLUMN.fullmatch, row.cells))), api_row)
     rates_row = next((row for row in above if all(cell.endswith(" Hz") or not cell for cell in row.cells)), None)
     if names_row is None:  # Trigno Discover can leave the time columns out
         if rates_row is None or rates_row is above[0]:
@@ -55,6 +59,7 @@ def read_delsys(sheet: Sheet) -> Recording:
         body.require_width(1, width)
     declared = {match["name"].casefold(): match for row in above if (match := _DECLARATION.match(_line(sheet, row)))}
     sensors_row = next((above[i - 1] for i, row in enumerate(above) if i and "sensor mode" in row.cells[0]), None)
+    sensors_row = above[above.index(api_row) - 1] if api_row and not sensors_row else sensors_row
     sensors = spread(sensors_row, width) if sensors_row else [""] * width
 
     time_columns = sum(bool(_TIME_COLUMN.fullmatch(title)) for title in names_row.cells)
@@ -68,12 +73,19 @@ def read_delsys(sheet: Sheet) -> Recording:
             if time_column is None and time_columns:
                 raise sheet.error(names_row.line, f"{title!r} stands before its time column. Keep the exported order.")
             declaration = declared.get(title.casefold())
-            name, unit = split_unit(title)
-            stated = declaration["rate"] if declaration else rates_row.cell(column)[:-3] if rates_row else ""
+            with_rate = _TITLE_WITH_RATE.fullmatch(title)
+            name, unit = split_unit(with_rate["name"] if with_rate else title)
+            source = declaration or with_rate
+            stated = source["rate"] if source else rates_row.cell(column)[:-3] if rates_row else ""
             values = body.numbers(column, title)
             if declaration:
                 values, unit = values[: int(declaration["count"])], declaration["unit"] or unit
             rate = to_number(stated.replace(",", "."))
+            # A linked device, such as a breathing mask, reports when it likes, at `-1 Hz`.
+            if rate and rate < 0 and (time_column is None or np.count_nonzero(~np.isnan(values)) < 2):
+                if not body.is_empty(column):
+                    logger.warning("%s: %r has neither a rate nor times, so it is left out.", sheet.path, title)
+                continue
             clock, count = _clock(body, time_column, values, rate)
             if rate and rate > 0 and rate != clock.rate:
                 conflict = f"{title!r} states {rate:g} Hz, but its times give {clock.rate:g} Hz"
@@ -147,7 +159,8 @@ def _group(sheet: Sheet, channels: list[_Channel]) -> Recording:
         names = distinct_names([member.name for member in members], [""] * len(members))
         name = kind if kind not in streams else f"{kind}_{rate}hz"
         name = name if name not in streams else f"{name}_{len(streams)}"
-        streams[name] = stream_of(samples, longest.clock, names, [member.unit for member in members])
+        stated = [kind * (kind != "other")] * len(members)
+        streams[name] = stream_of(samples, longest.clock, names, [member.unit for member in members], stated)
     if not any(map(len, streams.values())):
         raise MyofuseError(f"{sheet.path}: is a Delsys export without channels. Export it again.")
     if "emg" not in streams and "other" in streams:  # the channels were renamed after their muscles

@@ -3,11 +3,13 @@
 import logging
 import re
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from itertools import islice
 
 from myofuse.errors import MyofuseError
 from myofuse.io.text.cells import SECONDS_PER_UNIT, is_comment, is_unit, is_value, name_key, split_unit, to_number
+from myofuse.io.text.clock import rate_of_period
 from myofuse.io.text.sheet import MAX_HEADER_LINES, Row, Sheet, split
 
 logger = logging.getLogger(__name__)
@@ -26,6 +28,11 @@ _STATED_RATE = re.compile(
     r"[\s:=\"]{0,9}(\d+(?:[.,]\d+)?(?:e[+-]?\d{1,3})?) ?(k?hz)?",
     re.IGNORECASE,
 )
+_STATED_PERIOD = re.compile(
+    r"\W{0,4}(?:ts|dt|(?:sampl(?:e|ing)[ _]?)?interval|sampl(?:e|ing)[ _]?(?:period|time))(?: ?[(\[](\w{1,4})[)\]])?"
+    r"[\s:=\"]{1,9}(\d*[.,]?\d+(?:e-\d{1,2})?) ?(\w{0,12})\W*",
+    re.IGNORECASE,
+)
 _PROSE_WORDS = {"and", "at", "by", "for", "from", "in", "is", "of", "on", "the", "to", "was", "with"}
 
 
@@ -36,6 +43,7 @@ class Header:
     units: list[str]
     numeric: set[int]  # the columns that hold numbers or times of day
     rate: float | None
+    stated: Mapping[int, str] = field(default_factory=dict)  # the kind of stream, where a vendor's header gives it
 
 
 def time_unit(name: str, unit: str) -> str | None:
@@ -153,7 +161,7 @@ def _is_samples(row: Row, above: list[Row], numeric: set[int]) -> bool:
         return len(row.cells) > min(numeric) and (len(values) != 1 or len(row.cells) > 1 or bool(above))
     if all(time_unit(*split_unit(text)) is not None or is_index_name(text) for text in texts) or _counts_up(values):
         return False
-    if _STATED_RATE.search(" ".join(row.cells)) or len(row.cells) <= max(numeric):
+    if _states_pace(row) or len(row.cells) <= max(numeric):
         return False
     under_names = bool(above) and all(_is_text(above[-1].cell(column)) for column in numeric)
     return len(values) > len(texts) or (under_names and bool(values))
@@ -198,8 +206,13 @@ def _fits(comment: Row, width: int) -> bool:
 
 def _is_remark(row: Row, width: int) -> bool:
     """A `key: value` line, which may stand anywhere above the samples."""
-    stated = row.cells[0].endswith(":") or ": " in row.cells[0] or _STATED_RATE.search(" ".join(row.cells))
+    stated = row.cells[0].endswith(":") or ": " in row.cells[0] or _states_pace(row)
     return bool(stated) and (len(row.cells) != width or width <= 2 or row.cells[0].endswith(":"))
+
+
+def _states_pace(row: Row) -> bool:
+    line = " ".join(row.cells)
+    return bool(_STATED_RATE.search(line) or _STATED_PERIOD.fullmatch(line))
 
 
 def _is_units_row(row: Row) -> bool:
@@ -240,4 +253,7 @@ def _stated_rate(above: list[Row]) -> float | None:
             # `1,000 Hz` is one or a thousand, and so is `1` followed by a cell `000`.
             doubtful = re.match(r"[1-9]\d?[., ]\d{3}(?!\d)", match.string[match.start(2) :]) and not in_khz
             rates.add(0.0 if doubtful else float(match[2].replace(",", ".")) * (1000 if in_khz else 1))
+    if not rates:
+        periods = filter(None, (_STATED_PERIOD.fullmatch(" ".join(row.cells)) for row in above))
+        rates = {rate_of_period(match[2], match[1] or match[3]) or 0.0 for match in periods}
     return rates.pop() if len(rates) == 1 and 0 < min(rates) < 1e9 else None

@@ -2,6 +2,7 @@
 
 import logging
 import re
+from collections.abc import Mapping, Set
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from myofuse.io.text.columns import stream_of
 from myofuse.io.text.header import Header, read_header
 from myofuse.io.text.sheet import Sheet
 from myofuse.io.text.timing import Timing
+from myofuse.io.titles import LABEL
 from myofuse.recording import Event, Recording
 
 logger = logging.getLogger(__name__)
@@ -21,6 +23,7 @@ _LABEL_NAME = re.compile(r"(?:label|class|gesture|movement|(?:re)?stimulus|event
 # Numbers in these columns give the answer away, so they must never be taken for signals.
 _ORIGIN = "(?:re)?repetition|rep|trial|subject|participant|session"
 _BOOKKEEPING_NAME = re.compile(rf"(?:(?P<origin>{_ORIGIN})|trigger|marker|comment|note)s?(?:_?(?:id|no|number))?")
+_MOST_LABELS = 20  # or one for every ten rows
 _MISSPELT_NUMBER = re.compile(r"\W{0,3}\d+[.,]\d+\W?(?: ?\S{1,5})?|\(\d+\)|\d+-|-?\d+ ?[mµμu]?V")
 
 
@@ -30,28 +33,45 @@ def read_plain(sheet: Sheet, rate: float | None, label_column: str | None = None
     texts = [column for column in range(width) if column not in header.numeric]
     body = Body(sheet, header.first_row.offset, None, width, texts)
     timing = Timing(header, body)
-    chosen = _find(sheet, header, label_column) if label_column else None
-    signals, extras, labels = _sort_columns(header, body, timing.columns | {chosen})
-    if not signals:
-        raise MyofuseError(f"{sheet.path}: has no column of numbers besides time. Export the signals too.")
-    body.require_width(max(signals) + 1, width)
+    table = Table(header, body, timing.columns, label_column)
+    body.require_width(max(table.signals) + 1, width)
     clock = timing.clock(rate)
     if body.separator_lines and body.separator_lines[0] < body.lines[-1] and not timing.columns:
         logger.warning(
             "%s, line %d: rows of empty cells were skipped as blank. If they are lost samples, write NaN in them.",
             *(sheet.path, body.separator_lines[0]),
         )
-    groups = _groups(header, signals) | {name_key(header.names[column]): [column] for column in extras}
-    streams = {}
-    for name, columns in groups.items():
-        channels = [header.names[column] or f"ch{signals.index(column) + 1}" for column in columns]
-        units = [header.units[column] for column in columns]
-        streams[name] = stream_of(body.matrix(columns, channels), clock, channels, units)
-    named = [column for column in labels if is_label_name(header.names[column])]
-    remarks = [column for column in labels if not _tells_origin(header.names[column])]
-    sources = [chosen] if chosen is not None else named or remarks
-    events = [event for column in sources for event in _events(body, column, clock)]
-    return Recording(streams, name=sheet.path.stem, events=sorted(events, key=lambda event: event.start_s))
+    return table.recording(clock, _groups(header, table.signals))
+
+
+class Table:
+    """The columns that do not tell the time, as signals, other numbers and text. `label_column` gives the events."""
+
+    def __init__(self, header: Header, body: Body, timing: Set[int], label_column: str | None) -> None:
+        self._header, self._body, self._stated = header, body, dict(header.stated)
+        self._chosen = _find(header, body, timing, label_column) if label_column else None
+        is_counted = bool(label_column and label_column.isdecimal() and self._chosen in header.numeric)
+        if is_counted and self._chosen is not None and not header.names[self._chosen]:
+            self._stated[self._chosen] = LABEL  # it keeps its number among the channels, as they are counted too
+        taken = {*timing, self._chosen} - {column for column, kind in self._stated.items() if kind == LABEL}
+        self.signals, self._extras, self._labels = _sort_columns(header, body, taken)
+        if not self.signals:
+            raise MyofuseError(f"{body.sheet.path}: has no column of numbers besides time. Export the signals too.")
+
+    def recording(self, clock: Clock, groups: Mapping[str, list[int]]) -> Recording:
+        """With a stream for each group of the signals."""
+        header, body, streams = self._header, self._body, {}
+        extras = {name_key(header.names[column]): [column] for column in self._extras}
+        for name, columns in {**groups, **extras}.items():
+            channels = [header.names[column] or f"ch{self.signals.index(column) + 1}" for column in columns]
+            units = [header.units[column] for column in columns]
+            stated = [name if name in extras else self._stated.get(column, "") for column in columns]
+            streams[name] = stream_of(body.matrix(columns, channels), clock, channels, units, stated, columns)
+        named = [column for column in self._labels if is_label_name(header.names[column])]
+        remarks = [column for column in self._labels if not _tells_origin(header.names[column])]
+        sources = [self._chosen] if self._chosen is not None else named or remarks
+        events = [event for column in sources for event in _events(body, column, clock)]
+        return Recording(streams, name=body.sheet.path.stem, events=sorted(events, key=lambda event: event.start_s))
 
 
 def is_label_name(name: str) -> bool:
@@ -83,11 +103,22 @@ def _events(body: Body, column: int, clock: Clock) -> list[Event]:
     return events_of_runs(*body.labels(column), clock.times(len(body)), clock.rate)
 
 
-def _find(sheet: Sheet, header: Header, name: str) -> int:
+def _find(header: Header, body: Body, timing: Set[int], name: str) -> int:
+    """By name, or else by its position among the columns that do not tell the time."""
     keys = [name_key(each) or f"ch{column + 1}" for column, each in enumerate(header.names)]
-    if name_key(name) not in keys:
-        raise MyofuseError(f"{sheet.path}: has no column '{name}'. {name_choices(name, keys)}")
-    return keys.index(name_key(name))
+    if name_key(name) in keys:
+        return keys.index(name_key(name))
+    counted = [column for column in range(len(keys)) if column not in timing]
+    if not (re.fullmatch(r"[0-9]{1,6}", name) and 1 <= int(name) <= len(keys)):
+        raise MyofuseError(f"{body.sheet.path}: has no column '{name}'. {name_choices(name, keys)}")
+    # Beyond those, the time was counted too.
+    column = counted[int(name) - 1] if int(name) <= len(counted) else int(name) - 1
+    if len(body.labels(column)[1]) > max(_MOST_LABELS, len(body) // 10):
+        raise MyofuseError(
+            f"{body.sheet.path}: column {name} ('{keys[column]}') holds a signal, not labels. Positions count from 1, "
+            "without time and index columns."
+        )
+    return column
 
 
 def _sort_columns(header: Header, body: Body, taken: set[int | None]) -> tuple[list[int], list[int], list[int]]:
@@ -96,7 +127,7 @@ def _sort_columns(header: Header, body: Body, taken: set[int | None]) -> tuple[l
     extras: list[int] = []
     labels: list[int] = []
     for column, name in enumerate(header.names):
-        is_aside = is_bookkeeping(name)
+        is_aside = is_bookkeeping(name) and column not in header.stated
         if column in taken or (body.is_empty(column) and (is_aside or not name)):
             continue
         if is_aside:

@@ -6,17 +6,13 @@ import math
 import numpy as np
 
 from myofuse.errors import MyofuseError
+from myofuse.io.base import RATE_TOLERANCE, SLOWEST_UNITLESS_HZ, WALL_CLOCK_S, MissingRateError, seconds_per_unix_unit
 from myofuse.io.text.body import Body
 from myofuse.io.text.cells import CLOCK_TEXT, SECONDS_PER_UNIT
-from myofuse.io.text.clock import Clock, UnevenClockError, clock_text_seconds, fit_clock
+from myofuse.io.text.clock import Clock, UnevenClockError, clock_text_seconds, counted_clock, fit_clock
 from myofuse.io.text.header import Header, is_index_name, time_unit
 
 logger = logging.getLogger(__name__)
-
-RATE_TOLERANCE = 0.01
-# Time without a unit is in seconds only if that gives a rate at which movement is recorded; 5 kHz in ms gives 5.
-_SLOWEST_UNITLESS_HZ = 5.5
-_WALL_CLOCK_S = 1e6  # stamps beyond this count from 1970, not from the start of the recording
 
 
 class Timing:
@@ -66,8 +62,8 @@ class Timing:
                 return
             path = self._body.sheet.path
             if names[column]:
-                logger.warning("%s: %r only climbs, but is read as a signal. Is it `time`?", path, names[column])
-            elif np.median(np.diff(values)) == 1:
+                continue  # a manifest counts it among the channels; its values keep it out of `emg`
+            if np.median(np.diff(values)) == 1:
                 self._indices.append(column)
                 logger.info("%s: column %d counts the rows, so it is not a signal.", path, column + 1)
             else:
@@ -78,7 +74,7 @@ class Timing:
         path, rate = self._body.sheet.path, given_rate or self._header.rate
         self._require_one_clock()
         failures = []
-        for column in [*self._time_units, *self._clock_texts]:
+        for column in [*self._time_units, *self._clock_texts] or ([] if rate else self._unix_times()):
             try:
                 clock = self._column_clock(column, rate)
             except UnevenClockError as error:
@@ -95,10 +91,14 @@ class Timing:
             failures.append(f"{path}: its time stamps give {clock.rate:g} Hz")
         if rate is None:
             cause = failures[0] if failures else f"{path}: has no time column and states no sampling rate"
-            raise MyofuseError(f"{cause}. Give the rate in Hz: --rate, rate=, or <stream>_rate in a manifest.")
+            raise MissingRateError(cause)
         if failures:
             logger.warning("%s. The samples are taken as evenly spaced at %g Hz.", failures[0], rate)
-        return self._counted_clock(rate)
+        return counted_clock(self._values(self._indices[0]), rate) if self._indices else Clock(rate)
+
+    def _unix_times(self) -> list[int]:
+        """Whatever their place and title."""
+        return [column for column in sorted(self._header.numeric) if seconds_per_unix_unit(self._values(column))]
 
     def _require_one_clock(self) -> None:
         repeats = [column for column in self._time_units if self._header.names[column].endswith(" (2)")]
@@ -112,27 +112,20 @@ class Timing:
         if column in self._clock_texts:
             stamps = clock_text_seconds(self._body.strings(column))
             return _from_zero(fit_clock(stamps))
-        stamps, unit = self._values(column), self._time_units[column]
+        stamps, unit = self._values(column), self._time_units.get(column, "")
+        if not unit and (scale := seconds_per_unix_unit(stamps)):
+            return _from_zero(fit_clock(stamps * scale))
         clock = fit_clock(stamps * SECONDS_PER_UNIT.get(unit, 1.0))
         if not unit and rate:
             for scale in (1e-3, 1e-6, 1e-9):
                 if math.isclose(clock.rate / scale, rate, rel_tol=RATE_TOLERANCE):
                     clock = fit_clock(stamps * scale)
                     break
-        if not unit and clock.rate < _SLOWEST_UNITLESS_HZ and not math.isclose(clock.rate, rate or 0, rel_tol=0.01):
+        if not unit and clock.rate < SLOWEST_UNITLESS_HZ and not math.isclose(clock.rate, rate or 0, rel_tol=0.01):
             raise UnevenClockError(
                 0, f"a step of {1 / clock.rate:g} has no unit, as it would under the name `time (ms)` or `time (s)`"
             )
-        return _from_zero(clock) if clock.start_s > _WALL_CLOCK_S else clock
-
-    def _counted_clock(self, rate: float) -> Clock:
-        """An index never gives the rate, but a jump in it shows where samples were lost."""
-        for column in self._indices[:1]:
-            counts = self._values(column)
-            steps = np.diff(counts)
-            if (steps >= 1).all() and (steps > 1).any() and np.median(steps) == 1 and steps.max() < 1e9:
-                return Clock(rate, 0.0, (counts - counts[0]) / rate)
-        return Clock(rate)
+        return _from_zero(clock) if clock.start_s > WALL_CLOCK_S else clock
 
 
 def _from_zero(clock: Clock) -> Clock:

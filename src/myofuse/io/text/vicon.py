@@ -14,6 +14,7 @@ from myofuse.io.text.clock import Clock
 from myofuse.io.text.columns import stream_of
 from myofuse.io.text.header import distinct_names, spread
 from myofuse.io.text.sheet import Row, Sheet
+from myofuse.io.titles import MUSCLE, kind_of
 from myofuse.recording import Event, Recording, Stream
 
 _TITLE = rb'[ "]{0,3}(devices|trajectories|model outputs|joints|segments|events)[ ",;\t]*+\n'
@@ -102,8 +103,17 @@ def _streams(kind: str, section: _Section) -> dict[str, Stream]:
     for name, columns in groups.items():
         channels = distinct_names([section.names[c] for c in columns], [section.groups[c] for c in columns])
         units = [section.units[column] for column in columns]
-        streams[name] = stream_of(section.body.matrix(columns, channels), clock, channels, units)
+        stated = [_stated(section, name, column) for column in columns]
+        streams[name] = stream_of(section.body.matrix(columns, channels), clock, channels, units, stated, columns)
     return streams
+
+
+def _stated(section: _Section, stream: str, column: int) -> str:
+    """An EMG device vouches for channels whose titles tell nothing. Nexus calls any voltage input `Analog EMG`."""
+    if stream not in ("emg", "devices", "voltage"):
+        return stream
+    device = re.sub("analog emg", "", section.groups[column].lower())
+    return MUSCLE if "emg" in device and not kind_of(section.names[column], section.units[column]) else ""
 
 
 def _device_groups(section: _Section) -> dict[str, list[int]]:

@@ -11,9 +11,10 @@ from typing import TYPE_CHECKING, Annotated, Literal, Self
 import numpy as np
 from pydantic import Field
 
-from myofuse.datasets.manifest.channels import Channel, choose_channels, gather
+from myofuse.datasets.manifest.channels import choose_channels, gather
 from myofuse.errors import MyofuseError
 from myofuse.io.base import same_rate
+from myofuse.io.sorting import Place
 from myofuse.live.clock import SampleClock
 from myofuse.recording import Stream
 from myofuse.settings.checks import Positive, Settings
@@ -84,7 +85,7 @@ class Source(ABC):
         self.address, self.settings = address, settings or SourceSettings()
         self.name = f"{self.kind}:{address}" if address else self.kind
         self.clock: SampleClock | None = None
-        self._chosen: dict[tuple[str, ...], list[Channel]] = {}
+        self._chosen: dict[tuple[str, ...], list[Place]] = {}
 
     def expect(self, decoder: "Decoder") -> None:  # noqa: B027 (a real device is what it is)
         """Told, before `open`, which decoder will take the samples."""

@@ -1,0 +1,56 @@
+"""Labelled time that must not be learnt from: classes that mean unmarked, and the reaction to each cue."""
+
+import logging
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+from myofuse.data.splits import span_of
+from myofuse.datasets.manifest.vocabulary import identity
+from myofuse.errors import MyofuseError, name_choices
+from myofuse.recording import Recording
+from myofuse.settings.checks import as_names
+from myofuse.settings.run import DataSettings
+
+log = logging.getLogger(__name__)
+
+
+def is_ignored(label: str | None, data: DataSettings) -> bool:
+    return label is not None and identity(label) in map(identity, as_names(data.ignore_labels) or [])
+
+
+def without_ignored(recordings: Iterable[Recording], data: DataSettings) -> Iterator[Recording]:
+    kept_s: dict[str | None, float] = defaultdict(float)
+    ignored = Counter[str]()
+    for recording in recordings:
+        if is_ignored(recording.label, data):
+            ignored[str(recording.label)] += 1
+            continue
+        start_s, end_s = span_of(recording)
+        kept_s[recording.label] += end_s - start_s
+        yield recording if data.reaction_s is None else replace(recording, reaction_s=data.reaction_s)
+    if ignored and not kept_s:
+        raise MyofuseError(f"data.ignore_labels={data.ignore_labels} leaves no recording. Ignore fewer.")
+    if ignored:
+        log.info("Ignored: %s", ", ".join(f"{label} ({count})" for label, count in ignored.items()))
+    for label in as_names(data.ignore_labels) or []:
+        # Not an error, since some of a study's people may lack it.
+        if kept_s and identity(label) not in map(identity, ignored):
+            log.warning(
+                "data.ignore_labels: no recording has the label '%s'. %s",
+                label,
+                name_choices(label, filter(None, kept_s)),
+            )
+    _warn_of_unmarked(kept_s)
+
+
+def _warn_of_unmarked(seconds: dict[str | None, float]) -> None:
+    """Many published sets give a number, mostly 0, to the time between gestures, whatever the hand did in it."""
+    label = max(seconds, key=seconds.__getitem__, default=None)
+    share = seconds[label] / sum(seconds.values()) if label and seconds[label] > 0 else 0.0
+    if label and label.lstrip("-").isdecimal() and len(seconds) > 1 and share > max(0.5, 1.3 / len(seconds)):
+        log.warning(
+            "The label %s covers %.0f %% of the time. If it means unmarked rather than rest, leave it out with "
+            "'data.ignore_labels=[%s]'.",
+            *(label, 100 * share, label),
+        )

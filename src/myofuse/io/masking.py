@@ -1,0 +1,50 @@
+"""Samples that are not to be used: those missing, and those that an annotation marks as bad."""
+
+import logging
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import compress
+from pathlib import Path
+
+import numpy as np
+
+from myofuse.recording import TIME_TOLERANCE_S, Event, Stream
+
+logger = logging.getLogger(__name__)
+
+# As MNE and BIDS write them: BAD_ACQ_SKIP, bad_segment, BAD boundary. A plain `bad` may be a class.
+_BAD = re.compile(r"BAD(?![A-Za-z])|[Bb]ad_")
+
+
+def is_bad(event: Event) -> bool:
+    return bool(_BAD.match(event.label))
+
+
+def masked_where_bad(stream: Stream, events: Sequence[Event]) -> Stream:
+    """A mark without a duration is a break in the recording, so it masks one sample, which no window then spans."""
+    spans = [(event.start_s, event.start_s + event.duration_s) for event in events if is_bad(event)]
+    if not spans or not isinstance(stream.samples, np.ndarray) or stream.samples.dtype.kind != "f":
+        return stream
+    samples, times = stream.samples.copy(), stream.times
+    for start_s, end_s in spans:
+        if end_s > stream.start_s:
+            first, stop = np.searchsorted(times, [start_s - TIME_TOLERANCE_S, end_s - TIME_TOLERANCE_S])
+            samples[first : max(stop, first + 1)] = np.nan
+    return replace(stream, samples=samples)
+
+
+def count_masked(path: Path, name: str, stream: Stream, events: Sequence[Event] = ()) -> Stream:
+    """Say how many samples are masked. Infinities are masked too, and what `events` mark as bad."""
+    samples = (stream := masked_where_bad(stream, events)).samples
+    if not isinstance(samples, np.ndarray) or samples.dtype.kind != "f" or (finite := np.isfinite(samples)).all():
+        return stream
+    masked = ~finite.reshape(*samples.shape[:2], -1).all(axis=2)
+    channels = list(compress(stream.channels, masked.any(axis=0)))
+    where = f" (in {', '.join(channels[:5])}{', ...' if len(channels) > 5 else ''})" if channels else ""
+    marks = list(dict.fromkeys(event.label for event in events if is_bad(event)))
+    cause = f"missing or marked {', '.join(marks[:3])}," if marks else "missing"
+    logger.warning(
+        "%s: %d of %d samples of '%s' are %s and masked%s.", path, masked.sum(), masked.size, name, cause, where
+    )
+    return replace(stream, samples=np.where(finite, samples, np.nan)) if np.isinf(samples).any() else stream

@@ -1,0 +1,134 @@
+"""What each vendor's header says of the table below it. `layout` does the reading."""
+
+import json
+import re
+from itertools import zip_longest
+
+from myofuse.errors import MyofuseError
+from myofuse.io.opensignals import column_kinds
+from myofuse.io.text.cells import CLOCK_TEXT, is_comment, split_unit, to_number
+from myofuse.io.text.clock import rate_of_period
+from myofuse.io.text.layout import INDEX, REMARK, SKIPPED, TIME, Column, Description, Head, Layout, number
+from myofuse.io.titles import COUNTER, EMG
+
+_SEPARATOR = r'"? ?([\t,;])'
+
+
+def _opensignals(head: Head) -> Description:
+    """A JSON object for each device, whose columns stand side by side."""
+    header = head.find(r"(\{.*\})")
+    devices = json.loads(
+        header if header.startswith('{"') and not header.startswith('{""') else header.replace('""', '"')
+    )
+    devices = sorted(devices.values(), key=lambda device: device.get("position", 0))
+    columns = [Column(name, kind=kind) for device in devices for name, kind in column_kinds(device)]
+    return Description(columns, number(str(devices[0]["sampling rate"])))
+
+
+def _openbci(head: Head) -> Description:
+    rate, cells = number(head.find(r"sample rate = ([\d.,]*\d)")), head.first_row.cells
+    if not is_comment(head.rows[-1].cells[0]):
+        kinds = {"sample index": INDEX, "exg": EMG, "timestamp": SKIPPED, "other": "other", "not used": "other"}
+        kinds |= {"analog": "other", "accel": "accelerometer", "digital": "digital", "marker": "digital"}
+        titles = head.rows[-1].cells
+        found = [next((kind for word, kind in kinds.items() if title.lower().startswith(word)), "") for title in titles]
+        return Description(
+            [Column(*each) for each in zip(titles, ("uV" * (k == EMG) for k in found), found, strict=True)], rate
+        )
+    # Before version 5 nothing is named: a counter, the channels, three more inputs, and times of arrival.
+    values = next(
+        (at for at, cell in enumerate(cells) if CLOCK_TEXT.fullmatch(cell) or abs(to_number(cell) or 0) > 1e9),
+        len(cells),
+    )
+    count = int(head.find(r"number of channels = (\d{1,4})") or max(values - 4, 0) or values - 1)
+    others = [Column(kind="accelerometer" if values - 1 - count == 3 else "other")] * (values - 1 - count)
+    ends = [Column(kind=SKIPPED)] * (len(cells) - values)
+    return Description([Column(kind=COUNTER), *[Column("", "uV", EMG)] * count, *others, *ends], rate)
+
+
+def _labchart(head: Head) -> Description:
+    """A time and a date may come before the channels, and a comment after them."""
+    ranges = [cell.rpartition(" ")[2] for cell in head.after("Range=")]
+    titles = head.after("ChannelTitle=") or [""] * len(ranges)
+    # A channel that has not been given a unit of its own has a star, and is in that of its range.
+    units = [own.strip("*") or ranged for own, ranged in zip_longest(head.after("UnitName="), ranges, fillvalue="")]
+    channels = [Column(*each) for each in zip(titles, [*units, *[""] * len(titles)], strict=False)]
+    leading = max(0, sum(not cell.startswith("#") for cell in head.first_row.cells) - len(channels))
+    before = [
+        Column(kind=SKIPPED if re.fullmatch(r"\d+([/.-])\w+\1\d+", cell) else TIME)
+        for cell in head.first_row.cells[:leading]
+    ]
+    period, _, unit = head.after("Interval=")[0].partition(" ")
+    day = number("".join(head.after("ExcelDateTime=")[:1]))
+    return Description(
+        [*before, *channels, Column(kind=REMARK)], rate_of_period(period, unit or "s"), True, day and 86_400 * day
+    )
+
+
+def _labview(head: Head) -> Description:
+    """A channel's facts stand above it, or above its own `X_Value` if each has one."""
+    titles, units = head.rows[-1].cells, head.after("Y_Unit_Label")
+    has_own_times = titles.count(titles[0]) > 1
+    kinds = {titles[0]: TIME, "Comment": REMARK}
+    columns = [
+        Column(kind=kinds[title]) if title in kinds else Column(title, "".join(units[at - 1 : at]))
+        for at, title in enumerate(titles)
+    ]
+    counts = head.after("Samples")
+    columns = [Column(kind=SKIPPED) if at and counts[at - 1 : at] == ["0"] else each for at, each in enumerate(columns)]
+    period = "".join(head.after("Delta_X")[:1])
+    if not has_own_times and len({number(cell) for cell in head.after("Delta_X")} - {1.0}) > 1:
+        raise MyofuseError("its channels have different rates. Export those of each rate apart.")
+    # LabVIEW writes an interval of 1 where it was given none.
+    return Description(columns, None if number(period) == 1 else rate_of_period(period), rate_is_rounded=True)
+
+
+def _cortex(head: Head) -> Description:
+    """From the second generation on, the samples are the converter's numbers, and `Range` is in millivolts."""
+    names, bits = head.after("Name"), number("".join(head.after("BitDepth:")[:1]))
+    is_scaled = bits and head.after("Generation#:")[:1] == ["2"] and head.after("Polarity:")[:1] == ["Bipolar"]
+    scales = (
+        [2e-3 * float(cell) / 2 ** (bits or 0) for cell in head.after("Range")] if is_scaled else [1.0] * len(names)
+    )
+    channels = [Column(name, "V" if is_scaled else "", "", scale) for name, scale in zip(names, scales, strict=True)]
+    return Description([Column(kind=TIME), *channels], number((head.after("PreciseRate:") or head.after("Rate"))[0]))
+
+
+def _trc(head: Head) -> Description:
+    markers = list(filter(None, head.after("Frame#")[1:]))
+    axes = [Column(f"{marker} {axis}", head.below("Units")) for marker in markers for axis in "XYZ"]
+    return Description([Column(kind=INDEX), Column(kind=TIME), *axes], number(head.below("DataRate")), markers=markers)
+
+
+def _biometrics(head: Head) -> Description:
+    """The rate is stated only where a slower channel was brought up to it."""
+    lines = re.findall(
+        r"(?im)^\W*(?:channel \d+: *'(.*)'\W*\d+ values\W*(?:engineering units: ([^,;\t]*))?|(digitals))", head.text
+    )
+    columns = [Column(name.strip() or digital, unit, "digital" * bool(digital)) for name, unit, digital in lines]
+    return Description(columns, number(head.find(r"to ([\d.]+) samples per second")))
+
+
+def _noraxon(head: Head) -> Description:
+    time, *titles = head.rows[-1].cells
+    named = [split_unit(head.below("name") or title if title == "value" else title) for title in titles]
+    channels = [Column(name, unit or head.below("units")) for name, unit in named]
+    return Description([Column(time, head.below("time_units"), TIME), *channels], number(head.below("frequency")))
+
+
+LAYOUTS = (
+    Layout("OpenSignals", r'# ?\{.*"sampling rate"', _opensignals),
+    Layout("OpenBCI", r"%OpenBCI|%Number of channels = \d+\W+%Sample Rate", _openbci),
+    Layout(
+        "LabChart",
+        rf"Interval={_SEPARATOR}.*\n(?=(?:.*\n){{0,9}}\W*(?:ChannelTitle|Range)=)",
+        _labchart,
+        next_block="Interval=",
+        pauses=True,
+    ),
+    Layout("LabVIEW", rf"LabVIEW Measurement\W+Writer_Version{_SEPARATOR}", _labview, "X_Value", r"Notes\W|Channels\W"),
+    Layout("Cortex ANC", rf"File_Type:{_SEPARATOR}\W?Analog R/C", _cortex),
+    Layout("TRC", rf"PathFileType{_SEPARATOR}", _trc, "Frame#"),
+    Layout("Biometrics", r"Channel \d+: *'.*'\W*\d+ values", _biometrics),
+    Layout("Noraxon", rf'type{_SEPARATOR}.*"?frequency\W.*\Wunits\W', _noraxon),
+)
