@@ -5,10 +5,12 @@ import re
 import threading
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import PurePath
 
 _NAMES_SHOWN = 3
 _lock = threading.RLock()
+_said: ContextVar[set[str] | None] = ContextVar("said", default=None)
 
 
 class _Holder(logging.Handler):
@@ -31,6 +33,7 @@ def gathered() -> Iterator[list[logging.LogRecord]]:
     if not _lock.acquire(blocking=False):  # another thread is gathering, and will log these too
         yield []
         return
+    is_outermost = not any(isinstance(each, _Holder) for each in logger.handlers)
     before, logger.handlers, logger.propagate = (logger.handlers, logger.propagate), [holder], False
     try:
         yield holder.records
@@ -41,7 +44,21 @@ def gathered() -> Iterator[list[logging.LogRecord]]:
         for record in holder.records:
             kinds.setdefault(_kind(record), []).append(record)
         for first, *others in kinds.values():
-            logger.handle(_standing_for(first, others))
+            record, said = _standing_for(first, others), _said.get()
+            if said is None or record.getMessage() not in said:
+                logger.handle(record)
+            if said is not None and is_outermost:
+                said.add(record.getMessage())
+
+
+@contextmanager
+def each_once() -> Iterator[None]:
+    """Within this block, `gathered` does not say again what it has said, as when a study loads a person many times."""
+    token = _said.set(set())
+    try:
+        yield
+    finally:
+        _said.reset(token)
 
 
 def _source(record: logging.LogRecord) -> object:

@@ -14,6 +14,8 @@ from myofuse.settings.run import DataSettings
 
 log = logging.getLogger(__name__)
 
+_MOST_OF_THE_TIME = 0.45  # half, as where it alternates with the gestures, but for rounding
+
 
 def is_ignored(label: str | None, data: DataSettings) -> bool:
     return label is not None and identity(label) in map(identity, as_names(data.ignore_labels) or [])
@@ -46,9 +48,11 @@ def without_ignored(recordings: Iterable[Recording], data: DataSettings) -> Iter
 
 def _warn_of_unmarked(seconds: dict[str | None, float]) -> None:
     """Many published sets give a number, mostly 0, to the time between gestures, whatever the hand did in it."""
-    label = max(seconds, key=seconds.__getitem__, default=None)
-    share = seconds[label] / sum(seconds.values()) if label and seconds[label] > 0 else 0.0
-    if label and label.lstrip("-").isdecimal() and len(seconds) > 1 and share > max(0.5, 1.3 / len(seconds)):
+    ranked = sorted(seconds, key=seconds.__getitem__, reverse=True)
+    if len(ranked) < 2 or not (label := ranked[0]) or not label.lstrip("-").isdecimal():
+        return
+    share = seconds[label] / (sum(seconds.values()) or 1.0)
+    if share > _MOST_OF_THE_TIME and seconds[label] > 1.5 * seconds[ranked[1]]:
         log.warning(
             "The label %s covers %.0f %% of the time. If it means unmarked rather than rest, leave it out with "
             "'data.ignore_labels=[%s]'.",

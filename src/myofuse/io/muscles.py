@@ -118,8 +118,8 @@ def _warn_of_slow(path: Path, unknown: Sequence[Channel], emg: Sequence[Channel]
     roughness = {channel: _roughness(channel.samples[:_GLANCE]) for channel in (emg if unknown else ())}
     if max(roughness.values(), default=0) > 0.5 and (slow := [each for each in unknown if 0 < roughness[each] < 0.003]):
         logger.warning(
-            "%s: %s in emg change far more slowly than the other channels. If they are not muscle, list those that "
-            "are in a manifest's emg_channels.",
+            "%s: emg includes %s, changing far more slowly than the other channels. If that is no muscle, list the "
+            "muscles in a manifest's emg_channels.",
             *(path, listed(slow)),
         )
 

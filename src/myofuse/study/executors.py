@@ -10,6 +10,7 @@ from multiprocessing.connection import Connection, wait
 from typing import Any
 
 from myofuse.errors import MyofuseError
+from myofuse.notices import each_once
 from myofuse.study.cells import PlannedRun
 
 Executor = Callable[[Sequence[PlannedRun]], Iterator[PlannedRun]]
@@ -65,7 +66,7 @@ def _serve(pipe: Connection, jobs: int) -> None:
         import torch
 
         torch.set_num_threads(max(1, torch.get_num_threads() // jobs))
-    with suppress(EOFError, ConnectionError):
+    with suppress(EOFError, ConnectionError), each_once():
         while True:
             pipe.recv().attempt()
             pipe.send(None)

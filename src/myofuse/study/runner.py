@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from myofuse.files import write_csv, write_text
+from myofuse.notices import each_once
 from myofuse.study import folder as study_folder
 from myofuse.study.cells import PlannedRun
 from myofuse.study.definition import Options, Study
@@ -18,6 +19,7 @@ from myofuse.study.tables import as_latex, as_markdown, score_tables
 log = logging.getLogger(__name__)
 
 
+@each_once()
 def run_study(
     study: Study, overrides: Sequence[str], options: Options, folder: Path, compose: Compose, execute: Executor
 ) -> Outcome:
