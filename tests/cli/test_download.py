@@ -5,6 +5,7 @@ import subprocess
 from dataclasses import replace
 
 import pytest
+from filelock import FileLock
 
 from myofuse.cli import main
 from myofuse.datasets import DATASETS
@@ -71,7 +72,7 @@ def test_failure_leaves_nothing(tmp_path, capfd):
     assert names(tmp_path) == ["origin"]
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
 def test_interruption_leaves_nothing(tmp_path, monkeypatch, number):
     wait, pending = subprocess.Popen.wait, [number]
 
@@ -91,6 +92,16 @@ def test_interruption_leaves_nothing(tmp_path, monkeypatch, number):
         signal.signal(signal.SIGINT, previous)
     assert status == 128 + number
     assert names(tmp_path) == ["origin"]
+
+
+def test_the_next_download_removes_what_a_killed_one_left_but_not_a_running_ones(tmp_path):
+    killed, running = (tmp_path / f".partial-download-{name}" for name in ("a", "b"))
+    for folder in (killed, running):
+        (folder / "files").mkdir(parents=True)
+        (folder / "held").touch()
+    with FileLock(running / "lock"):
+        assert main(["download", "3dc", "--to", str(tmp_path / "new")]) == 0
+    assert (killed.exists(), running.exists()) == (False, True)
 
 
 def test_existing_files_are_never_replaced(origin, capfd):

@@ -1,14 +1,18 @@
+from contextlib import nullcontext
 from dataclasses import replace
+from itertools import permutations
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
+from PIL import Image
 
-from myofuse import MyofuseError, Recording, Stream
+from myofuse import MyofuseError, Recording, Stream, read
 from myofuse.data.calibration import calibration_share, duration_s
 from myofuse.data.leaks import refuse_leaks
-from myofuse.data.splits import split_recordings
+from myofuse.data.session_order import session_order
+from myofuse.data.splits import Partition, split_recordings
 from tests.factories import GESTURES, gesture_recording, gesture_set, motion_recording
 
 
@@ -88,3 +92,64 @@ def test_an_unlabelled_recording_gives_stretches_from_all_over():
     chosen = calibration_share([recording], 0.2)
     assert duration_s(chosen) == pytest.approx(20, abs=0.1)
     assert [int(each.streams["emg"].start_s // 12.5) for each in chosen] == list(range(8))
+
+
+@pytest.mark.parametrize(
+    ("ordered", "basis"),
+    [
+        ("pre|post|follow-up", "names"),
+        ("day1_pre|day1_post|day2_pre", "names"),
+        ("Monday|Thursday|Friday", "names"),
+        ("28 January|3 February", "dates"),
+        ("20 Dec|5 Jan", "dates"),
+        ("Dec 28, 2023|Jan 3, 2024", "dates"),
+        ("28.01.24|03.02.24", "dates"),
+        ("12/30/2023|01/02/2024", "dates"),
+        ("2024-01-28_b|2024-02-03_a", "dates"),
+        ("28012024|03022024", "dates"),
+        ("day2|Day 9|day10", "numbers"),
+        ("1.2|2.1|3.1", "numbers"),
+        ("1_late|2_early", "numbers"),
+    ],
+)
+def test_sessions_are_ordered_by_what_their_names_tell_however_they_are_listed(ordered, basis):
+    for listed in permutations(ordered.split("|")):
+        assert session_order(listed) == (ordered.split("|"), f"their {basis}")
+
+
+@pytest.mark.parametrize("listed", [["lab", "home"], ["6w", "3m"], ["may be", "dry"]])
+def test_other_sessions_go_by_their_listing_and_the_choice_is_named(listed, caplog):
+    caplog.set_level("INFO")
+    recordings = [replace(each, session=listed[each.repetition - 1], split=None) for each in gesture_set(2)]
+    assert {each.session for each in split_recordings(recordings, by_label=True).test} == {listed[1]}
+    assert f"last session ('{listed[1]}' of {', '.join(listed)}, by the order of their listing)" in caplog.text
+
+
+@given(st.lists(st.integers(0, 20), min_size=4, max_size=4), st.integers(0, 9))
+def test_stretches_of_one_signal_are_refused_exactly_when_they_overlap(ends, seed):
+    samples = np.random.default_rng(seed).integers(-3, 4, (1000, 5)).astype(float)
+    samples[470:480] = np.nan
+    (a, b), (c, d) = sorted(ends[:2]), sorted(ends[2:])
+    train, test = ([Recording({"emg": Stream(samples[50 * i : 50 * j].copy(), 100)})] for i, j in ((a, b), (c, d)))
+    assume(a < b and c < d and (a, b) != (c, d))
+    shared_s = (min(b, d) - max(a, c)) / 2
+    with pytest.raises(MyofuseError, match=f"overlap:\n.*: {shared_s:g} s") if shared_s > 0 else nullcontext():
+        refuse_leaks(Partition(train, [], test), ["emg"])
+
+
+def test_silence_is_no_leak_and_validation_that_overlaps_is_only_warned_of(caplog):
+    noise = np.random.default_rng(0).normal(size=(3, 200, 2))
+    first, second, other = (Recording({"emg": Stream(np.vstack([np.zeros((80, 2)), each]), 100)}) for each in noise)
+    refuse_leaks(Partition([first], [second], [other]), ["emg"])
+    assert not caplog.text
+    refuse_leaks(Partition([first], [first.between(1, 2)], [other]), ["emg"])
+    assert "Validation overlaps training" in caplog.text
+
+
+def test_stretches_of_one_video_that_overlap_are_refused(tmp_path):
+    for number, frame in enumerate(np.random.default_rng(0).integers(0, 256, (6, 4, 4), dtype=np.uint8)):
+        Image.fromarray(frame).save(tmp_path / f"{number}.png")
+    video = read(tmp_path, rate=1)
+    refuse_leaks(Partition([video.between(0, 3)], [], [video.between(1, 6).between(3, 6)]), ["bmode"])
+    with pytest.raises(MyofuseError, match=": 1 s"):
+        refuse_leaks(Partition([video.between(0, 3)], [], [video.between(1, 6).between(2, 6)]), ["bmode"])

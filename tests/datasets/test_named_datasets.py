@@ -208,3 +208,14 @@ def test_real_tibialis_has_a_repetition_a_trial(real_data):
     assert (streams["emg"].rate, len(streams["emg"]), len(streams["targets"])) == (2000, 34000, 34000)
     assert streams["ultrasound"].times[[0, -1]] == pytest.approx([1.031494, 16.001494])
     assert streams["ultrasound"].samples.mean(axis=0) == pytest.approx([72.66, 9.92], abs=0.01)
+
+
+@pytest.mark.parametrize("rate_hz", [None, 1111])
+def test_ninapro_db8_is_at_two_kilohertz_and_tested_on_its_third_acquisition(tmp_path, rate_hz):
+    for acquisition in (1, 2, 3):
+        write_ninapro(tmp_path / f"S1_E1_A{acquisition}.mat", channels=16, sensors=18)
+    found = {
+        (each.session, each.split, each.streams["emg"].rate) for each in load("ninapro", tmp_path, rate_hz=rate_hz)
+    }
+    assert found == {("A1", "train", 2000), ("A2", "train", 2000), ("A3", "test", 2000)}
+    assert {each.repetition for each in load("ninapro", tmp_path, test_repetitions=[1]) if each.split == "test"} == {1}

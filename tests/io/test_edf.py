@@ -71,3 +71,25 @@ def test_real_malformed_header(real_data):
     (path,) = (real_data("formats") / "bids" / "emg_Multimodal").rglob("*_emg.edf")
     with pytest.raises(MyofuseError, match="EDF header is malformed"):
         read(path)
+
+
+def test_the_temporalis_is_no_temperature(tmp_path):
+    assert read(write_edf(tmp_path / "a.edf", ["Temporalis", "Masseter"])).streams["emg"].channels == [
+        "Temporalis",
+        "Masseter",
+    ]
+
+
+def test_bad_spans_and_padding_are_masked_and_a_sidecars_other_unit_is_warned_of(tmp_path, caplog):
+    samples = np.append(np.random.default_rng(0).normal(size=370), np.zeros(30))
+    signals = [edfio.EdfSignal(samples, 100, label=label, physical_dimension="uV") for label in ("a", "joint")]
+    notes = [edfio.EdfAnnotation(1, 0.5, "BAD_IK"), edfio.EdfAnnotation(2, 1, "badminton")]
+    edfio.Edf(signals, annotations=notes).write(tmp_path / "sub-1_emg.edf")
+    (tmp_path / "sub-1_channels.tsv").write_text("name\ttype\tunits\na\tEMG\tµV\njoint\tMISC\trad\n", "utf-8")
+    for stream in read(tmp_path / "sub-1_emg.edf").streams.values():
+        assert np.flatnonzero(np.isnan(stream.samples)).tolist() == [*range(100, 150), *range(370, 400)]
+    assert (
+        caplog.text.count("but the data file states")
+        == caplog.text.count("states rad, but the data file states uV")
+        == 1
+    )

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+import myofuse
 from myofuse.errors import MyofuseError
 from myofuse.io.base import ReadOptions
 from myofuse.io.text import read_text
@@ -139,3 +140,12 @@ def test_real_headerless_integers(real_data):
     path = next(real_data("3dc").rglob("3dc_EMG_gesture_0_0.txt"))
     samples = read_text(path, ReadOptions(rate=1000)).streams["emg"].samples
     np.testing.assert_array_equal(samples, np.loadtxt(path, delimiter=","))
+
+
+def test_vicon_voltage_inputs_are_not_emg(tmp_path):
+    devices = (
+        ",,Imported Analog EMG - Voltage,Delsys EMG - Sensor 1,Myon EMG - Voltage\nFrame,Sub Frame,1,EMG1,7\n,,V,V,V"
+    )
+    (tmp_path / "a.csv").write_text(f"Devices\n200\n{devices}\n1,0,1,2,3\n1,1,4,5,6\n")
+    streams = myofuse.read(tmp_path / "a.csv").streams
+    assert {name: each.channels for name, each in streams.items()} == {"emg": ["EMG1", "7"], "other": ["1"]}

@@ -49,10 +49,10 @@ _UNITS = {
     "position": r"[mc]?m",
 }
 _UNITS_OF_EMG = re.compile(
-    r"|(?:[muμn]|milli|micro)?v(?:olts?)?(?:rms)?|a\.?u\.?|adc|adu|counts?|bits?|lsb|raw|nu|%(?:mvc)?|n/?a|none|unknown|[-?*]"
+    r"|(?:[muμn]|milli|micro)?v(?:olts?)?(?:rms)?|a\.?u|adc|adu|counts?|bits?|lsb|raw|nu|%(?:mvc)?|n/?a|none|unknown|[-?*]"
 )
 _MUSCLE = re.compile(
-    r"(?:[bt]r?icep|[bt]ic$|delt|trap|pect|pec$|lat+is|brach|flex$|flexor|ext$|extensor|pronat|supinat|[a][bd]duct|"
+    r"(?:[bt]r?icep|[bt]ric?$|bic$|delt|trap|pect|pec$|lat+is|brach|flex$|flexor|ext$|extensor|pronat|supinat|[a][bd]duct|"
     r"palmaris|inteross|lumbric|thenar|hypothenar|ancon|infrasp|suprasp|serrat|teres|rhomb|sternocl|masset|temporalis|"
     r"frontalis|zygomatic|corrugat|orbicul|digastr|erector|multifid|longissim|obliq|rect$|rectus|glut|tensor|sartor|"
     r"gracil|vast|quad$|quadricep|hamstr|semit|semim|tib$|tibial|gastro|sol$|soleus|perone|fibularis|oppon)[a-z]*|"
@@ -65,7 +65,7 @@ _WORD = re.compile(r"[A-Z]{2,}(?![a-z]{2})|[A-Z]?[a-z]+|[A-Z]")
 @lru_cache(maxsize=4096)  # a manifest's files repeat their titles
 def kind_of(title: str, unit: str = "") -> str:
     """`EMG`, `MUSCLE`, the name of another kind of stream, or '' if neither title nor unit tells."""
-    unit = unicodedata.normalize("NFKC", unit).casefold().replace(" ", "").strip("()[]")
+    unit = unicodedata.normalize("NFKC", unit).casefold().replace(" ", "").strip("()[].")
     says_emg = "emg" in title.casefold()
     words = [word.lower() for word in _WORD.findall(title[:200])]
     if kind := _match(_UNITS, [unit]):

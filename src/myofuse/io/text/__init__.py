@@ -6,13 +6,15 @@ from pathlib import Path
 from myofuse.io.base import ReadOptions
 from myofuse.io.text.decoding import read_utf8
 from myofuse.io.text.delsys import is_delsys, read_delsys
-from myofuse.io.text.layout import read_layout, recognised
+from myofuse.io.text.layout import HEAD_BYTES, read_layout, recognised
 from myofuse.io.text.plain import read_plain
 from myofuse.io.text.sheet import sheet_of_numbers
 from myofuse.io.text.vendors import LAYOUTS
 from myofuse.io.text.vicon import is_vicon, read_vicon
 from myofuse.io.text.xlsx import workbook_text
 from myofuse.recording import Recording
+
+_NO_BREAK_SPACE = "\N{NO-BREAK SPACE}".encode()
 
 
 def read_text(path: Path, options: ReadOptions, label_column: str | None = None) -> Recording:
@@ -28,11 +30,13 @@ def read_xlsx(path: Path, options: ReadOptions, label_column: str | None = None)
 def _read_table(
     path: Path, data: bytes, options: ReadOptions, label_column: str | None, separator: str | None = None
 ) -> Recording:
-    if found := recognised(data, LAYOUTS):
-        return read_layout(path, data, *found, options, label_column)
+    # Text that has been through a mail program or a web page has spaces that do not break.
+    spaced = data.replace(_NO_BREAK_SPACE, b" ") if _NO_BREAK_SPACE in data[:HEAD_BYTES] else data
+    if found := recognised(spaced, LAYOUTS):
+        return read_layout(path, spaced, *found, options, label_column)
     sheet = sheet_of_numbers(path, data, options.decimal, separator)
     if is_vicon(data):
         return read_vicon(sheet)
-    if is_delsys(data):
-        return read_delsys(sheet)
+    if is_delsys(spaced):
+        return read_delsys(replace(sheet, data=spaced))
     return read_plain(sheet, options.rate, label_column)

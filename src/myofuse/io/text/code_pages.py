@@ -35,13 +35,13 @@ def _western(text: str, at: int) -> float:
     return _NONSENSE / 2 if not text[at].isalpha() else 5 if text[max(0, at - 1) : at].isascii() else 10
 
 
-def _alphabet(common: str, letters: str) -> Callable[[str, int], float]:
+def _alphabet(common: str, letters: str, rarity: float = 0.0) -> Callable[[str, int], float]:
     def cost(text: str, at: int) -> float:
         letter, before = text[at], text[max(0, at - 1) : at]
         if not re.match(letters, letter.lower()):
             return _NONSENSE / 2
         is_odd = (letter.isupper() and before.islower()) or bool(re.search("[A-Za-z]", text[max(0, at - 1) : at + 2]))
-        return (4.0 if letter.lower() in common else 6.5) + letter.isupper() + 6 * is_odd
+        return (4.0 if letter.lower() in common else 6.5) + letter.isupper() + 6 * is_odd + rarity
 
     return cost
 
@@ -72,7 +72,7 @@ def _korean(text: str, at: int) -> float:
 _COSTS = {
     "cp1252": _western,
     "cp1251": _alphabet("оеаинтсрвлкмдпуяь", "[а-яёіїєґ]"),  # noqa: RUF001
-    "cp1253": _alphabet("αοιετνηρκσςμπλάέίόή", "[ά-ώ]"),
+    "cp1253": _alphabet("αοιετνηρκσςμπλάέίόή", "[ά-ώ]", rarity=0.5),
     "gb18030": _ideographs("gb18030", range(0xB0A1, 0xD7FA), range(0xD8A1, 0xF7FF)),
     "cp932": _ideographs("cp932", range(0x889F, 0x9873), range(0x989F, 0xEAA5)),
     "big5": _ideographs("big5", range(0xA440, 0xC67F), range(0xC940, 0xF9D6)),

@@ -24,7 +24,7 @@ logger = logging.getLogger(__name__)
 
 # Columns that are no channels: the times, the count of samples, comments, and any other.
 TIME, INDEX, REMARK, SKIPPED = "<time>", "<index>", "<remark>", "<skipped>"
-_HEAD_BYTES = 1 << 14
+HEAD_BYTES = 1 << 14
 _UNKNOWN_PAUSE_S = 1.0  # between blocks whose start is not stated; long enough that no window spans it
 
 
@@ -93,7 +93,7 @@ def number(text: str) -> float | None:
 
 def recognised(data: bytes, layouts: Sequence[Layout]) -> tuple[Layout, re.Match[bytes]] | None:
     for layout in layouts:
-        if match := re.compile(rf'(?im)^[ "]{{0,3}}(?:{layout.signature})'.encode()).search(data, 0, _HEAD_BYTES):
+        if match := re.compile(rf'(?im)^[ "]{{0,3}}(?:{layout.signature})'.encode()).search(data, 0, HEAD_BYTES):
             return layout, match
     return None
 
@@ -102,7 +102,7 @@ def read_layout(
     path: Path, data: bytes, layout: Layout, signature: re.Match[bytes], options: ReadOptions, label_column: str | None
 ) -> Recording:
     separator = signature[1].decode() if signature.lastindex else None
-    sheet = sheet_of_numbers(path, data, options.decimal, separator, marks_thousands=False)
+    sheet = sheet_of_numbers(path, data, options.decimal, separator)
     heads = _heads(sheet, layout, signature.start())
     try:
         blocks = [layout.describe(head) for head in heads]
@@ -163,8 +163,11 @@ def _heads(sheet: Sheet, layout: Layout, start: int) -> list[Head]:
 
 
 def _is_samples(row: Row) -> bool:
-    first = next(filter(None, row.cells))
-    return is_value(first) or (first.lower() == "nan" and not is_comment(first))
+    """Also a row with a cell missing or mistyped, which must be masked or refused, not passed over."""
+    cells = list(filter(None, row.cells))
+    if is_comment(cells[0]) or cells[0].endswith(("=", ":")):
+        return False
+    return is_value(cells[0]) or cells[0].lower() == "nan" or 2 * sum(map(is_value, cells)) >= len(cells)
 
 
 def _without_heads(sheet: Sheet, heads: Sequence[Head]) -> Sheet:
@@ -262,6 +265,6 @@ def _remarks(body: Body, column: int, clock: Clock) -> list[Event]:
     return [
         Event(float(times[row]), 0.0, text.strip())
         for row in np.flatnonzero(cells != "")
-        for text in re.split(r"#(?:\*|\d+)(?: |$)", cells.iloc[row])
+        for text in re.split(r"#(?:\*|\d+)(?:\s|$)", cells.iloc[row])
         if text.strip()
     ]

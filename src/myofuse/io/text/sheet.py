@@ -81,10 +81,8 @@ def split(line: str, separator: str) -> list[str]:
     return cells
 
 
-def sheet_of_numbers(
-    path: Path, data: bytes, decimal: str | None, separator: str | None = None, marks_thousands: bool = True
-) -> Sheet:
-    """The sheet in the dialect under which most cells are numbers. Instruments never mark thousands."""
+def sheet_of_numbers(path: Path, data: bytes, decimal: str | None, separator: str | None = None) -> Sheet:
+    """The sheet in the dialect under which most cells are numbers."""
     if decimal not in (None, ".", ","):
         raise MyofuseError(f"{path}: `decimal` must be '.' or ',', not {decimal!r}.")
     lines = _sample_lines(data)
@@ -95,7 +93,7 @@ def sheet_of_numbers(
         if separator == "," and _is_one_column_with_decimal_commas(Sheet(path, data, ";"), decimal):
             return Sheet(path, data, ";", ",")
     sheet = Sheet(path, data, separator)
-    return replace(sheet, decimal=decimal or _decimal_mark(sheet, marks_thousands))
+    return replace(sheet, decimal=decimal or _decimal_mark(sheet))
 
 
 def _sample_lines(data: bytes) -> list[str]:
@@ -142,7 +140,7 @@ def _is_one_column_with_decimal_commas(sheet: Sheet, decimal: str | None) -> boo
     return False
 
 
-def _decimal_mark(sheet: Sheet, marks_thousands: bool) -> str:
+def _decimal_mark(sheet: Sheet) -> str:
     cells = [cell for row in sheet.sample() for cell in row[: 4 * _SAMPLE_CELLS]]
     if sheet.separator != "," and not any(re.search(r"\d[.,]\d", cell) for cell in cells) and b"," in sheet.data:
         # The sample holds whole numbers only, as a signal at rest may.
@@ -155,7 +153,7 @@ def _decimal_mark(sheet: Sheet, marks_thousands: bool) -> str:
     doubtful = next((cell for cell, point, _ in readings if "," in cell and point is not None), None)
     if doubtful is None:
         return "."
-    if sheet.separator == ";" or not marks_thousands:  # semicolons are used because the comma is taken
+    if sheet.separator == ";":  # semicolons are used because the comma is taken
         return ","
     line = sheet.data.count(b"\n", 0, max(0, sheet.data.find(doubtful.encode()))) + 1
     raise sheet.error(

@@ -118,7 +118,7 @@ def _noraxon(head: Head) -> Description:
 
 LAYOUTS = (
     Layout("OpenSignals", r'# ?\{.*"sampling rate"', _opensignals),
-    Layout("OpenBCI", r"%OpenBCI|%Number of channels = \d+\W+%Sample Rate", _openbci),
+    Layout("OpenBCI", r"%OpenBCI|%Number of channels = \d+.*\n\W*Sample Rate = ", _openbci),
     Layout(
         "LabChart",
         rf"Interval={_SEPARATOR}.*\n(?=(?:.*\n){{0,9}}\W*(?:ChannelTitle|Range)=)",
@@ -126,9 +126,15 @@ LAYOUTS = (
         next_block="Interval=",
         pauses=True,
     ),
-    Layout("LabVIEW", rf"LabVIEW Measurement\W+Writer_Version{_SEPARATOR}", _labview, "X_Value", r"Notes\W|Channels\W"),
-    Layout("Cortex ANC", rf"File_Type:{_SEPARATOR}\W?Analog R/C", _cortex),
+    Layout(
+        "LabVIEW",
+        rf"LabVIEW Measurement(?:.*\n){{1,9}}?\W?Writer_Version{_SEPARATOR}",
+        _labview,
+        "X_Value",
+        r"Notes\W|Channels\W",
+    ),
+    Layout("Cortex ANC", rf"File_Type:{_SEPARATOR}\W?Analog R/C", _cortex, "Range"),
     Layout("TRC", rf"PathFileType{_SEPARATOR}", _trc, "Frame#"),
     Layout("Biometrics", r"Channel \d+: *'.*'\W*\d+ values", _biometrics),
-    Layout("Noraxon", rf'type{_SEPARATOR}.*"?frequency\W.*\Wunits\W', _noraxon),
+    Layout("Noraxon", rf"(?=.*\bbegin_time\b)(?=.*\bfrequency\b)(?=.*\bunits\b)\w+{_SEPARATOR}", _noraxon, "time"),
 )
