@@ -212,6 +212,11 @@ def placeholders(count: int) -> list[str]:
     return [f"ch{index + 1}" for index in range(count)]
 
 
+def are_untitled(channels: Sequence[str]) -> bool:
+    """Whether all are placeholders, though perhaps only some of a file's."""
+    return all(re.fullmatch(r"ch\d+", name) for name in channels)
+
+
 def natural_order(text: str) -> list[Any]:
     """A sort key under which S2 comes before S10."""
     return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"(\d+)", text))]

@@ -11,6 +11,7 @@ import myofuse
 from myofuse.cli import main
 
 RATE, ROWS = 200, np.arange(200)
+OPENSIGNALS = '# {"1": {"sensor": ["EMG", "EMG"], "sampling rate": 200, "column": ["nSeq", "DI", "CH1", "CH2"]}}'
 GAINS = {"rest": [1, 1], "fist": [9, 1], "open": [1, 9]}
 
 
@@ -72,7 +73,6 @@ def test_every_row_gets_the_same_channels(folder, third, expected, caplog):
         ("", "1-2", ("ch1", "ch2"), "takes ch1 (counter), which is no muscle"),
         ("nSeq,a,b,c", "1-2", ("a", "b"), ""),
         ("nSeq,a,b,c", "2-3", ("a", "b"), "so '2-3' takes a, b"),
-        ("nSeq,a,b,c", "ch3; ch4", ("b", "c"), ""),
         ("nSeq,a,b,c", "emg", ("a", "b", "c"), ""),
     ],
 )
@@ -80,6 +80,24 @@ def test_positions_count_the_columns_as_they_are_stored(folder, header, cell, ex
     gesture_files(lambda emg, _: (ROWS % 16, emg, -emg[:, 0]), header, emg_channels=cell)
     assert emg_channels() == {expected}
     assert warning in caplog.text if warning else "WARNING" not in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("head", "first", "cell", "rate", "expected"),
+    [
+        ("Interval=,0.005 s\nChannelTitle=,CH1,CH2,CH3", ROWS / RATE, "2-3", RATE, ("CH1", "CH2")),
+        ("Interval=,0.005 s\nChannelTitle=,CH1,CH2,CH3", ROWS / RATE, "2-3", None, ("CH2", "CH3")),
+        (OPENSIGNALS, ROWS % 16, "3-4", RATE, ("CH1", "CH2")),
+        (OPENSIGNALS, ROWS, "2-3", RATE, ("CH1", "CH2")),
+        (OPENSIGNALS, ROWS, "ch2; ch3", RATE, ("CH1", "CH2")),
+        (OPENSIGNALS, ROWS, "2", None, ("CH2",)),
+    ],
+)
+def test_a_manifest_from_before_a_header_was_read_takes_the_same_columns(folder, head, first, cell, rate, expected):
+    """Such a one gives the rate, which it could not do without."""
+    third = np.zeros(200) if head == OPENSIGNALS else muscles("rest", 9)[:, 0]
+    gesture_files(lambda emg, _: (first, third, emg), head, emg_channels=cell, emg_rate=rate)
+    assert emg_channels() == {expected}
 
 
 def test_a_decoder_that_was_trained_on_more_than_muscle_still_reads_its_files(folder):

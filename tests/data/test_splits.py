@@ -107,6 +107,14 @@ def test_an_unlabelled_recording_gives_stretches_from_all_over():
         ("12/30/2023|01/02/2024", "dates"),
         ("2024-01-28_b|2024-02-03_a", "dates"),
         ("28012024|03022024", "dates"),
+        ("05.03.2024|04.06.2024", "dates"),
+        ("2024-02-03_pre|2024-02-03_post|2024-02-04_pre", "dates"),
+        ("S01_28Jan|S02_03Feb", "dates"),
+        ("s1_mar_20|s2_apr_05", "dates"),
+        ("Jan 28 10:30|Feb 3 09:15", "dates"),
+        ("28_01|03_02", "dates"),
+        ("9am|2pm", "numbers"),
+        ("PreTraining|PostTraining", "names"),
         ("day2|Day 9|day10", "numbers"),
         ("1.2|2.1|3.1", "numbers"),
         ("1_late|2_early", "numbers"),
@@ -114,7 +122,8 @@ def test_an_unlabelled_recording_gives_stretches_from_all_over():
 )
 def test_sessions_are_ordered_by_what_their_names_tell_however_they_are_listed(ordered, basis):
     for listed in permutations(ordered.split("|")):
-        assert session_order(listed) == (ordered.split("|"), f"their {basis}")
+        order, reason = session_order(listed)
+        assert (order, reason.partition(",")[0]) == (ordered.split("|"), f"their {basis}")
 
 
 @pytest.mark.parametrize("listed", [["lab", "home"], ["6w", "3m"], ["may be", "dry"]])
@@ -125,12 +134,14 @@ def test_other_sessions_go_by_their_listing_and_the_choice_is_named(listed, capl
     assert f"last session ('{listed[1]}' of {', '.join(listed)}, by the order of their listing)" in caplog.text
 
 
-@given(st.lists(st.integers(0, 20), min_size=4, max_size=4), st.integers(0, 9))
-def test_stretches_of_one_signal_are_refused_exactly_when_they_overlap(ends, seed):
-    samples = np.random.default_rng(seed).integers(-3, 4, (1000, 5)).astype(float)
-    samples[470:480] = np.nan
+@given(st.lists(st.integers(0, 20), min_size=4, max_size=4), st.integers(0, 9), st.sampled_from([1, 5]))
+def test_stretches_of_one_signal_are_refused_exactly_when_they_overlap(ends, seed, held):
+    samples = np.random.default_rng(seed).integers(-3, 4, (1000, 5)).astype(float).repeat(held, axis=0)
+    samples[470:480], samples[:, :2] = np.nan, 0
     (a, b), (c, d) = sorted(ends[:2]), sorted(ends[2:])
-    train, test = ([Recording({"emg": Stream(samples[50 * i : 50 * j].copy(), 100)})] for i, j in ((a, b), (c, d)))
+    train, test = (
+        [Recording({"emg": Stream(samples[50 * held * i : 50 * held * j], 100 * held)})] for i, j in ((a, b), (c, d))
+    )
     assume(a < b and c < d and (a, b) != (c, d))
     shared_s = (min(b, d) - max(a, c)) / 2
     with pytest.raises(MyofuseError, match=f"overlap:\n.*: {shared_s:g} s") if shared_s > 0 else nullcontext():

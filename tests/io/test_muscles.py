@@ -20,14 +20,17 @@ def channels_of(tmp_path, columns, titles=True, rate=1000):
 @pytest.mark.parametrize(
     ("kind", "titles"),
     [
-        ("emg", "EMG 3|sEMG_left|Trigno ACC sensor: EMG 1|EMG knee extensor|emg force"),
-        ("muscle", "Biceps|R.Tib.Ant|FCR|Temporalis|TEMP_L|VastusLateralis|LVL|Flexor carpi ulnaris|TRI"),
-        ("", "ch1|A2|EXG Channel 0|index|Add Mag|wrist3|Voltage.1"),
+        ("emg", "EMG 3|EXG Channel 0|sEMG_left|Trigno ACC sensor: EMG 1|EMG knee extensor|EMG flexor digital"),
+        (
+            "muscle",
+            "Biceps|R.Tib.Ant|FCR|Temporalis|TEMP_L|VastusLateralis|LVL|Flexor carpi ulnaris|TRI|Sóleo|Flexor digital",
+        ),
+        ("", "ch1|A2|index|Add Mag|wrist3|Voltage.1|Flex1|Pronation|Biceps_RMS"),
         ("accelerometer", "AccX|acc_y|ACCEL Z|ax|a_z2|EMG sensor 1: ACC.X 1"),
         ("gyroscope", "GyroX|gyr_z|gy"),
-        ("angle", "Knee angle|Goniometer 1|biceps_angle"),
+        ("angle", "Knee angle|Goniometer 1|biceps_angle|EMG sensor 1: Goniometer 1.A"),
         ("force", "Fz|F1X|Load cell|Biceps force"),
-        ("digital", "Trigger|TTL1|Sync|Foot switch"),
+        ("digital", "Trigger|TTL1|Sync|Foot switch|Shimmer_ECG_EMG_Status1_CAL"),
         ("temperature", "Temp rectal|Temperature"),
     ],
 )
@@ -52,6 +55,8 @@ def test_a_unit_outweighs_a_title():
         ((ROWS * 1003 + NOISE[:, 0].round() * 4) % 65_536, "clock"),
         (ROWS // 3 % 2 * 3.3, "digital"),
         (ROWS // 100 * 7 % 5, "digital"),
+        (-ROWS % 16, "counter"),
+        (5 * (ROWS // 100 % 2) + NOISE[:, 0] / 500, "digital"),
         (np.zeros(400), ""),
         (np.abs(ROWS % 40 - 20), SIGNAL),
         (np.sin(ROWS / 50), SIGNAL),
@@ -82,6 +87,18 @@ def test_muscles_join_the_one_title_that_says_emg_and_the_unknown_is_warned_of(t
     found = channels_of(tmp_path, dict(zip(["Biceps", "aux", "EMG Trapezius", "Deltoid"], NOISE.T, strict=True)))
     assert found == {"emg": ["Biceps", "EMG Trapezius", "Deltoid"], "other": ["aux"]}
     assert "Left out: aux (titled neither as EMG nor as a muscle)" in caplog.text
+
+
+def test_a_named_channel_in_the_emgs_own_unit_is_muscle(tmp_path):
+    titles = ["Recto Anterior (mV)", "EMG 2 (mV)", "Aux 3 (mV)", "Gastrocnemius (M)"]
+    found = channels_of(tmp_path, dict(zip(titles, NOISE.T, strict=True)))
+    assert found == {"emg": ["Recto Anterior", "EMG 2", "Gastrocnemius"], "other": ["Aux 3"]}
+
+
+def test_a_title_that_says_emg_may_be_of_something_else_beside_the_emg(tmp_path):
+    columns = {"EMG_index": ROWS % 100, "EMG_Force": NOISE[:, 0], "EMG_1": NOISE[:, 1], "EMG index finger": NOISE[:, 2]}
+    assert channels_of(tmp_path, columns)["emg"] == ["EMG_1", "EMG index finger"]
+    assert channels_of(tmp_path, {"EMG_Force": NOISE[:, 0]}) == {"emg": ["EMG_Force"]}
 
 
 def test_units_survive_the_sorting(tmp_path):

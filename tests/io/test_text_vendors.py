@@ -100,6 +100,20 @@ EXPORTS = {
         ["L: EMG 1", "R: EMG 1"],
         "mV",
     ),
+    "openbci with a first row of zeros": (
+        OPENBCI + "0, {}, {}, 0, 0\n".format(*EMG[0]) + rows("{n}|{a}|{b}|{u}|12:00:00.000", ", ").partition("\n")[2],
+        ["ch2", "ch3"],
+        "uV",
+    ),
+    "acqknowledge": (
+        "a.acq\n1 msec/sample\n3 channels\nEMG - EMG100C\nmV\nBiceps\nmV\nForce\nVolts\n"
+        "sec\tCH1\tCH2\tCH5\t\n\t40\t40\t40\t\n" + rows("{t}|{a}|{b}|{a}|"),
+        ["CH1", "CH2"],
+        "mV",
+    ),
+    "units after commas": ("Time,s\ta,uV\tb,uV\tknee,deg\n" + rows("{t}|{a}|{b}|{a}"), ["a,uV", "b,uV"], "uV"),
+    "titles with colons": ("Time(s):\ta(uV):\tb(uV):\tAccX(g):\n" + rows("{t}|{a}|{b}|{a}"), ["a", "b"], "uV"),
+    "one unit for all": ("Measure unit:\tmV\nFrame\tTime\ta\tb\n" + rows("{i}|{t}|{a}|{b}"), ["a", "b"], "mV"),
     "a period": ("Ts = 0.001\na,b\n" + rows("{a}|{b}", ","), ["a", "b"], ""),
     "unix microseconds": ("timestamp,a,b\n" + rows("{u}000|{a}|{b}", ","), ["a", "b"], ""),
 }
@@ -153,14 +167,28 @@ def test_what_is_not_muscle_keeps_its_name_and_unit(opened):
     assert (streams["angle"].channels, streams["angle"].unit, list(streams)) == (
         ["KN"],
         "deg",
-        ["emg", "angle", "digital"],
+        ["emg", "digital", "angle"],
     )
     streams = opened(opensignals("EMG", "ECGBIT") + rows("{n}|0|{a}|{b}|")).streams
     assert [*streams.keys(), *streams["emg"].channels] == ["emg", "counter", "digital", "ecg", "A1"]
 
 
-def test_a_jump_in_a_wrapping_counter_is_a_gap(opened):
-    lines = rows("{n}|0|{a}|{b}").splitlines(keepends=True)
+def test_labview_without_an_interval_needs_the_rate(opened):
+    text = LABVIEW + SEGMENT.replace("0.001000", "1.000000") + rows("{i}.000000|{a}|{b}")
+    with pytest.raises(MyofuseError, match="states no sampling rate"):
+        opened(text)
+    assert {name: each.rate for name, each in opened(text, rate=500).streams.items()} == {"emg": 500}
+
+
+@pytest.mark.parametrize(("inputs", "muscles"), [(8, 8), (9, 8), (11, 8), (7, 4), (16, 16)])
+def test_an_openbci_board_that_is_not_named_has_four_eight_or_sixteen_channels(opened, inputs, muscles):
+    text = "%OpenBCI Raw EEG Data\n%Sample Rate = 250.0 Hz\n" + rows("{n}" + "|{a}" * inputs, ", ")
+    assert opened(text).streams["emg"].samples.shape == (COUNT, muscles)
+
+
+@pytest.mark.parametrize("step", [1, 2])
+def test_a_jump_in_a_wrapping_counter_is_a_gap(opened, step):
+    lines = [f"{row % 16 * step}\t0\t{a}\t{b}\n" for row, (a, b) in enumerate(EMG)]
     emg = opened(opensignals("EMG", "EMG") + "".join(lines[:20] + lines[25:])).streams["emg"]
     np.testing.assert_allclose(emg.times * 1000, [*range(20), *range(25, 40)])
 

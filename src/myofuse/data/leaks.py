@@ -14,12 +14,14 @@ from myofuse.recording import Stream, rows_of_source
 
 log = logging.getLogger(__name__)
 
-_RUN = 32  # samples in a row that no two recordings share by chance; a power of two
-_PROBES = 6  # runs that are looked for of each recording: its first, its last, and some between in case those are flat
-_COLUMNS = 3  # of which a sample's hash is made
+_RUN = 32  # changes of value in a row, which no two recordings share by chance; a power of two
+_FEWEST_LEVELS = 8  # in a run; a line that only toggles is the same everywhere
+_PROBES, _PROBE_ROWS = 6, 1024  # where runs are taken from each recording: its ends, and between in case those are flat
+_MOST_COLUMNS = 64  # of an image or an echo, that go into a sample's hash
 _TABLE_BITS = 22
 _MOST_MATCHES = 8  # of one run in one recording; only a synthetic signal repeats itself
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
+_WEIGHTS = np.random.default_rng(0).integers(1 << 63, size=_MOST_COLUMNS, dtype=np.uint64) | np.uint64(1)
 _SHOWN = 10
 
 
@@ -84,47 +86,56 @@ def _shared_runs(members: Sequence[_Member]) -> dict[tuple[int, int], int]:
     tables = [member.stream.samples[:].reshape(len(member.stream), -1) for member in members]
     probes = defaultdict(list)
     for index, table in enumerate(tables):
-        starts = np.unique(np.linspace(0, len(table) - _RUN, _PROBES).astype(int))
-        runs = _columns(table[(starts[:, None] + np.arange(_RUN)).ravel()])
-        is_lively = (np.abs(np.diff(runs.reshape(len(starts), _RUN, -1), axis=1)) > 0).any(axis=2).mean(axis=1) > 0.5
-        for start, key in zip(starts[is_lively].tolist(), _run_hashes(runs)[::_RUN][is_lively].tolist(), strict=True):
-            probes[key].append((index, start))
+        for row, key in _probes(table):
+            probes[key].append((index, row))
     shift, may_be_probe = np.uint64(64 - _TABLE_BITS), np.zeros(1 << _TABLE_BITS, dtype=bool)
     may_be_probe[np.array([*probes], dtype=np.uint64) >> shift] = True
     shared: dict[tuple[int, int], int] = {}
     for index, table in enumerate(tables if probes else ()):
-        hashes, tries = _run_hashes(_columns(table)), defaultdict[tuple[int, int], int](int)
-        for row in np.flatnonzero(may_be_probe[hashes >> shift]).tolist():
-            for other, start in probes.get(int(hashes[row]), ()):
+        rows, samples = _changes(table)
+        hashes, tries = _run_hashes(samples), defaultdict[tuple[int, int], int](int)
+        for at in np.flatnonzero(may_be_probe[hashes >> shift]).tolist():
+            for other, start in probes.get(int(hashes[at]), ()):
                 pair = min(index, other), max(index, other)
                 if members[other].side != members[index].side and pair not in shared:
                     tries[other, start] += 1
-                    if tries[other, start] <= _MOST_MATCHES and (count := _alike(table, tables[other], row - start)):
+                    if tries[other, start] <= _MOST_MATCHES and (
+                        count := _alike(table, tables[other], int(rows[at]), start)
+                    ):
                         shared[pair] = count
     return shared
 
 
-def _columns(table: np.ndarray) -> np.ndarray:
-    """A few from the middle, since the edges of an image or an echo are often blank."""
-    return np.asarray(table[:, (2 * np.arange(_COLUMNS) + 1) * table.shape[1] // (2 * _COLUMNS)], dtype=np.float32)
+def _probes(table: np.ndarray) -> Iterator[tuple[int, int]]:
+    """The first row and the hash of some runs."""
+    for first in np.unique(np.linspace(0, max(0, len(table) - _PROBE_ROWS), _PROBES).astype(int)).tolist():
+        rows, samples = _changes(table[first : first + _PROBE_ROWS])
+        hashes = _run_hashes(samples)
+        for at in {0, len(hashes) // 2, len(hashes) - 1} if len(hashes) else ():
+            if len(set(samples[at : at + _RUN].tolist())) >= _FEWEST_LEVELS:
+                yield first + int(rows[at]), int(hashes[at])
 
 
-def _run_hashes(columns: np.ndarray) -> np.ndarray:
-    """One for the run that begins at each row."""
-    hashes = np.zeros(len(columns), dtype=np.uint64)
-    for column in columns.T:
-        hashes = (hashes ^ (hashes >> np.uint64(29)) ^ column.view(np.uint32)) * _MIXER
+def _changes(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rows that differ from the one before, since a logger may repeat each sample, and a hash of each."""
+    columns = np.asarray(table[:, :: -(-table.shape[1] // _MOST_COLUMNS)], dtype=np.float32).view(np.uint32)
+    hashes = np.einsum("ij,j->i", columns, _WEIGHTS[: columns.shape[1]])
+    rows = np.flatnonzero(hashes[1:] != hashes[:-1]) + 1
+    return rows, hashes[rows]
+
+
+def _run_hashes(hashes: np.ndarray) -> np.ndarray:
+    """One for the run that begins with each."""
     for length in 2 ** np.arange(_RUN.bit_length() - 1):
         hashes = ((hashes[:-length] >> np.uint64(29)) ^ hashes[:-length]) * _MIXER + hashes[length:]
     return hashes
 
 
-def _alike(first: np.ndarray, second: np.ndarray, lead: int) -> int:
-    """How many rows they share if the second begins `lead` rows into the first: all that then lie together, or none."""
-    first, second = first[max(0, lead) :], second[max(0, -lead) :]
-    count = min(len(first), len(second))
-    is_equal = (
-        first.shape[1] == second.shape[1]
-        and ((first[:count] == second[:count]) | np.isnan(first[:count]) | np.isnan(second[:count])).all()
-    )
-    return count if is_equal else 0
+def _alike(first: np.ndarray, second: np.ndarray, row: int, other_row: int) -> int:
+    """How many rows they share if these two are one. A few at the start of both, as of a test pulse, are no overlap."""
+    if first.shape[1] != second.shape[1]:
+        return 0
+    before, after = min(row, other_row), min(len(first) - row, len(second) - other_row)
+    one, other = first[row - before : row + after], second[other_row - before : other_row + after]
+    count = int(((one == other) | np.isnan(one) | np.isnan(other)).all(axis=1).sum())
+    return count if count == len(one) or 4 * count >= min(len(first), len(second)) else 0

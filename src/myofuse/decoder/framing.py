@@ -11,7 +11,7 @@ from torch import Tensor
 from myofuse.decoder.frontend import Frontend, require_window
 from myofuse.decoder.track import Track
 from myofuse.errors import MyofuseError
-from myofuse.recording import Recording, Stream, placeholders
+from myofuse.recording import Recording, Stream, are_untitled, placeholders
 
 _VALUES_PER_BATCH = 1 << 21
 # (modality, raw samples, their times) -> the samples that its stages get
@@ -161,8 +161,7 @@ def _stream_for(frontend: Frontend, recording: Recording) -> Stream | None:
 
 def _may_be_all(given: Sequence[str], wanted: Sequence[str]) -> bool:
     """By name or, without titles, by their number."""
-    is_untitled = all(name.startswith("ch") and name[2:].isdecimal() for name in wanted)
-    return set(wanted) <= set(given) or (is_untitled and len(given) >= len(wanted))
+    return set(wanted) <= set(given) or (are_untitled(wanted) and len(given) >= len(wanted))
 
 
 def require_overlap(streams: Mapping[str, Stream], source: str) -> None:

@@ -175,12 +175,17 @@ class Frontend(nn.Module):
             return stream
         if _are_placeholders(wanted) or _are_placeholders(given):
             # Untitled columns can be picked only from a file like those that they were picked from for training.
-            widest = self.spec.get("chosen_from", 0 if _are_placeholders(wanted) else len(given))
-            is_picked = set(wanted) < set(given) and len(given) <= widest
+            widest = self.spec.get("chosen_from", 0 if _are_placeholders(self.spec["channels"]) else len(given))
+            is_picked = set(self.spec["channels"]) < set(stream.channels) and len(given) <= widest
             if sorted(wanted) != sorted(given) and not is_picked:
                 return stream
             if is_picked and not self._warned_of_names:
-                log.info("%s has %d columns; %s are decoded, as in training.", subject, len(given), ", ".join(wanted))
+                log.info(
+                    "%s has %d columns; %s are decoded, as in training.",
+                    subject,
+                    len(given),
+                    ", ".join(self.spec["channels"]),
+                )
                 self._warned_of_names = True
         elif not set(wanted) & set(given):
             if len(wanted) == len(given) and not self._warned_of_names:

@@ -56,12 +56,14 @@ class Channel:
 class Columns(Stream):
     """Channels as a reader groups them, which is how a manifest counts them. `io.sorting` tells which are muscle.
 
-    Each has its own unit, the kind that the file states or '', and its place among all of the file's.
+    Each has its own unit, the kind that the file states or '', and its place among all of the file's. If
+    `was_untitled`, manifests may call them `ch1`, `ch2` and so on, which is what they were until their header was read.
     """
 
     units: Sequence[str] = ()
     stated: Sequence[str] = ()
     places: Sequence[int] = ()
+    was_untitled: bool = False
 
     @classmethod
     def of(

@@ -13,8 +13,8 @@ from myofuse.recording import TIME_TOLERANCE_S, Event, Stream
 
 logger = logging.getLogger(__name__)
 
-# As MNE and BIDS write them: BAD_ACQ_SKIP, bad_segment, BAD boundary. A plain `bad` may be a class.
-_BAD = re.compile(r"BAD(?![A-Za-z])|[Bb]ad_")
+# As MNE and BIDS write them. `BAD` alone and `bad_form` may be classes.
+_BAD = re.compile(r"BAD[_ ]|(?i:bad[_ ](?:segment|acq|boundary|break|blink|muscle|flat|peak|nan|arte?i?fact|noise))")
 
 
 def is_bad(event: Event) -> bool:

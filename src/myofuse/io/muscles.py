@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from myofuse.io.base import Channel, seconds_per_unix_unit
-from myofuse.io.titles import CLOCK, COUNTER, DIGITAL, EMG, MUSCLE, kind_of
+from myofuse.io.base import Channel, is_voltage, seconds_per_unix_unit, volts_per
+from myofuse.io.titles import CLOCK, COUNTER, DIGITAL, EMG, MUSCLE, is_generic, kind_of
 
 logger = logging.getLogger(__name__)
 
@@ -30,24 +30,45 @@ def kinds_of(path: Path, channels: Sequence[Channel], by_values: Judge | None = 
     A reader has put each in a stream already, by less than is known here. `by_values` stands in for `look_of`.
     """
     kinds = _with_positions(channels, [channel.stated or kind_of(channel.name, channel.unit) for channel in channels])
+    if EMG not in kinds and MUSCLE not in kinds:  # so `EMG force` is the EMG of a force task
+        kinds = [EMG if _is_task(each, kind) else kind for each, kind in zip(channels, kinds, strict=True)]
     judge, is_titled = by_values or (lambda channel: look_of(channel.samples)), EMG in kinds
     unknown = [place for place, kind in enumerate(kinds) if not kind]
-    vouched = [place for place, channel in enumerate(channels) if channel.stated == MUSCLE]  # only with the rest
+    # These are called EMG, but only together with others, or perhaps as their index.
+    vouched = [
+        place
+        for place, channel in enumerate(channels)
+        if kinds[place] == MUSCLE and (channel.stated or "emg" in channel.name.casefold())
+    ]
     looks = {place: judge(channels[place]) for place in (*unknown, *vouched)}
     guessed = [place for place, look in looks.items() if look not in ("", SIGNAL)]
     muscles = (channel for channel, kind in zip(channels, kinds, strict=True) if kind in (EMG, MUSCLE))
     if guessed and SIGNAL not in looks.values() and SIGNAL not in map(judge, muscles):
         guessed = []  # a table of nothing but ramps and steps is a test signal
     unknown = [place for place in unknown if place not in guessed]
-    left = [place for place in unknown if is_titled or not is_emg_stream(channels[place].stream)]
+    # No other input is in the millivolts or microvolts of the EMG amplifier, and has been given a name.
+    units = {
+        c.unit
+        for c, kind in zip(channels, kinds, strict=True)
+        if kind == EMG and is_voltage(c.unit) and volts_per(c.unit) < 1
+    }
+    alike = [place for place in unknown if channels[place].unit in units and not is_generic(channels[place].name)]
+    left = [at for at in unknown if at not in alike and (is_titled or not is_emg_stream(channels[at].stream))]
     for place in (*guessed, *unknown):
         kinds[place] = looks[place] if place in guessed else UNKNOWN if place in left else EMG
     kinds = [EMG if kind == MUSCLE else kind for kind in kinds]
     taken = [channel for channel, kind in zip(channels, kinds, strict=True) if kind == EMG]
     if taken and not quiet:
         _announce(path, channels, kinds, taken, guessed, left)
+        if alike:
+            logger.info("%s: emg includes %s, by their unit.", path, listed([channels[place] for place in alike]))
         _warn_of_slow(path, [channels[place] for place in unknown if kinds[place] == EMG], taken)
     return kinds
+
+
+def _is_task(channel: Channel, kind: str) -> bool:
+    is_bare = not channel.stated and not channel.unit
+    return is_bare and kind in ("force", "moment", "angle") and "emg" in channel.name.rpartition(":")[2].casefold()
 
 
 def is_emg_stream(name: str) -> bool:
@@ -57,7 +78,7 @@ def is_emg_stream(name: str) -> bool:
 def look_of(samples: np.ndarray) -> str:
     """`SIGNAL`, `COUNTER`, `CLOCK` or `DIGITAL`; '' for a channel too flat or too short to tell."""
     if len(samples) > _GLANCE and look_of(samples[:_GLANCE]) == SIGNAL:
-        return SIGNAL
+        return DIGITAL if _has_two_levels(samples[:: len(samples) // _GLANCE]) else SIGNAL
     values = samples[np.isfinite(samples)].astype(np.float64)
     if seconds_per_unix_unit(values):
         return CLOCK
@@ -66,6 +87,8 @@ def look_of(samples: np.ndarray) -> str:
     if len(values) < _FEWEST_SAMPLES or not len(moves):
         return ""
     is_whole = not (values % 1).any()
+    if is_whole and np.median(moves) < 0:  # it may count down
+        moves = -moves
     rises = moves[moves > 0]
     if len(rises) >= 10 and 100 * len(moves) > len(steps):
         usual = np.median(rises)
@@ -75,9 +98,18 @@ def look_of(samples: np.ndarray) -> str:
         if len(rises) > 0.98 * len(moves) and (moves[moves < 0] < -20 * usual).all() and _climbs_evenly(values, moves):
             return CLOCK
     is_on_or_off = values.min() == 0 and np.isin(values, (0, values.max())).all()
-    if is_on_or_off or (is_whole and 50 * len(moves) <= len(steps) + 50):
+    if is_on_or_off or (is_whole and 50 * len(moves) <= len(steps) + 50) or _has_two_levels(values):
         return DIGITAL
     return SIGNAL
+
+
+def _has_two_levels(values: np.ndarray) -> bool:
+    """A trigger on an analogue input: a little noise on either of two levels, and jumps from one to the other."""
+    with np.errstate(all="ignore"):
+        shares = (values - values.min()) / np.ptp(values)
+    is_low, is_high = shares < 0.02, shares > 0.98
+    jumps = np.count_nonzero(np.diff(is_high))
+    return bool(0 < 8 * jumps < min(is_low.sum(), is_high.sum()) and np.sum(~is_low & ~is_high) <= jumps)
 
 
 def _climbs_evenly(values: np.ndarray, moves: np.ndarray) -> bool:

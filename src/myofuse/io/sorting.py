@@ -9,7 +9,7 @@ import numpy as np
 
 from myofuse.io.base import Columns, distinct, in_one_unit, unused_name
 from myofuse.io.muscles import Judge, is_emg_stream, kinds_of
-from myofuse.io.titles import EMG
+from myofuse.io.titles import EMG, TIME
 from myofuse.recording import Stream
 
 
@@ -22,7 +22,7 @@ class Place(NamedTuple):
 
 def sorted_streams(path: Path, streams: Mapping[str, Stream]) -> dict[str, Stream]:
     tables = {name: stream for name, stream in streams.items() if isinstance(stream, Columns)}
-    groups = {name: joined(tables, places) for name, places in sorted_places(path, streams).items()}
+    groups = {name: joined(tables, places) for name, places in sorted_places(path, streams).items() if name != TIME}
     whole = {name: groups.get(name, stream) for name, stream in streams.items() if name in groups or name not in tables}
     return dict(sorted((whole | groups).items(), key=lambda item: item[0] != EMG))
 

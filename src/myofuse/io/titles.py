@@ -6,6 +6,7 @@ from functools import lru_cache
 
 EMG = "emg"
 MUSCLE = "muscle"  # named after one, without saying EMG
+TIME = "time"  # a table's time column, where it is counted among the channels
 COUNTER, CLOCK, DIGITAL, LABEL = "counter", "clock", "digital", "label"
 
 # A word of these settles the matter even beside `EMG`, which may be the name of the sensor that also gives it.
@@ -13,22 +14,24 @@ _SURE_WORDS = {
     "accelerometer": r"acc(?:el(?:er[a-z]+)?|l)?[xyz]?",
     "gyroscope": r"gyr(?:o(?:scope)?)?[xyz]?",
     "magnetometer": r"magnetometer|magn?[xyz]",
-    "orientation": r"quat(?:ernion)?[wxyz]?|euler|orientation|roll|pitch|yaw",
+    "orientation": r"quat(?:ernion)?[wxyz]?|euler|ori|orientation|roll|pitch|yaw",
     COUNTER: r"n?seq|sequence|counter|packet|package",
     CLOCK: r"timestamps?|unix|unixtime",
     DIGITAL: r"trig(?:ger)?s?|ttl|sync|digital|dio",
 }
 _WORDS = {
-    "angle": r"angles?|angolo|winkel|gonio[a-z]*|gon|glove|encoder",
-    "force": r"forces?|kraft|load(?:cell)?|grf|fsr|dynamometer|pressure",
+    "angle": r"angles?|angolo|angulo|winkel|pot(?:entiometer)?|gonio[a-z]*|gon|glove|encoder",
+    "force": r"forces?|fuerza|forza|kraft|load(?:cell)?|grf|fsr|dynamometer|pressure",
     "moment": r"moments?|torques?",
     "ecg": r"e[ck]g",
     "eeg": r"eeg",
     "eog": r"[hv]?eog",
     "temperature": r"temp(?:erature)?",
     DIGITAL: r"markers?|status|stim|button|(?:foot)?switch",
-    "other": r"imu|eda|gsr|ppg|bvp|spo|resp(?:iration)?|pzt|lux|battery|rssi|impedance|microphone|audio|position|"
-    r"velocity|speed|displacement|length|thickness|fascicle|pennation|cop[xyz]?|target",
+    CLOCK: r"time",
+    LABEL: r"label|class",
+    "other": r"other|unused|imu|eda|gsr|ppg|bvp|spo|resp(?:iration)?|pzt|lux|battery|rssi|impedance|"
+    r"microphone|audio|position|velocity|speed|displacement|length|thickness|fascicle|pennation|cop[xyz]?|target",
 }
 _WHOLE_TITLES = {
     "accelerometer": r"a ?[xyz]",
@@ -37,6 +40,7 @@ _WHOLE_TITLES = {
     "orientation": r"q ?[wxyz]",
     "force": r"f ?[xyz]",
     "moment": r"m ?[xyz]",
+    "other": r"activity",  # Noraxon's column of notes
 }
 _UNITS = {
     "accelerometer": r"m?g|m?m/s(?:\^?2|/s)",
@@ -48,16 +52,21 @@ _UNITS = {
     "moment": r"n[.*·-]?mm?",
     "position": r"[mc]?m",
 }
-_UNITS_OF_EMG = re.compile(
-    r"|(?:[muμn]|milli|micro)?v(?:olts?)?(?:rms)?|a\.?u|adc|adu|counts?|bits?|lsb|raw|nu|%(?:mvc)?|n/?a|none|unknown|[-?*]"
-)
+_VOLTAGE = re.compile(r"(?:[muμn]|milli|micro)?v(?:olts?)?(?:rms)?")
+_NO_UNIT = re.compile(r"|a\.?u|adc|adu|counts?|bits?|lsb|raw|nu|%(?:mvc)?|n/?a|none|no_?units?|unknown|[-?*]")
+_BESIDE_EMG = re.compile(r"status|label|class|time|angles?|forces?|torques?")
+_GENERIC = re.compile(r"[a-z]|ai|ch|chan|channel|analog|aux|input|in|port|dev|voltage|untitled|raw|sensor|misc")
+# Stems, which serve several languages, and whole abbreviations. Movements, such as `flex`, title angles as often.
 _MUSCLE = re.compile(
-    r"(?:[bt]r?icep|[bt]ric?$|bic$|delt|trap|pect|pec$|lat+is|brach|flex$|flexor|ext$|extensor|pronat|supinat|[a][bd]duct|"
-    r"palmaris|inteross|lumbric|thenar|hypothenar|ancon|infrasp|suprasp|serrat|teres|rhomb|sternocl|masset|temporalis|"
-    r"frontalis|zygomatic|corrugat|orbicul|digastr|erector|multifid|longissim|obliq|rect$|rectus|glut|tensor|sartor|"
-    r"gracil|vast|quad$|quadricep|hamstr|semit|semim|tib$|tibial|gastro|sol$|soleus|perone|fibularis|oppon)[a-z]*|"
-    r"[lr]?(?:ta|gm|gl|mg|lg|sol|vl|vm|rf|bf|st|bb|tb|fc[ru]|ec[ru][lb]?|fd[spi]|edc?|fp[lb]|ap[lb]|adm|scm|tfl|gmax|gmed)"
+    r"(?:[bt]r?i[cz][ei]p|delt|trap|pector|lat+is|brachi|braqui|flexor|extensor|estensor|pronat[oe]r|supinat[oe]r|"
+    r"a[bd]ductor|carpi|digitor|pollic|halluc|palmaris|inteross|lumbric|thenar|hypothenar|ancon|infrasp|suprasp|serrat|"
+    r"teres|rhomb|sternocl|masset|temporalis|frontalis|zygomatic|corrugat|orbicul|digastr|erector|multifid|longissim|"
+    r"obliq|rectus|femor|glut|tensor|sartor|gracil|vast|quadricep|cuadricep|hamstr|isqui|semit|semim|tibial|gastro|"
+    r"gemel|sole[uo]|peron|fibularis|oppon)[a-z]*|"
+    r"[lr]?(?:bic|tri|tric|pec|rect|quad|tib|gas|sol|ta|gm|gl|mg|lg|v[lm]o?|rf|bf|st|es|br|pt|bb|tb|fc[ru]|ec[ru][lb]?|"
+    r"fd[spi]|edc?|fp[lb]|ap[lb]|adm|scm|tfl|gmax|gmed)"
 )
+_DERIVED = re.compile(r"rms|mav|env|envelope|activation")  # beside the EMG itself, these are more likely targets
 _SIDE = re.compile(r"[lr]|[lr]t|left|right|dx|sx|li|re")
 _WORD = re.compile(r"[A-Z]{2,}(?![a-z]{2})|[A-Z]?[a-z]+|[A-Z]")
 
@@ -65,24 +74,39 @@ _WORD = re.compile(r"[A-Z]{2,}(?![a-z]{2})|[A-Z]?[a-z]+|[A-Z]")
 @lru_cache(maxsize=4096)  # a manifest's files repeat their titles
 def kind_of(title: str, unit: str = "") -> str:
     """`EMG`, `MUSCLE`, the name of another kind of stream, or '' if neither title nor unit tells."""
-    unit = unicodedata.normalize("NFKC", unit).casefold().replace(" ", "").strip("()[].")
-    says_emg = "emg" in title.casefold()
-    words = [word.lower() for word in _WORD.findall(title[:200])]
+    words, own = _words(title), _words(title.rpartition(":")[2])  # a sensor's name, the user's own, ends in a colon
+    is_muscle = any(map(_MUSCLE.fullmatch, words)) or ("temp" in words and any(map(_SIDE.fullmatch, words)))
+    says_emg = "emg" in title.casefold() or words[:2] == ["exg", "channel"]
+    if is_muscle and unit in ("M", "m", "G"):  # medial, or gauche
+        unit = ""
+    unit = re.sub(r"[ ()\[\]]|\.$", "", unicodedata.normalize("NFKC", unit).casefold())
     if kind := _match(_UNITS, [unit]):
         return kind
-    # The sensor's name comes before a colon, and is the user's own.
-    own = [word.lower() for word in _WORD.findall(title[:200].rpartition(":")[2])]
-    if (kind := _match(_SURE_WORDS, own)) and not (says_emg and unit and _UNITS_OF_EMG.fullmatch(unit)):
-        return kind
+    if is_muscle:  # a digital flexor, and the temporalis
+        words, own = ([word for word in each if word not in ("digital", "temp")] for each in (words, own))
     if says_emg:
-        return EMG
-    if "temp" in words and any(map(_SIDE.fullmatch, words)):  # the left or right temporalis
-        return MUSCLE
+        # An EMG sensor or amplifier gives other things too.
+        kind = _match(_SURE_WORDS, own) or _match(
+            _WORDS, own if "emg" not in own else list(filter(_BESIDE_EMG.fullmatch, own))
+        )
+        return kind if kind and not _VOLTAGE.fullmatch(unit) else MUSCLE if {"index", "sample"} & set(own) else EMG
+    if re.fullmatch(r"q[0-3]", title):
+        return "orientation"
     if kind := _match(_WHOLE_TITLES, [" ".join(own)]) or _match(_SURE_WORDS, words) or _match(_WORDS, words):
         return kind
-    if not _UNITS_OF_EMG.fullmatch(unit):
+    if not (_VOLTAGE.fullmatch(unit) or _NO_UNIT.fullmatch(unit)):
         return "other"
-    return MUSCLE if any(map(_MUSCLE.fullmatch, words)) else ""
+    return MUSCLE if is_muscle and not any(map(_DERIVED.fullmatch, words)) else ""
+
+
+def is_generic(title: str) -> bool:
+    """Whether it is what a recorder calls an input that nobody has named."""
+    return all(map(_GENERIC.fullmatch, _words(title)))
+
+
+def _words(title: str) -> list[str]:
+    unaccented = unicodedata.normalize("NFKD", title[:200]).encode("ascii", "ignore").decode()
+    return [word.lower() for word in _WORD.findall(unaccented)]
 
 
 def _match(patterns: dict[str, str], words: list[str]) -> str:

@@ -42,8 +42,12 @@ def choose_channels(
             keys = [identity(spell(title)) for title in stream.channels]
             named |= {key: [Place(name, place)] for place, key in enumerate(keys) if keys.count(key) == 1}
     numbered = counted or channels_of(streams, next(iter(streams)))
+    first = next(iter(streams.values()))
+    formerly = placeholders(len(numbered)) if isinstance(first, Columns) and first.was_untitled else []
 
     def choose(text: str, separators: Sequence[str]) -> list[Place]:
+        if text in formerly and text not in first.channels:
+            return [numbered[formerly.index(text)]]
         if found := named.get(identity(split_unit(text)[0])):
             return found
         if span := re.fullmatch(r"([0-9]{1,6})(?: ?(?:[-:\u2013]|\.\.) ?([0-9]{1,6}))?", text):
@@ -54,9 +58,6 @@ def choose_channels(
             elif numbers and numbers[0] >= 1 and numbers[-1] <= len(numbered):
                 return numbered[numbers[0] - 1 : numbers[-1]]
             raise MyofuseError(f"it has no channels {text}. Name them, or count from 1 to {len(numbered)}.")
-        # Manifests say `ch6` of files whose titles were once not read.
-        if (untitled := re.fullmatch(r"ch(\d{1,6})", text)) and not any(re.fullmatch(r"ch\d+", key) for key in named):
-            return choose(untitled[1], ())
         for level, separator in enumerate(separators):
             parts = [part.strip() for part in re.split(separator, text) if part.strip()]
             # A misspelt name that has a space in it is not a list.

@@ -11,8 +11,8 @@ from myofuse.errors import MyofuseError
 from myofuse.io.base import Channel
 from myofuse.io.muscles import SIGNAL, Judge, look_of
 from myofuse.io.sorting import Place, sorted_places
-from myofuse.io.titles import CLOCK, COUNTER, DIGITAL, EMG, LABEL
-from myofuse.recording import Stream
+from myofuse.io.titles import CLOCK, COUNTER, DIGITAL, EMG, LABEL, TIME
+from myofuse.recording import Stream, are_untitled
 
 log = logging.getLogger(__name__)
 
@@ -55,16 +55,14 @@ class Sorted:
         self.bookkeeping = {
             place: kind
             for name, places in self.groups.items()
-            if (kind := name.partition("_")[0]) in (COUNTER, CLOCK, DIGITAL, LABEL)
+            if (kind := name.partition("_")[0]) in (COUNTER, CLOCK, DIGITAL, LABEL, TIME)
             for place in places
         }
 
     def listed(self, cell: str, streams: Mapping[str, Stream]) -> list[Place]:
         """Positions count the columns as they are stored. Where that cannot be meant, they count the muscles."""
         among_muscles = None
-        if self.muscles and not all(
-            title.startswith("ch") and title[2:].isdecimal() for title in self._titles(self.muscles)
-        ):
+        if self.muscles and not are_untitled(self._titles(self.muscles)):
             with suppress(MyofuseError):
                 among_muscles = choose_channels(cell, streams, self.groups, self.muscles)
         try:

@@ -120,7 +120,11 @@ class RowFiles:
         likely, taken = _likely(name, fitting), self._taken[path]
         is_emg = name == "emg"
         is_table = name in ("emg", "targets", "ultrasound") and (is_emg or cell)
-        kinds = Sorted(path, fitting if is_table else {}, self._reading.looks, taken, quiet=bool(cell))
+        others = [each for key, each in self._entry.sources.items() if key != name and path in each.files]
+        # What a table does not title as EMG belongs, as a whole, to a stream that shares it and names no channels.
+        is_ceded = is_emg and not cell and "other" in fitting and any(not each.channels for each in others)
+        ceded = channels_of(fitting, "other") if is_ceded else []
+        kinds = Sorted(path, fitting if is_table else {}, self._reading.looks, {*taken, *ceded}, quiet=bool(cell))
         if not fitting or (len(likely) != 1 and not cell and not kinds.muscles):
             held = ", ".join(f"{key} {stream.samples.shape}" for key, stream in streams.items())
             remedy = f"Name the channels or the stream in {name}_channels" if fitting else "Check the column"
@@ -149,9 +153,6 @@ class RowFiles:
     def _muscles(self, path: Path, kinds: Sorted, streams: Mapping[str, Stream], stored: list[Place]) -> list[Place]:
         muscles, columns = kinds.unlisted(stored), _columns(streams)
         self._bookkeeping[path] |= kinds.bookkeeping.keys() & set(stored)
-        others = [each for key, each in self._entry.sources.items() if key != "emg" and path in each.files]
-        if "other" in streams and any(not each.channels for each in others):  # that stream is theirs, as a whole
-            muscles = [each for each in muscles if each.stream != "other"]
         # A decoder may have been trained on a channel that is no muscle.
         wanted = [columns.get(title) for title in getattr(self._reading.expected.get("emg"), "channels", ())]
         if len(wanted) > len(muscles) and all(wanted) and not self._taken[path].intersection(wanted):

@@ -63,6 +63,12 @@ def split_unit(name: str) -> tuple[str, str]:
     return (parts[1], parts[2].strip()) if parts and parts[1] and is_unit(parts[2]) else (name, "")
 
 
+def trailing_unit(name: str) -> str:
+    """Noraxon's titles are like `Biceps,uV`."""
+    title, _, unit = name.rpartition(",")
+    return unit.strip() if title and is_unit(unit) else ""
+
+
 @lru_cache(maxsize=4096)  # the same sample of cells is judged for each question about the dialect
 def to_number(cell: str, decimal: str = ".") -> float | None:
     """The cell's value: NaN for a missing one, None for text."""

@@ -50,14 +50,14 @@ def counted_clock(counts: np.ndarray, rate: float) -> Clock:
     steps = np.diff(counts)
     if not len(steps) or not np.isfinite(steps).all() or np.abs(steps).max() > 1e9:
         return Clock(rate)
+    usual = np.median(steps)  # a board that pairs two converters counts in twos
     if (falls := steps < 0).any():
         sizes, times = np.unique(steps[falls], return_counts=True)
-        steps = np.where(falls, steps - sizes[times.argmax()] + 1, steps)
-        is_counter = np.mean(steps == 1) > 0.8
-    else:
-        is_counter = np.median(steps) == 1 and (np.mean(steps == 0) < 0.01)
-    if not (is_counter and (steps > 1).any()):
+        steps = np.where(falls, steps - sizes[times.argmax()] + usual, steps)
+    is_steady = np.mean(steps == usual) > 0.8 or (usual == 1 and not falls.any() and steps.all())
+    if not (usual >= 1 and is_steady and (steps >= 2 * usual).any()):
         return Clock(rate)
+    steps = np.round(steps / usual)
     return Clock(rate, 0.0, np.cumsum(np.maximum(np.append(1, steps), 1)) / rate - 1 / rate)
 
 

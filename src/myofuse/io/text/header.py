@@ -33,6 +33,7 @@ _STATED_PERIOD = re.compile(
     r"[\s:=\"]{1,9}(\d*[.,]?\d+(?:e-\d{1,2})?) ?(\w{0,12})\W*",
     re.IGNORECASE,
 )
+_STATED_UNIT = re.compile(r"\W{0,4}(?:measure(?:ment)? )?units?[\s:=]+([muµμ]?V)", re.IGNORECASE)
 _PROSE_WORDS = {"and", "at", "by", "for", "from", "in", "is", "of", "on", "the", "to", "was", "with"}
 
 
@@ -92,6 +93,8 @@ def read_header(sheet: Sheet) -> Header:
     names, units = _names_and_units(sheet, above, width, numeric)
     if not any(names):
         names = units = [""] * max(width, len(first_row.cells), *map(len, sample))
+    if not any(units) and (stated := [m[1] for row in above if (m := _STATED_UNIT.fullmatch(" ".join(row.cells)))]):
+        units = ["" if time_unit(name, "") is not None else stated[0] for name in names]
     return Header(first_row, names, units, numeric, _stated_rate(above))
 
 
@@ -192,9 +195,14 @@ def _names_and_units(sheet: Sheet, above: list[Row], width: int, numeric: set[in
         cells = []
     cells = cells or [""] * (width if units_row else 0)
     named = [split_unit(cell) for cell in cells]
-    units = [unit or (units_row.cell(i).strip("()[]-") if units_row else "") for i, (_, unit) in enumerate(named)]
+    units = [unit or (_bare(units_row.cell(i)) if units_row else "") for i, (_, unit) in enumerate(named)]
     groups = spread(rows[-2], len(cells)) if len(rows) > 1 and len(rows[-2].cells) > 1 else [""] * len(cells)
     return distinct_names([name for name, _ in named], groups), units
+
+
+def _bare(unit: str) -> str:
+    """Without the brackets around it, or the dash that stands for none."""
+    return unit.strip("()[]-") if unit[:1] in "([-" else unit
 
 
 def _fits(comment: Row, width: int) -> bool:
@@ -223,6 +231,8 @@ def _is_units_row(row: Row) -> bool:
 def _as_names(sheet: Sheet, row: Row, width: int) -> Row:
     """Without a comment mark; between spaces, with the words of each name put back together."""
     cells = row.cells
+    if len(cells) == width > 1 and all(cell.endswith(":") for cell in cells):  # as Cometa writes its titles
+        cells = [cell.removesuffix(":").strip() for cell in cells]
     if is_comment(cells[0]) and not (cells[0] == "#" and len(cells) == width):
         first = cells[0].lstrip("#%/` ")
         cells = [first, *cells[1:]] if first else cells[1:]

@@ -17,13 +17,13 @@ from myofuse.io.text.clock import Clock, UnevenClockError, clock_text_seconds, c
 from myofuse.io.text.header import Header, distinct_names
 from myofuse.io.text.plain import Table
 from myofuse.io.text.sheet import MAX_HEADER_LINES, Row, Sheet, sheet_of_numbers
-from myofuse.io.titles import COUNTER
+from myofuse.io.titles import COUNTER, DIGITAL, TIME
 from myofuse.recording import Event, Recording, Stream
 
 logger = logging.getLogger(__name__)
 
 # Columns that are no channels: the times, the count of samples, comments, and any other.
-TIME, INDEX, REMARK, SKIPPED = "<time>", "<index>", "<remark>", "<skipped>"
+TIMES, INDEX, REMARK, SKIPPED = "<times>", "<index>", "<remark>", "<skipped>"
 HEAD_BYTES = 1 << 14
 _UNKNOWN_PAUSE_S = 1.0  # between blocks whose start is not stated; long enough that no window spans it
 
@@ -45,6 +45,7 @@ class Description:
     rate_is_rounded: bool = False  # so the times, if there are any, are the better guide
     began_s: float | None = None  # on any clock that all blocks share
     markers: Sequence[str] = ()  # if the channels are their X, Y and Z
+    begins_with_counts: bool = False  # the first row holds no samples, but each channel's number of them
 
 
 class Head:
@@ -52,6 +53,8 @@ class Head:
 
     def __init__(self, sheet: Sheet, rows: list[Row], first_row: Row) -> None:
         self.rows, self.first_row = rows, first_row
+        # A recorder's first row may be all zeros, whatever the columns are.
+        self.second_row = next(islice(sheet.rows(first_row.offset, line=first_row.line), 1, None), first_row)
         self.text = sheet.data[rows[0].offset : first_row.offset].decode()
 
     def after(self, key: str) -> list[str]:
@@ -83,6 +86,7 @@ class Layout:
     last_line: str = ""  # how the line above the samples begins, where lines of numbers may come before it
     next_block: str = ""  # how the header of a further block begins
     pauses: bool = False  # between blocks
+    counts_time: bool = False  # a manifest that gives the rate counts the time column among the channels
 
 
 def number(text: str) -> float | None:
@@ -120,25 +124,48 @@ def read_layout(
     columns = blocks[0].columns
     places = {kind: [at for at, each in enumerate(columns) if each.kind == kind] for kind in (REMARK, SKIPPED)}
     texts = [*places[REMARK], *places[SKIPPED]]
-    body = Body(_without_heads(sheet, heads), heads[0].first_row.offset, None, len(columns), texts)
+    first_row = heads[0].second_row if blocks[0].begins_with_counts else heads[0].first_row
+    body = Body(_without_heads(sheet, heads), first_row.offset, None, len(columns), texts)
     firsts = np.searchsorted(body.lines, [head.first_row.line for head in heads])
-    others = {at for at, each in enumerate(columns) if each.kind in (TIME, INDEX, REMARK, SKIPPED)}
-    names = distinct_names([each.name for each in columns], [""] * len(columns))
-    stated = {at: each.kind for at, each in enumerate(columns) if each.kind and at not in others}
-    numeric = set(range(len(columns))) - set(texts)
-    header = Header(heads[0].first_row, names, [each.unit for each in columns], numeric, blocks[0].rate, stated)
     if blocks[0].markers:
         body.require_width(1, len(columns))  # a row ends early where its last markers were not seen
-        return Recording(
-            {"markers": _markers(body, blocks[0], _clock(body, blocks, firsts, layout, options))}, path.stem
-        )
-    table = Table(header, body, others, label_column)
+        markers = _markers(body, blocks[0], _clock(body, blocks, firsts, layout, options))
+        return Recording({"markers": markers}, path.stem)
+    kinds = _counted_kinds(body, columns, layout, options)
+    others = {at for at, kind in enumerate(kinds) if kind in (TIMES, INDEX, REMARK, SKIPPED)}
+    names = distinct_names(
+        [each.name or TIME * (kind == TIME) for each, kind in zip(columns, kinds, strict=True)], [""] * len(columns)
+    )
+    stated = {at: kind for at, kind in enumerate(kinds) if kind and at not in others}
+    numeric = set(range(len(columns))) - set(texts)
+    table = Table(
+        Header(first_row, names, [each.unit for each in columns], numeric, None, stated), body, others, label_column
+    )
     body.require_width(max(table.signals) + 1, len(columns))
     clock = _clock(body, blocks, firsts, layout, options)
-    recording = table.recording(clock, {"emg": table.signals})
-    streams = {name: _scaled(stream, blocks, firsts, sheet) for name, stream in recording.streams.items()}
+    is_counted_whole = options.rate or not any(names)
+    apart = {
+        kind: [at for at in table.signals if kinds[at] == kind and not is_counted_whole] for kind in (COUNTER, DIGITAL)
+    }
+    groups = {"emg": [at for at in table.signals if not any(at in each for each in apart.values())], **apart}
+    recording = table.recording(clock, {name: places for name, places in groups.items() if places})
+    streams = {
+        name: replace(_scaled(stream, blocks, firsts, sheet), was_untitled=bool(options.rate))
+        for name, stream in recording.streams.items()
+    }
     remarks = [] if label_column else [event for at in places[REMARK] for event in _remarks(body, at, clock)]
     return replace(recording, streams=streams, events=sorted([*recording.events, *remarks], key=lambda e: e.start_s))
+
+
+def _counted_kinds(body: Body, columns: Sequence[Column], layout: Layout, options: ReadOptions) -> list[str]:
+    """Stored manifests give a rate and count the columns as those of a plain table, so they are kept as it has them."""
+    kinds = [each.kind for each in columns]
+    if layout.counts_time and options.rate and not any(map(CLOCK_TEXT.fullmatch, body.first_strings(0))):
+        return [TIME if kind in (TIMES, INDEX) else kind for kind in kinds]
+    if kinds[0] == COUNTER and (np.diff(body.numbers(0, "counter")) >= 0).all():
+        ends_in_time = kinds[-1] == SKIPPED and not any(map(CLOCK_TEXT.fullmatch, body.first_strings(len(kinds) - 1)))
+        kinds[0] = COUNTER if ends_in_time else INDEX
+    return kinds
 
 
 def _heads(sheet: Sheet, layout: Layout, start: int) -> list[Head]:
@@ -183,7 +210,7 @@ def _clock(
     body: Body, blocks: Sequence[Description], firsts: np.ndarray, layout: Layout, options: ReadOptions
 ) -> Clock:
     path, first = body.sheet.path, blocks[0]
-    timed = [at for at, each in enumerate(first.columns) if each.kind == TIME and not body.is_empty(at)]
+    timed = [at for at, each in enumerate(first.columns) if each.kind == TIMES and not body.is_empty(at)]
     counters = [at for at, each in enumerate(first.columns) if each.kind in (INDEX, COUNTER)]
     if not timed:
         rate = require_rate(path, first.rate, options.rate)
@@ -232,7 +259,7 @@ def _with_pauses(clock: Clock, blocks: Sequence[Description], firsts: np.ndarray
     return Clock(clock.rate, clock.start_s, times)
 
 
-def _scaled(stream: Stream, blocks: Sequence[Description], firsts: np.ndarray, sheet: Sheet) -> Stream:
+def _scaled(stream: Stream, blocks: Sequence[Description], firsts: np.ndarray, sheet: Sheet) -> Columns:
     """In the first block's units, since an amplifier's range may be changed between blocks."""
     assert isinstance(stream, Columns)
     factors = np.ones((len(blocks), len(stream.places)))

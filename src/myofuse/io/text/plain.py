@@ -8,7 +8,7 @@ import numpy as np
 
 from myofuse.errors import MyofuseError, name_choices
 from myofuse.io.text.body import Body
-from myofuse.io.text.cells import is_value, name_key, to_number
+from myofuse.io.text.cells import is_value, name_key, to_number, trailing_unit
 from myofuse.io.text.clock import Clock
 from myofuse.io.text.columns import stream_of
 from myofuse.io.text.header import Header, read_header
@@ -64,7 +64,7 @@ class Table:
         extras = {name_key(header.names[column]): [column] for column in self._extras}
         for name, columns in {**groups, **extras}.items():
             channels = [header.names[column] or f"ch{self.signals.index(column) + 1}" for column in columns]
-            units = [header.units[column] for column in columns]
+            units = [header.units[column] or trailing_unit(header.names[column]) for column in columns]
             stated = [name if name in extras else self._stated.get(column, "") for column in columns]
             streams[name] = stream_of(body.matrix(columns, channels), clock, channels, units, stated, columns)
         named = [column for column in self._labels if is_label_name(header.names[column])]

@@ -8,7 +8,7 @@ import numpy as np
 from myofuse.errors import MyofuseError
 from myofuse.io.base import RATE_TOLERANCE, SLOWEST_UNITLESS_HZ, WALL_CLOCK_S, MissingRateError, seconds_per_unix_unit
 from myofuse.io.text.body import Body
-from myofuse.io.text.cells import CLOCK_TEXT, SECONDS_PER_UNIT
+from myofuse.io.text.cells import CLOCK_TEXT, SECONDS_PER_UNIT, trailing_unit
 from myofuse.io.text.clock import Clock, UnevenClockError, clock_text_seconds, counted_clock, fit_clock
 from myofuse.io.text.header import Header, is_index_name, time_unit
 
@@ -74,7 +74,7 @@ class Timing:
         path, rate = self._body.sheet.path, given_rate or self._header.rate
         self._require_one_clock()
         failures = []
-        for column in [*self._time_units, *self._clock_texts] or ([] if rate else self._unix_times()):
+        for column in [*self._time_units, *self._clock_texts] or ([] if rate else self._other_clocks()):
             try:
                 clock = self._column_clock(column, rate)
             except UnevenClockError as error:
@@ -96,9 +96,14 @@ class Timing:
             logger.warning("%s. The samples are taken as evenly spaced at %g Hz.", failures[0], rate)
         return counted_clock(self._values(self._indices[0]), rate) if self._indices else Clock(rate)
 
-    def _unix_times(self) -> list[int]:
-        """Whatever their place and title."""
-        return [column for column in sorted(self._header.numeric) if seconds_per_unix_unit(self._values(column))]
+    def _other_clocks(self) -> list[int]:
+        """Columns that manifests count as channels, but that can give the rate: `Time,s`, and Unix time anywhere."""
+        return [
+            column
+            for column in sorted(self._header.numeric)
+            if trailing_unit(self._header.names[column]) in SECONDS_PER_UNIT
+            or seconds_per_unix_unit(self._values(column))
+        ]
 
     def _require_one_clock(self) -> None:
         repeats = [column for column in self._time_units if self._header.names[column].endswith(" (2)")]
@@ -112,7 +117,7 @@ class Timing:
         if column in self._clock_texts:
             stamps = clock_text_seconds(self._body.strings(column))
             return _from_zero(fit_clock(stamps))
-        stamps, unit = self._values(column), self._time_units.get(column, "")
+        stamps, unit = self._values(column), self._time_units.get(column, trailing_unit(self._header.names[column]))
         if not unit and (scale := seconds_per_unix_unit(stamps)):
             return _from_zero(fit_clock(stamps * scale))
         clock = fit_clock(stamps * SECONDS_PER_UNIT.get(unit, 1.0))

@@ -8,8 +8,8 @@ from myofuse.errors import MyofuseError
 from myofuse.io.opensignals import column_kinds
 from myofuse.io.text.cells import CLOCK_TEXT, is_comment, split_unit, to_number
 from myofuse.io.text.clock import rate_of_period
-from myofuse.io.text.layout import INDEX, REMARK, SKIPPED, TIME, Column, Description, Head, Layout, number
-from myofuse.io.titles import COUNTER, EMG
+from myofuse.io.text.layout import INDEX, REMARK, SKIPPED, TIMES, Column, Description, Head, Layout, number
+from myofuse.io.titles import COUNTER, EMG, kind_of
 
 _SEPARATOR = r'"? ?([\t,;])'
 
@@ -26,24 +26,30 @@ def _opensignals(head: Head) -> Description:
 
 
 def _openbci(head: Head) -> Description:
-    rate, cells = number(head.find(r"sample rate = ([\d.,]*\d)")), head.first_row.cells
-    if not is_comment(head.rows[-1].cells[0]):
-        kinds = {"sample index": INDEX, "exg": EMG, "timestamp": SKIPPED, "other": "other", "not used": "other"}
-        kinds |= {"analog": "other", "accel": "accelerometer", "digital": "digital", "marker": "digital"}
-        titles = head.rows[-1].cells
-        found = [next((kind for word, kind in kinds.items() if title.lower().startswith(word)), "") for title in titles]
-        return Description(
-            [Column(*each) for each in zip(titles, ("uV" * (k == EMG) for k in found), found, strict=True)], rate
-        )
-    # Before version 5 nothing is named: a counter, the channels, three more inputs, and times of arrival.
-    values = next(
-        (at for at, cell in enumerate(cells) if CLOCK_TEXT.fullmatch(cell) or abs(to_number(cell) or 0) > 1e9),
-        len(cells),
-    )
-    count = int(head.find(r"number of channels = (\d{1,4})") or max(values - 4, 0) or values - 1)
-    others = [Column(kind="accelerometer" if values - 1 - count == 3 else "other")] * (values - 1 - count)
-    ends = [Column(kind=SKIPPED)] * (len(cells) - values)
+    rate, titles, cells = number(head.find(r"sample rate = ([\d.,]*\d)")), head.rows[-1].cells, head.second_row.cells
+    if not is_comment(titles[0]) or len(titles) == len(cells) > 2:
+        return Description([_openbci_column(title.lstrip("% ")) for title in titles], rate)
+    # Before version 5 nothing is named: a counter, the board's channels, perhaps other inputs, and times of arrival.
+    is_time = [bool(CLOCK_TEXT.fullmatch(cell)) or abs(to_number(cell) or 0) > 1e9 for cell in cells]
+    inputs = [*is_time, True].index(True) - 1
+    count = int(head.find(r"number of channels = (\d{1,4})") or next(n for n in (16, 8, 4, inputs) if n <= inputs))
+    others = [Column(kind="accelerometer" if inputs - count == 3 else "other")] * (inputs - count)
+    ends = [Column(kind=SKIPPED)] * (len(cells) - 1 - inputs)
     return Description([Column(kind=COUNTER), *[Column("", "uV", EMG)] * count, *others, *ends], rate)
+
+
+def _openbci_column(title: str) -> Column:
+    kinds = {"sample": INDEX, "exg": EMG, "eeg": EMG, "time": SKIPPED, "accel": "accelerometer"}
+    kinds |= {
+        "digital": "digital",
+        "marker": "digital",
+        "analog": "other",
+        "aux": "other",
+        "other": "other",
+        "not used": "other",
+    }
+    kind = next((kind for word, kind in kinds.items() if title.lower().startswith(word)), "")
+    return Column(title, "uV" if kind == EMG else "", kind)
 
 
 def _labchart(head: Head) -> Description:
@@ -55,7 +61,7 @@ def _labchart(head: Head) -> Description:
     channels = [Column(*each) for each in zip(titles, [*units, *[""] * len(titles)], strict=False)]
     leading = max(0, sum(not cell.startswith("#") for cell in head.first_row.cells) - len(channels))
     before = [
-        Column(kind=SKIPPED if re.fullmatch(r"\d+([/.-])\w+\1\d+", cell) else TIME)
+        Column(kind=SKIPPED if re.fullmatch(r"\d+([/.-])\w+\1\d+", cell) else TIMES)
         for cell in head.first_row.cells[:leading]
     ]
     period, _, unit = head.after("Interval=")[0].partition(" ")
@@ -69,18 +75,19 @@ def _labview(head: Head) -> Description:
     """A channel's facts stand above it, or above its own `X_Value` if each has one."""
     titles, units = head.rows[-1].cells, head.after("Y_Unit_Label")
     has_own_times = titles.count(titles[0]) > 1
-    kinds = {titles[0]: TIME, "Comment": REMARK}
+    period = "".join(head.after("Delta_X")[:1])
+    # LabVIEW writes an interval of 1 where it was given none, and then counts the rows.
+    rate = None if number(period) == 1 else rate_of_period(period)
+    kinds = {titles[0]: TIMES if rate or (number(head.second_row.cells[0]) or 0) % 1 else INDEX, "Comment": REMARK}
     columns = [
         Column(kind=kinds[title]) if title in kinds else Column(title, "".join(units[at - 1 : at]))
         for at, title in enumerate(titles)
     ]
     counts = head.after("Samples")
     columns = [Column(kind=SKIPPED) if at and counts[at - 1 : at] == ["0"] else each for at, each in enumerate(columns)]
-    period = "".join(head.after("Delta_X")[:1])
     if not has_own_times and len({number(cell) for cell in head.after("Delta_X")} - {1.0}) > 1:
         raise MyofuseError("its channels have different rates. Export those of each rate apart.")
-    # LabVIEW writes an interval of 1 where it was given none.
-    return Description(columns, None if number(period) == 1 else rate_of_period(period), rate_is_rounded=True)
+    return Description(columns, rate, rate_is_rounded=True)
 
 
 def _cortex(head: Head) -> Description:
@@ -91,13 +98,13 @@ def _cortex(head: Head) -> Description:
         [2e-3 * float(cell) / 2 ** (bits or 0) for cell in head.after("Range")] if is_scaled else [1.0] * len(names)
     )
     channels = [Column(name, "V" if is_scaled else "", "", scale) for name, scale in zip(names, scales, strict=True)]
-    return Description([Column(kind=TIME), *channels], number((head.after("PreciseRate:") or head.after("Rate"))[0]))
+    return Description([Column(kind=TIMES), *channels], number((head.after("PreciseRate:") or head.after("Rate"))[0]))
 
 
 def _trc(head: Head) -> Description:
     markers = list(filter(None, head.after("Frame#")[1:]))
     axes = [Column(f"{marker} {axis}", head.below("Units")) for marker in markers for axis in "XYZ"]
-    return Description([Column(kind=INDEX), Column(kind=TIME), *axes], number(head.below("DataRate")), markers=markers)
+    return Description([Column(kind=INDEX), Column(kind=TIMES), *axes], number(head.below("DataRate")), markers=markers)
 
 
 def _biometrics(head: Head) -> Description:
@@ -113,10 +120,24 @@ def _noraxon(head: Head) -> Description:
     time, *titles = head.rows[-1].cells
     named = [split_unit(head.below("name") or title if title == "value" else title) for title in titles]
     channels = [Column(name, unit or head.below("units")) for name, unit in named]
-    return Description([Column(time, head.below("time_units"), TIME), *channels], number(head.below("frequency")))
+    return Description([Column(time, head.below("time_units"), TIMES), *channels], number(head.below("frequency")))
+
+
+def _acqknowledge(head: Head) -> Description:
+    """A line for each channel's label and one for its unit, then the titles, and perhaps a count of the samples."""
+    count, titles = int(head.find(r"(\d+) channels?")), head.rows[-1].cells
+    lines = [line.strip('\t,;" ') for line in head.text.split("\n")][2 : 2 + 2 * count]
+    facts = zip(titles[-count:], lines[::2], lines[1::2], strict=True)
+    channels = [Column(title, unit, kind_of(label, unit)) for title, label, unit in facts]
+    rate = rate_of_period(head.find(r"([\d.,]+) \w+/sample"), head.find(r"(\w+)/sample"))
+    has_counts = all(cell.isdecimal() and int(cell) > 1 for cell in head.first_row.cells[-count:])
+    return Description([Column(kind=SKIPPED)] * (len(titles) - count) + channels, rate, begins_with_counts=has_counts)
 
 
 LAYOUTS = (
+    Layout(
+        "AcqKnowledge", r"[\d.,]+ \w*sec/sample\W+\d+ channels?", _acqknowledge, r"(?:min|m?sec|milliSec|hrs|CH\d+)$"
+    ),
     Layout("OpenSignals", r'# ?\{.*"sampling rate"', _opensignals),
     Layout("OpenBCI", r"%OpenBCI|%Number of channels = \d+.*\n\W*Sample Rate = ", _openbci),
     Layout(
@@ -125,6 +146,7 @@ LAYOUTS = (
         _labchart,
         next_block="Interval=",
         pauses=True,
+        counts_time=True,
     ),
     Layout(
         "LabVIEW",
@@ -132,6 +154,7 @@ LAYOUTS = (
         _labview,
         "X_Value",
         r"Notes\W|Channels\W",
+        counts_time=True,
     ),
     Layout("Cortex ANC", rf"File_Type:{_SEPARATOR}\W?Analog R/C", _cortex, "Range"),
     Layout("TRC", rf"PathFileType{_SEPARATOR}", _trc, "Frame#"),
