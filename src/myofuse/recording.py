@@ -21,6 +21,8 @@ REJECTED = "rejected"
 TIME_TOLERANCE_S = 1e-6
 # A frame or two may be dropped; a longer silence is a gap, which no window may span.
 GAP_PERIODS = 3.5
+# Scanners' frame rates wander by about this much from clip to clip, so a decoder takes a rate this far from its own.
+RATE_TOLERANCE = 0.02
 _CHUNK_VALUES = 1 << 23
 
 

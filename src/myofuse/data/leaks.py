@@ -22,6 +22,7 @@ _TABLE_BITS = 22
 _MOST_MATCHES = 8  # of one run in one recording; only a synthetic signal repeats itself
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 _WEIGHTS = np.random.default_rng(0).integers(1 << 63, size=_MOST_COLUMNS, dtype=np.uint64) | np.uint64(1)
+_SHORTEST_OVERLAP_S = 0.1  # a recorder may put one packet in two files, which fills no window
 _SHOWN = 10
 
 
@@ -47,6 +48,8 @@ def refuse_leaks(partition: Partition, modalities: Iterable[str]) -> None:
             if (first := seen.setdefault(member.stream.content_hash, member)).side != member.side:
                 identical[f"  {first.name} ({first.side}) = {member.name} ({member.side})"] = None
         for first, second, count in _overlaps(members) if not identical else ():
+            if count < _SHORTEST_OVERLAP_S * first.stream.rate:
+                continue
             line = f"  {first.name} ({first.side}) and {second.name} ({second.side}): {count / first.stream.rate:.3g} s"
             overlapping[line] = "test" in (first.side, second.side)
     if identical:

@@ -14,14 +14,12 @@ from myofuse.decoder.baseline import Baseline
 from myofuse.errors import MyofuseError
 from myofuse.features.base import FEATURES, STAGES, Signal, Stage
 from myofuse.io.text.cells import name_key
-from myofuse.recording import Stream, placeholders
+from myofuse.recording import RATE_TOLERANCE, Stream, are_untitled, placeholders
 from myofuse.settings.config import Config
 from myofuse.settings.recipe import Block, InputSettings
 
 log = logging.getLogger(__name__)
 
-# Scanners' frame rates wander by about this much from clip to clip.
-RATE_TOLERANCE = 0.02
 _GLANCE = 64
 _VOLTS = {"V": 1.0, "mV": 1e-3, "uV": 1e-6, "\N{MICRO SIGN}V": 1e-6, "\N{GREEK SMALL LETTER MU}V": 1e-6}
 
@@ -173,6 +171,13 @@ class Frontend(nn.Module):
         wanted, given = ([name_key(name) for name in each] for each in (self.spec["channels"], stream.channels))
         if wanted == given or not wanted:
             return stream
+        # A title such as CH3 need not be the `ch3` of a decoder that was trained before the titles were read.
+        is_newly_titled = (
+            are_untitled(self.spec["channels"])
+            and not are_untitled(stream.channels)
+            and len(wanted) == len(given)
+            and sorted(wanted) != sorted(given)
+        )
         if _are_placeholders(wanted) or _are_placeholders(given):
             # Untitled columns can be picked only from a file like those that they were picked from for training.
             widest = self.spec.get("chosen_from", 0 if _are_placeholders(self.spec["channels"]) else len(given))
@@ -187,7 +192,7 @@ class Frontend(nn.Module):
                     ", ".join(self.spec["channels"]),
                 )
                 self._warned_of_names = True
-        elif not set(wanted) & set(given):
+        elif not set(wanted) & set(given) or is_newly_titled:
             if len(wanted) == len(given) and not self._warned_of_names:
                 log.warning("%s shares no channel name with the decoder; channels are taken in order.", subject)
                 self._warned_of_names = True

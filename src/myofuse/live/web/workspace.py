@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 from myofuse.errors import MyofuseError
 from myofuse.live.sitting import PLAN_NAME
-from myofuse.recording import Stream
+from myofuse.recording import RATE_TOLERANCE, Stream
 
 Listed = TypeVar("Listed")
 
@@ -43,6 +43,6 @@ def _suits(inputs: Mapping[str, Any], streams: Mapping[str, Stream]) -> bool:
     return all(
         name in streams
         and list(streams[name].samples.shape[1:]) == spec["shape"]
-        and math.isclose(streams[name].rate, spec["rate_hz"], rel_tol=0.02)
+        and math.isclose(streams[name].rate, spec["rate_hz"], rel_tol=RATE_TOLERANCE)
         for name, spec in inputs.items()
     )
