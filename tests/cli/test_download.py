@@ -82,14 +82,14 @@ def test_interruption_leaves_nothing(tmp_path, monkeypatch, number):
         return wait(process, timeout)
 
     monkeypatch.setattr(subprocess.Popen, "wait", interrupted_wait)
-    # Background jobs start with Ctrl-C ignored.
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    # Background jobs start with some of these ignored.
+    previous = signal.signal(number, signal.default_int_handler if number == signal.SIGINT else signal.SIG_DFL)
     try:
         status = main(["download", "3dc"])
     except SystemExit as stop:
         status = stop.code
     finally:
-        signal.signal(signal.SIGINT, previous)
+        signal.signal(number, previous)
     assert status == 128 + number
     assert names(tmp_path) == ["origin"]
 

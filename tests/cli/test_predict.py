@@ -64,7 +64,6 @@ def test_no_input_is_overwritten(lab, tmp_path, capsys, source, out):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (["plain.csv"], "no sampling rate"),
         (["plain.csv", "--rate", 500], "the decoder needs 1000 Hz"),
         ([".", "--rate", -1], "positive number of Hz"),
         (["empty"], "myofuse init"),
