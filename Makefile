@@ -3,10 +3,15 @@ RUNS := runs/demo
 AGAIN := overwrite=true
 
 # `make test LATEST=1` tries the newest versions instead of the known-good ones, in an environment of its own.
+# `make test LOWEST=1` likewise tries the lowest that pyproject.toml admits.
 ifdef LATEST
 VENV := .venv-latest
 VERSIONS := --upgrade --upgrade-strategy eager
 .PHONY: $(VENV)/.installed $(VENV)/.installed-live $(VENV)/.installed-dev
+else ifdef LOWEST
+VENV := .venv-lowest
+VERSIONS := --constraint $(VENV)/lowest.txt
+$(VENV)/.installed $(VENV)/.installed-live $(VENV)/.installed-dev: $(VENV)/lowest.txt
 else
 VENV := .venv
 VERSIONS := --constraint constraints.txt
@@ -43,6 +48,9 @@ constraints: test lint
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/lowest.txt: pyproject.toml | $(BIN)/python
+	grep -oE '"[A-Za-z][-A-Za-z0-9]*>=[0-9.]+' pyproject.toml | tr -d '"' | sed 's/>=/==/' > $@
 
 $(VENV)/.installed: pyproject.toml constraints.txt | $(BIN)/python
 	$(BIN)/python -m pip install --quiet $(VERSIONS) --editable .

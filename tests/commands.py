@@ -1,11 +1,19 @@
 """Tiny commands, and ways to run them, that the end-to-end tests share."""
 
+import multiprocessing
+import os
+import resource
+import runpy
+import signal
 import subprocess
 import sys
+import tempfile
 import time
+from pathlib import Path
 
 from myofuse.cli import main
 
+LOOPBACK = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo"}
 QUIET = ["logger=none", "report=false", "trainer.enable_progress_bar=false"]
 GESTURE_DATA = ["data=simulated_gestures", "data.options.repetitions=3", "data.options.duration_s=1"]
 HAND_DATA = ["data=simulated_hand", "data.options.cycles=1", "data.options.image_size=48"]
@@ -32,6 +40,46 @@ def refusal(capsys, *arguments):
 def start(*arguments, **options):
     command = [sys.executable, "-m", "myofuse", *map(str, arguments)]
     return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, **options)
+
+
+class Forked:
+    """Like `start`, but seconds sooner: a new process from one that has imported torch and Lightning already."""
+
+    def __init__(self, *arguments, cwd=".", variables=None, largest_file=None):
+        context = multiprocessing.get_context("forkserver")
+        context.set_forkserver_preload(["myofuse.training.from_settings", "myofuse.training.adapting", "hydra"])
+        self._output = tempfile.NamedTemporaryFile("r")  # noqa: SIM115 (read when the process has ended)
+        setting = Path(cwd).resolve(), {**os.environ, **(variables or {})}, largest_file, self._output.name
+        self._process = context.Process(target=_as_command, args=([*map(str, arguments)], *setting))
+        self._process.start()
+        self.stdout, self.kill = self._output, self._process.kill
+
+    @property
+    def returncode(self):
+        return self._process.exitcode
+
+    def poll(self):
+        return self.returncode
+
+    def send_signal(self, number):
+        os.kill(self._process.pid, number)
+
+    def communicate(self, timeout):
+        self._process.join(timeout)
+        return self._output.read(), None
+
+
+def _as_command(arguments, folder, environment, largest_file, output):
+    os.chdir(folder)
+    os.environ.clear()
+    os.environ.update(environment)
+    for stream in (1, 2):
+        os.dup2(os.open(output, os.O_WRONLY | os.O_APPEND), stream)
+    if largest_file:
+        resource.setrlimit(resource.RLIMIT_FSIZE, (largest_file, largest_file))
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    sys.argv[1:] = arguments
+    runpy.run_module("myofuse", run_name="__main__", alter_sys=True)
 
 
 def output_of(process, status=0):

@@ -5,7 +5,7 @@ import math
 import os
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -48,20 +48,20 @@ def atomic_path(path: Path | str) -> Iterator[Path]:
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
     """Make a run's or a study's folder, and hold it against other processes."""
-    from filelock import FileLock, Timeout
+    from myofuse.locks import held
 
-    lock = FileLock(folder / ".lock", blocking=False)
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        lock.acquire()
-    except Timeout as error:
-        raise MyofuseError(f"{folder}: another process is running in it. Wait, or choose another run_dir.") from error
-    except OSError as error:
-        raise MyofuseError(f"{folder}: it cannot hold results ({error.strerror}). Choose another run_dir.") from error
-    try:
+    with ExitStack() as lock:
+        try:
+            lock.enter_context(held(folder / ".lock", wait=False))
+        except TimeoutError as error:
+            raise MyofuseError(
+                f"{folder}: another process is running in it. Wait, or choose another run_dir."
+            ) from error
+        except OSError as error:
+            raise MyofuseError(
+                f"{folder}: it cannot hold results ({error.strerror}). Choose another run_dir."
+            ) from error
         yield
-    finally:
-        lock.release()
 
 
 def write_text(path: Path | str, text: str) -> None:

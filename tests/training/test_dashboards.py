@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import pandas as pd
 import pytest
 from lightning.pytorch.loggers import CSVLogger
@@ -10,8 +12,9 @@ from tests.factories import differing, metrics_of, weights_of
 from tests.training.offline_wandb import offline_records, values
 
 
-def test_wandb_gets_the_run_but_no_recording_and_a_transfer_names_its_parent(tmp_path):
-    folder = finish(GESTURE_RUN, tmp_path / "parent", "logger=wandb", "logger.group=pilot", "fit.validation_share=0.5")
+def test_wandb_gets_the_run_but_no_recording_and_a_transfer_names_its_parent(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    folder = finish(GESTURE_RUN, Path("parent"), "logger=wandb", "logger.group=pilot", "fit.validation_share=0.5")
     records, metrics = offline_records(folder), metrics_of(folder)
     (run,) = records["run"]
     config, rows = values(run.config.update), [values(each.item) for each in records["history"]]
@@ -27,6 +30,10 @@ def test_wandb_gets_the_run_but_no_recording_and_a_transfer_names_its_parent(tmp
     assert not any(key.startswith("signals") for key in rows[-1])
     stored = {entry.path for each in records["artifact"] for entry in each.manifest.contents}
     assert stored == {"model.ckpt", "per_subject.table.json"}
+    paths = [Path(entry.local_path) for each in records["artifact"] for entry in each.manifest.contents]
+    assert all(path.is_file() and path.is_relative_to(tmp_path / "parent") for path in paths)
+    assert (run.host, records.keys() & {"stats", "environment", "output_raw"}) == ("myofuse", set())
+    assert not list(folder.glob("wandb/offline-run-*/files/*.*"))  # such as the list of packages
     uploads = {path.suffix for path in folder.glob("wandb/offline-run-*/files/**/*.*")}
     assert uploads <= {".png", ".json", ".txt", ".yaml"}
 
@@ -47,6 +54,7 @@ def test_a_resumed_run_keeps_its_id(tmp_path, monkeypatch):
     finish(GESTURE_RUN, tmp_path, "logger=wandb", "resume=true")
     assert "summary" in offline_records(tmp_path)
     assert offline_records(tmp_path)["run"][0].run_id == first
+    assert offline_records(tmp_path)["run"][0].resume
 
 
 def test_tensorboard_gets_curves_and_figures(tmp_path):

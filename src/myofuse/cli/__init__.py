@@ -21,6 +21,7 @@ COMMANDS = {
     "replay": "play a recording through a decoder at its real pace",
     "export": "write a decoder as ONNX",
     "report": "rebuild the report of a run, or compare several",
+    "doctor": "check the device, the allocation and the cache before a long job",
     "inspect": "list and check the streams of a file",
     "init": "draft a manifest for a folder of recordings",
     "download": "fetch a public dataset",
@@ -50,7 +51,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"error: {error}", file=sys.stderr)
         return 1
     except Interrupted as stop:
-        print(stop.message, file=sys.stderr)
+        if stop.message:
+            print(stop.message, file=sys.stderr)
         raise
     except KeyboardInterrupt:
         return 130

@@ -1,7 +1,7 @@
 """Starting `train` or `transfer`: once, or as a Hydra sweep."""
 
 import json
-import sys
+import uuid
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -10,6 +10,9 @@ from myofuse.cli.config import compose, for_hydra, plain
 from myofuse.errors import MyofuseError
 from myofuse.files import packaged_folder
 from myofuse.settings.config import Config, groups
+from myofuse.training.allocation import SWEEP_VARIABLE, require_one_task
+from myofuse.training.helpers import own_helpers
+from myofuse.training.signals import requeued_on_signal
 
 _FLAGS = """
   --cfg             print the whole config and stop
@@ -28,10 +31,9 @@ def launch(command: str, arguments: Sequence[str], usage: str, shown_groups: Seq
         import yaml
 
         print(yaml.safe_dump(compose(command, overrides), sort_keys=False), end="")
-    elif flags:
-        _sweep(command, overrides)
     else:
-        _run(compose(command, overrides))
+        with requeued_on_signal():
+            _sweep(command, overrides) if flags else _run(compose(command, overrides))
 
 
 def _run(config: Config) -> dict[str, Any]:
@@ -68,29 +70,34 @@ def _sweep_job(config: Any) -> float:
     if searching:
         # A search never sees a test score, not even in its reports.
         settings["data"]["score_on"] = "val"
-    metrics = _run(settings)
+    with own_helpers(settings):
+        metrics = _run(settings)
     if not (searching and metrics):
         return 0.0
     return 1 - metrics["scores"]["accuracy"] if metrics["task"] == "classification" else metrics["scores"]["nrmse"]
 
 
 def _sweep(command: str, overrides: list[str]) -> None:
-    import os
-
     import hydra
+    from hydra.core.global_hydra import GlobalHydra
     from hydra.errors import HydraException
 
-    from myofuse.training.run_folder import unique_name
+    from myofuse.training.run_folder import job_name
 
+    require_one_task("sweep")
     given = [each.partition("=")[2] for each in overrides if each.startswith("run_dir=")]
-    folder = Path(given[-1] if given else Path("runs") / unique_name("sweep")).resolve()
-    overrides = [each for each in overrides if not each.startswith("run_dir=")]
-
-    # Hydra reads sys.argv, and would end a job's error with a traceback of its own.
-    argv, sys.argv = sys.argv, [sys.argv[0], "--multirun", f"hydra.sweep.dir='{folder}'", *for_hydra(overrides)]
-    os.environ["HYDRA_FULL_ERROR"] = "1"
+    folder = Path(given[-1] if given else Path("runs") / job_name("sweep", overrides)).resolve()
+    own = [
+        f"hydra.sweep.dir='{folder}'",
+        "hydra.mode=MULTIRUN",
+        f"++hydra.job.env_set.{SWEEP_VARIABLE}='{uuid.uuid4()}'",
+    ]
+    overrides = for_hydra([each for each in overrides if not each.startswith("run_dir=")])
     try:
-        hydra.main(str(packaged_folder("configs").resolve()), command, version_base="1.3")(_sweep_job)()
+        # Not through `hydra.main`, whose argument parser fails from Python 3.14 on.
+        with hydra.initialize_config_dir(str(packaged_folder("configs").resolve()), "launch", version_base="1.3"):
+            sweeper: Any = GlobalHydra.instance().hydra
+            sweeper.multirun(command, _sweep_job, [*own, *overrides])
     except HydraException as error:
         raise MyofuseError(f"The sweep cannot start: {str(error).splitlines()[0]} See docs/cluster.md.") from error
     except RuntimeError as error:
@@ -98,5 +105,3 @@ def _sweep(command: str, overrides: list[str]) -> None:
             raise
         cause = str(error).strip().splitlines()[-1]
         raise MyofuseError(f"The launcher failed: {cause} See the logs in {folder / '.submitit'}.") from error
-    finally:
-        sys.argv = argv

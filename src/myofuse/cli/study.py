@@ -33,8 +33,11 @@ def main(arguments: Sequence[str]) -> None:
         print(USAGE, *(f"{name}: {', '.join(groups()[name])}" for name in ("study", "data")), sep="\n")
         return
     from myofuse.study.definition import Options, read_study
-    from myofuse.training.run_folder import unique_name
+    from myofuse.training.allocation import require_one_task
+    from myofuse.training.run_folder import job_name
+    from myofuse.training.signals import requeued_on_signal
 
+    require_one_task("study")
     names, own, launcher, overrides = _sort(arguments, [each.name for each in fields(Options)])
     if not names:
         raise MyofuseError(f"No study is named. Add study=FILE.yaml, or study= one of: {', '.join(groups()['study'])}.")
@@ -46,16 +49,17 @@ def main(arguments: Sequence[str]) -> None:
         m.pretrain_on for m in study.methods.values()
     ):
         raise MyofuseError("None of these methods is a transfer, so the transfer settings would do nothing. Drop them.")
-    folder = Path(options.run_dir or Path("runs") / unique_name(study.name)).expanduser().resolve()
+    folder = Path(options.run_dir or Path("runs") / job_name(study.name, arguments)).expanduser().resolve()
     execute = _executor(launcher, options.jobs, folder)
 
     from myofuse.study.runner import run_study
 
-    try:
-        outcome = run_study(study, overrides, options, folder, compose, execute)
-    except Interrupted as stop:
-        message = f"Stopped after saving. To carry on, repeat the command with run_dir={folder}"
-        raise Interrupted(message, stop.args[0]) from stop
+    with requeued_on_signal():
+        try:
+            outcome = run_study(study, overrides, options, folder, compose, execute)
+        except Interrupted as stop:
+            message = f"Stopped after saving. To carry on, repeat the command with run_dir={folder}"
+            raise Interrupted(message, stop.args[0]) from stop
     _conclude(outcome, folder)
 
 

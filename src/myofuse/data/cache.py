@@ -1,23 +1,26 @@
 """The on-disk feature cache, which any number of jobs can share."""
 
+import hashlib
 import logging
 import os
+import socket
 import time
 import zipfile
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
-from filelock import FileLock
 
+from myofuse.data.spool import SharedSpool, Spool
 from myofuse.files import PARTIAL_PREFIX, atomic_path
+from myofuse.locks import held
 
 log = logging.getLogger(__name__)
 
 Chunk = Mapping[str, np.ndarray]
-_SUFFIX = ".features"
+_SUFFIX, _SHARED_SUFFIX = ".features", ".shared"
 _ABANDONED_AFTER_S = 24 * 3600
 
 
@@ -25,6 +28,14 @@ def default_cache_folder() -> Path:
     if chosen := os.environ.get("MYOFUSE_CACHE"):
         return Path(chosen)
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "myofuse"
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+def _this_node() -> str:
+    return _digest(socket.gethostname())
 
 
 class FeatureCache:
@@ -42,6 +53,26 @@ class FeatureCache:
         self.folder = Path(folder).expanduser() if folder else default_cache_folder()
         self.max_bytes = max_gb * 1e9
         self.built = 0  # entries that this object had to compute
+        self._shared: list[SharedSpool] | None = None
+
+    @contextmanager
+    def sharing(self) -> Iterator[None]:
+        """Within this block, the processes of a node keep one copy of each `spool` between them."""
+        self._shared = spools = list[SharedSpool]()
+        try:
+            yield
+        finally:
+            self._shared = None
+            for spool in spools:
+                spool.discard()
+
+    def spool(self, kind: str, about: object) -> Spool:
+        """Scratch space for a run's recordings or features. Several of one `kind` must not be open at once."""
+        if self._shared is None:
+            return Spool(self.folder)
+        path = self.folder / f"{_this_node()}-{_digest(repr([kind, about]))}{_SHARED_SUFFIX}"
+        self._shared.append(SharedSpool(path, self.folder / "locks" / f"{_this_node()}-{kind}.lock"))
+        return self._shared[-1]
 
     def chunks(self, key: str, build: Callable[[], Iterable[Chunk]]) -> Iterator[Chunk]:
         """The entry `key`, built first if it is missing or damaged."""
@@ -65,7 +96,8 @@ class FeatureCache:
     def entries(self) -> list[tuple[Path, int]]:
         """Each entry with its size in bytes, least recently used first."""
         found = []
-        for path in self.folder.glob(f"[!.]*{_SUFFIX}"):
+        # Over NFS, removing a file that another node has mapped would crash the process there.
+        for path in [*self.folder.glob(f"[!.]*{_SUFFIX}"), *self.folder.glob(f"{_this_node()}-*{_SHARED_SUFFIX}")]:
             with suppress(FileNotFoundError):  # another job may evict at any time
                 status = path.stat()
                 found.append((status.st_mtime, path, status.st_size))
@@ -73,22 +105,22 @@ class FeatureCache:
 
     def trim(self, max_bytes: float | None = None) -> None:
         """Evict the least recently used entries down to the cap, and what killed jobs left half-written."""
-        entries = self.entries()
+        entries, in_use = self.entries(), {spool.path for spool in self._shared or ()}
         excess = sum(size for _, size in entries) - (self.max_bytes if max_bytes is None else max_bytes)
-        for path, size in entries:
+        for path, size in (each for each in entries if each[0] not in in_use):
             if excess <= 0:
                 break
             with self._lock(path), suppress(OSError):
                 path.unlink()
             excess -= size
-        for path in self.folder.glob(f"{PARTIAL_PREFIX}*{_SUFFIX}"):
+        for path in (each for end in (_SUFFIX, _SHARED_SUFFIX) for each in self.folder.glob(f"{PARTIAL_PREFIX}*{end}")):
             with suppress(OSError):
                 if time.time() - path.stat().st_mtime > _ABANDONED_AFTER_S:
                     path.unlink()
 
-    def _lock(self, path: Path) -> FileLock:
+    def _lock(self, path: Path) -> AbstractContextManager[None]:
         # Entries share a few lock files, which therefore never need deleting.
-        return FileLock(self.folder / "locks" / f"{path.name[:2]}.lock")
+        return held(self.folder / "locks" / f"{path.name[:2]}.lock")
 
     def _build(self, path: Path, build: Callable[[], Iterable[Chunk]]) -> zipfile.ZipFile:
         if path.exists():

@@ -21,8 +21,19 @@ def fit_closed_form(table: FrameTable, network: bool = True) -> None:
     fit_input_scaling(table)
     fit_target_scaling(table)
     if network:
-        table.decoder.network.fit(ScaledExamples(table))
+        fit_network(table)
     fit_baselines(table)
+
+
+def fit_network(table: FrameTable, further: bool = False) -> None:
+    """Its closed-form part, on the table's device if it can be solved there."""
+    network = table.decoder.network
+    device, home = table.device if network.fits_on_device else "cpu", table.decoder.target_range.device
+    try:
+        network.to(device)
+        (network.fit_further if further else network.fit)(ScaledExamples(table, device))
+    finally:
+        network.to(home)
 
 
 def fit_baselines(table: FrameTable) -> None:
@@ -61,8 +72,8 @@ def fit_target_scaling(table: FrameTable) -> None:
 class ScaledExamples:
     """A table as `Network.fit` takes it: each unbroken stretch, scaled."""
 
-    def __init__(self, table: FrameTable) -> None:
-        self._table = table
+    def __init__(self, table: FrameTable, device: torch.device | str = "cpu") -> None:
+        self._table, self._device = table, device
 
     def __iter__(self) -> Iterator[tuple[Inputs, Tensor]]:
         return (self._at(np.arange(first, stop)) for first, stop in self._table.stretches)
@@ -80,4 +91,6 @@ class ScaledExamples:
         decoder, targets = self._table.decoder, torch.from_numpy(self._table.targets[rows])
         if decoder.task == "regression":
             targets = (targets.float() - decoder.target_minimum) / decoder.target_range
-        return self._table.scaled(rows), targets
+        return {name: each.to(self._device) for name, each in self._table.scaled(rows).items()}, targets.to(
+            self._device
+        )

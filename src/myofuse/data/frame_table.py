@@ -15,7 +15,6 @@ import torch
 from torch import Tensor
 
 from myofuse.data.cache import Chunk, FeatureCache
-from myofuse.data.spool import Spool
 from myofuse.data.targets import label_of, target_stream, targets_at
 from myofuse.decoder import Decoder
 from myofuse.decoder.framing import conform_streams, frames_of, require_overlap, ticks_per_batch
@@ -50,14 +49,21 @@ class FrameTable:
     `targets` holds class indices, or targets in their own units with NaN where masked. `reacting` marks the rows within
     their recording's `reaction_s`. The others are `valid` where every modality is sound, and `stretches` lists the
     unbroken runs of those as (first, stop). A recording with a `reaction_s` has no rows if it is shorter than a window.
+    The frames stay on the CPU; `device` is where a closed form is fitted on them, and where they are scored.
     """
 
     def __init__(
-        self, decoder: Decoder, recordings: Sequence[Recording], feature_cache: FeatureCache, labelled: bool = True
+        self,
+        decoder: Decoder,
+        recordings: Sequence[Recording],
+        feature_cache: FeatureCache,
+        labelled: bool = True,
+        device: torch.device | str = "cpu",
     ) -> None:
-        self.decoder, self.recordings = decoder, list(recordings)
+        self.decoder, self.recordings, self.device = decoder, list(recordings), torch.device(device)
         frontends = decoder.frontends
-        spools = {name: Spool(feature_cache.folder) for name in frontends}
+        about = json.dumps([decoder.step_s, decoder.spec["inputs"], [each.name for each in recordings]])
+        spools = {name: feature_cache.spool(name, about) for name in frontends}
         times, targets, bounds = [], [], [0]
         sound: dict[str, list[np.ndarray]] = {name: [] for name in frontends}
         reacting = [np.zeros(0, dtype=bool)]
@@ -82,6 +88,7 @@ class FrameTable:
             reacting.append(recording.reacting(times[-1]))
             bounds.append(bounds[-1] + len(times[-1]))
 
+        mapped = {name: spool.mapped() for name, spool in spools.items()}
         self.reacting = np.concatenate(reacting)
         if self.recordings and self.reacting.all():
             raise MyofuseError(
@@ -92,7 +99,7 @@ class FrameTable:
         self.sound = {name: np.concatenate(flags) for name, flags in sound.items()}
         self.valid = np.logical_and.reduce(list(self.sound.values())) & ~self.reacting
         self._stored = {
-            name: spools[name].mapped().view(np.float32).reshape(len(self.times), *_stored_shape(frontend))
+            name: mapped[name].view(np.float32).reshape(len(self.times), *_stored_shape(frontend))
             for name, frontend in frontends.items()
         }
         self.stretches = [
@@ -130,12 +137,13 @@ class FrameTable:
         frontends = self.decoder.frontends
         return {name: frontends[name](each) for name, each in to_features(frontends, self.stored(rows), 1).items()}
 
-    def batches(self, first: int, stop: int) -> Iterator[FeatureBatch]:
-        """The features of consecutive rows, in batches of bounded size."""
+    def batches(self, first: int, stop: int, device: torch.device | str = "cpu") -> Iterator[FeatureBatch]:
+        """The features of consecutive rows, in batches of bounded size. The decoder must be on the `device` too."""
         size = ticks_per_batch(self.decoder.frontends)
         for start in range(first, stop, size):
             rows = np.arange(start, min(start + size, stop))
-            features = to_features(self.decoder.frontends, self.stored(rows), lead_axes=1)
+            stored = {name: each.to(device) for name, each in self.stored(rows).items()}
+            features = to_features(self.decoder.frontends, stored, lead_axes=1)
             yield self.times[rows], features, {name: flags[rows] for name, flags in self.sound.items()}
 
 

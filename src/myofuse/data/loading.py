@@ -60,10 +60,14 @@ def load_dataset(
     return load_recordings(DataSettings(name, **given), (cache or FeatureCache()).folder)
 
 
-def load_recordings(data: DataSettings | Config, scratch: Path, check: Check | None = None) -> list[Recording]:
+def load_recordings(
+    data: DataSettings | Config, scratch: Path | FeatureCache, check: Check | None = None
+) -> list[Recording]:
     """The recordings of a config's `data` block, memory-mapped from a file in `scratch`."""
+    data = DataSettings.of(data)
     with gathered():
-        return spool_recordings(read_recordings(DataSettings.of(data), check), scratch)
+        spool = scratch.spool("recordings", data.as_config()) if isinstance(scratch, FeatureCache) else scratch
+        return spool_recordings(read_recordings(data, check), spool)
 
 
 def read_recordings(data: DataSettings, check: Check | None = None) -> Iterator[Recording]:

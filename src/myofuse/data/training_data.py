@@ -41,6 +41,7 @@ class TrainingData:
         *,
         refit: bool = False,
         fresh: bool = False,
+        device: torch.device | str = "cpu",
     ) -> None:
         self.cache, seed = cache or FeatureCache(), checked(Whole, seed, "seed")
         with torch.random.fork_rng(devices=[]):
@@ -56,8 +57,8 @@ class TrainingData:
                 training = [*training, *partition.val]
                 partition = Partition([*partition.train, *partition.val], [], partition.test)
             self.decoder, self.partition = decoder, partition
-            self.train = FrameTable(decoder, training, self.cache)
-            self.val = FrameTable(decoder, partition.val, self.cache) if partition.val else None
+            self.train = FrameTable(decoder, training, self.cache, device=device)
+            self.val = FrameTable(decoder, partition.val, self.cache, device=device) if partition.val else None
             fit_closed_form(self.train, network=isinstance(origin, Recipe) or refit or decoder.classical)
         fitted_on = [*partition.train, *partition.val]
         decoder.provenance |= {**software(), "seed": seed, "target_ranges": ranges_of(decoder, fitted_on)}

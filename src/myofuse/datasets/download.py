@@ -54,14 +54,14 @@ def download(source: GitSource, folder: Path) -> None:
 @contextmanager
 def _scratch_folder(parent: Path) -> Iterator[Path]:
     """A process that is killed outright cannot remove its own, so those that nobody holds any longer go first."""
-    from filelock import FileLock
+    from myofuse.locks import held
 
     for marker in parent.glob(f"{_SCRATCH_PREFIX}*/held"):
         with suppress(OSError):  # which a lock that is held raises too
-            with FileLock(marker.with_name("lock"), blocking=False):
+            with held(marker.with_name("lock"), wait=False):
                 pass
             shutil.rmtree(marker.parent, ignore_errors=True)
-    with tempfile.TemporaryDirectory(prefix=_SCRATCH_PREFIX, dir=parent) as scratch, FileLock(Path(scratch, "lock")):
+    with tempfile.TemporaryDirectory(prefix=_SCRATCH_PREFIX, dir=parent) as scratch, held(Path(scratch, "lock")):
         Path(scratch, "held").touch()  # only now, so that nobody takes it for abandoned before it is locked
         yield Path(scratch)
 

@@ -1,6 +1,7 @@
 """The tensors of a decoder: each modality's frontend, the network, and the scaling of the targets."""
 
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from copy import deepcopy
 from typing import Any, Self, TypedDict
 
@@ -80,6 +81,18 @@ class Pipeline(nn.Module):
     def for_inference(self) -> Self:
         """Itself, or a copy if it is in training or on a GPU: a callback may use a decoder in the midst of a fit."""
         return self if not self.training and self.target_range.is_cpu else deepcopy(self).cpu().eval()
+
+    @contextmanager
+    def on(self, device: torch.device) -> Iterator[None]:
+        """Move it there for a while. At any other time a decoder is on the CPU, where it frames and follows."""
+        if device == (home := self.target_range.device):
+            yield
+            return
+        try:
+            self.to(device)
+            yield
+        finally:
+            self.to(home)
 
     def require_fitted(self, action: str) -> None:
         if not self.fitted:

@@ -38,7 +38,7 @@ class Readout:
         self, decoder: Pipeline, postprocessing: Postprocessing, meter: StrengthMeter | None = None, live: bool = False
     ) -> None:
         self._decoder, self._network, self._settings, self._meter = decoder, decoder.network, postprocessing, meter
-        self._frontends = dict(decoder.frontends)
+        self._frontends, self._device = dict(decoder.frontends), decoder.target_range.device
         unscaled = all(each.spec["scaling"] == "none" for each in self._frontends.values())
         self._shortcut = self._network.shortcut() if live and unscaled else None
         self._classifies = decoder.task == "classification"
@@ -104,17 +104,16 @@ class Readout:
 
     def _outputs(self, features: Mapping[str, Tensor], first: int, stop: int) -> np.ndarray:
         if self._shortcut and stop - first == 1:
-            (frames,) = features.values()
-            return self._shortcut(frames.numpy()[first])[None]
-        scaled = {
-            name: frontend.forward(features[name][None, first:stop]) for name, frontend in self._frontends.items()
-        }
+            (only,) = features.values()
+            return self._shortcut(only.numpy()[first])[None]
+        frames = {name: features[name][None, first:stop].to(self._device) for name in self._frontends}
+        scaled = {name: frontend.forward(frames[name]) for name, frontend in self._frontends.items()}
         codes = self._network.encode(scaled)
         if past := self._network.context - 1:
             history = codes[:, :1].expand(-1, past, -1) if self._history is None else self._history
             codes = torch.cat([history, codes], dim=1)
             self._history = codes[:, -past:]
-        return self._decoder.interpret(self._network.decode(codes)).numpy()[0]
+        return self._decoder.interpret(self._network.decode(codes)).cpu().numpy()[0]
 
     def _smooth(self, values: np.ndarray) -> np.ndarray:
         if not self._keep:

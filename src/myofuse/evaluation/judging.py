@@ -32,9 +32,16 @@ class Performance:
     intercepts: np.ndarray | None = None
 
     @classmethod
-    def of(cls, decoder: Decoder, recordings: Sequence[Recording], cache: FeatureCache, unit: np.ndarray) -> Self:
+    def of(
+        cls,
+        decoder: Decoder,
+        recordings: Sequence[Recording],
+        cache: FeatureCache,
+        unit: np.ndarray,
+        device: torch.device | str = "cpu",
+    ) -> Self:
         """`unit` has each target's, the same for all decoders that are compared."""
-        rows = predictions_of(FrameTable(decoder.for_inference(), recordings, cache))
+        rows = predictions_of(FrameTable(decoder.for_inference(), recordings, cache, device=device))
         if decoder.task == "classification":
             accuracy = float((rows["label"] == rows["predicted"]).groupby(rows["label"]).mean().mean())
             return cls(accuracy, 1 - accuracy)

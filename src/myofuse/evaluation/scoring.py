@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 
 from myofuse.data.cache import FeatureCache
 from myofuse.data.frame_table import FrameTable
@@ -35,6 +36,7 @@ def evaluate(
     cache: FeatureCache | None = None,
     follow: bool = False,
     seed: int = 0,
+    device: torch.device | str = "cpu",
 ) -> Scores:
     """Score every window of recordings that have labels or targets. It warns of any that the decoder was fitted on.
 
@@ -46,6 +48,7 @@ def evaluate(
         cache: Where features are kept.
         follow: Play each person's session as one stream, which a fresh copy of the decoder follows without labels.
         seed: Shuffles the gestures within each repetition of such a stream.
+        device: Where the network runs, such as "cuda". Following is always on the CPU.
 
     Returns:
         What a run's metrics.json holds under "scores": `accuracy` or `r` and `nrmse`, `per_subject` and more, which
@@ -64,7 +67,7 @@ def evaluate(
         predictions = session_predictions(decoder, recordings, steadying, follow, checked(Whole, seed, "seed"))
     else:
         predictions = predictions_of(
-            FrameTable(decoder.for_inference(), recordings, cache or FeatureCache()), steadying
+            FrameTable(decoder.for_inference(), recordings, cache or FeatureCache(), device=device), steadying
         )
     return without_nan(scores_of(predictions, decoder, training_ranges(decoder, ranges)))
 
@@ -81,11 +84,12 @@ def predictions_of(table: FrameTable, postprocessing: Postprocessing | None = No
     Windows within a recording's `reaction_s` have no truth, but give the later ones their context.
     """
     decoder = table.decoder.eval()
-    readout = Readout(decoder, postprocessing or Postprocessing())
     parts = []
-    for first, stop in pairwise(table.bounds):
-        readout.start_afresh()
-        parts.append(readout.table(table.batches(first, stop)))
+    with decoder.on(table.device):
+        readout = Readout(decoder, postprocessing or Postprocessing())
+        for first, stop in pairwise(table.bounds):
+            readout.start_afresh()
+            parts.append(readout.table(table.batches(first, stop, table.device)))
     predicted = pd.concat(parts, ignore_index=True)
     return _beside_truth(decoder, table.recordings, np.diff(table.bounds), predicted, table.targets, table.reacting)
 

@@ -100,6 +100,8 @@ class Network(nn.Module):
     default_strategy = "all"
     # Whether `fit` has run, for a network whose `fit` changes no parameter.
     prepared = False
+    # Whether `fit` works wherever the network and its examples are. Otherwise they are on the CPU.
+    fits_on_device = False
 
     def encode(self, inputs: Inputs) -> Tensor:
         """{modality: (batch, time, *features)} -> (batch, time, code)"""

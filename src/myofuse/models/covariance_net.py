@@ -29,7 +29,7 @@ def drifted(covariances: Tensor, drift: float) -> Tensor:
     shift = drift * _SHIFT_SD * torch.randn(len(covariances), 1, 1, 1)
     neighbour = torch.where(shift > 0, identity.roll(1, 0), identity.roll(-1, 0))
     gains = (drift * _GAIN_SD * torch.randn(len(covariances), 1, len(identity), 1)).exp()
-    mixing = gains * identity.lerp(neighbour, shift.abs())
+    mixing = (gains * identity.lerp(neighbour, shift.abs())).to(covariances.device)  # so a seed draws alike anywhere
     return mixing @ covariances @ mixing.mT
 
 
@@ -65,6 +65,8 @@ class CovarianceNet(Network):
     regression on `centres` training frames, which follows a gesture from its onset to full strength. `fit` solves all
     of it in closed form. docs/gesture.md explains the settings.
     """
+
+    fits_on_device = True
 
     def __init__(
         self,
@@ -114,13 +116,14 @@ class CovarianceNet(Network):
         """The centres are training frames, so those of the earlier fit are fitted again beside the new ones."""
         points = self.centres[self.head.weight[:, self.adapter.size :].any(0)]
         vectors = (points - self.metric.bias) @ torch.linalg.pinv(self.metric.weight.double()).float().T
-        self._fit(examples, Sample(vectors.numpy(), self._logits(vectors).argmax(1).numpy(), np.full(len(points), -1)))
+        labels = self._logits(vectors).argmax(1)
+        self._fit(examples, Sample(vectors.cpu().numpy(), labels.cpu().numpy(), np.full(len(points), -1)))
 
     def _fit(self, examples: Examples, earlier: Sample | None) -> None:
         def matrices(rows: Tensor) -> Tensor:
             return rows.float().unflatten(1, self.shape)
 
-        covariances = matrices(torch.from_numpy(self.frames.sample(examples, _MOST_COVARIANCES).vectors))
+        covariances = matrices(self.frames.sample(examples, _MOST_COVARIANCES).tensors(self.centres)[0])
         if earlier is None:
             self.adapter.fit(covariances)
         drifts = self._tangents(drifted(covariances, self.drift)) - self._tangents(covariances)
@@ -142,18 +145,18 @@ class CovarianceNet(Network):
         Repetitions of one sitting are more alike than later use will be, and so are the halves of a single one. They
         can show that the decoder should be less sure than usual, but not that it may be surer.
         """
-        temperatures = self.least_temperature * torch.logspace(0, 1, 41)
+        temperatures = self.least_temperature * torch.logspace(0, 1, 41).to(drifts.device)
         losses = torch.zeros_like(temperatures)
         for fitted, held_out in sample.folds():
             self._fit_classifier(sample[fitted], drifts)
             scored = sample[held_out & np.isin(sample.targets, sample.targets[fitted])]
-            scaled = self._logits(torch.from_numpy(scored.vectors))[..., None] / temperatures
+            scaled = self._logits(scored.tensors(drifts)[0])[..., None] / temperatures
             losses -= scaled.log_softmax(1)[np.arange(len(scored)), scored.targets].sum(0)
         return float(temperatures[losses.argmin()])
 
     def _fit_classifier(self, sample: Sample, drifts: Tensor) -> None:
-        vectors = torch.from_numpy(sample.vectors)
-        classes, labels = torch.from_numpy(sample.targets).unique(return_inverse=True)
+        vectors, targets = sample.tensors(drifts)
+        classes, labels = targets.unique(return_inverse=True)
         means = torch.stack([vectors[labels == label].mean(0) for label in range(len(classes))])
         stretch = self._fit_metric(vectors, labels, means, drifts)
 
@@ -172,7 +175,7 @@ class CovarianceNet(Network):
 
     def _fit_metric(self, vectors: Tensor, labels: Tensor, means: Tensor, drifts: Tensor) -> Tensor:
         """Whiten all that may change while the gesture does not. Returns how far `focus` then spread the means."""
-        identity, centre = torch.eye(self.adapter.size, dtype=torch.float64), vectors.mean(0)
+        identity, centre = torch.eye(self.adapter.size, dtype=torch.float64, device=vectors.device), vectors.mean(0)
         seen = _scatter(vectors - means[labels]) + _CONFUSION * _scatter(means - means.mean(0))
         nuisance = seen.lerp(seen.diagonal().mean() * identity, self.shrinkage) + _scatter(drifts) + _TINY * identity
         spread = _scatter(vectors - centre)
@@ -195,7 +198,7 @@ class CovarianceNet(Network):
         centres, targets = self.centres[:count].double(), members.double()
         closeness = _closeness(points.double(), centres)
         # Frames can coincide, as those of a silent recording do.
-        penalty = _SMOOTHNESS * _closeness(centres, centres) + 1e-4 * torch.eye(count)
+        penalty = _SMOOTHNESS * _closeness(centres, centres) + 1e-4 * torch.eye(count, device=points.device)
         factor = torch.linalg.cholesky(closeness.T @ closeness + penalty)
         weights = torch.cholesky_solve(closeness.T @ (targets - targets.mean(0)), factor)
         return nn.functional.pad(weights.T.float(), (0, len(self.centres) - count))

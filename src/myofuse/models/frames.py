@@ -67,6 +67,10 @@ class Sample:
     def __getitem__(self, rows: np.ndarray) -> "Sample":
         return Sample(self.vectors[rows], self.targets[rows], self.stretches[rows])
 
+    def tensors(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """The vectors and the targets, on the same device."""
+        return torch.from_numpy(self.vectors).to(like.device), torch.from_numpy(self.targets).to(like.device)
+
     def thinned(self, limit: int) -> "Sample":
         return self if len(self) <= limit else self[np.arange(limit) * len(self) // limit]
 
@@ -110,7 +114,7 @@ class PrincipalComponents(nn.Module):
         scale = math.sqrt(float(np.mean(spreads**2)) / len(vectors)) or 1.0
         self.mean.copy_(torch.from_numpy(mean))
         self.axes.zero_()
-        self.axes[:count] = torch.from_numpy(axes / scale)
+        self.axes[:count].copy_(torch.from_numpy(axes / scale))
 
 
 class Frames(nn.Module):

@@ -57,6 +57,7 @@ class LeastSquaresSVM(Network):
     holds its features and outputs within their training ranges.
     """
 
+    fits_on_device = True
     support: Tensor
     duals: Tensor
     gammas: Tensor
@@ -97,8 +98,8 @@ class LeastSquaresSVM(Network):
     def fit(self, examples: Examples) -> None:
         self.frames.fit(examples)
         sample = self.frames.sample(examples, self.most_frames)
-        vectors = torch.from_numpy(sample.vectors)
-        duals = torch.zeros(len(self.outputs), len(sample), dtype=torch.float64)
+        vectors, _ = sample.tensors(self.bias)
+        duals = self.bias.new_zeros(len(self.outputs), len(sample))
         for index, name in enumerate(self.outputs):
             rows = np.flatnonzero(np.isfinite(sample.targets[:, index]))
             if not len(rows):
@@ -107,9 +108,10 @@ class LeastSquaresSVM(Network):
             cost, *gammas = self._search(known.thinned(_SEARCH_FRAMES))
             log.debug("%s: cost %g, gamma %s", name, cost, dict(zip(self.frames.sizes, gammas, strict=True)))
             kernel = (self._distances(vectors[rows], vectors[rows]) @ -vectors.new_tensor(gammas)).exp_()
-            duals[index, rows], self.bias[index] = self._solve(kernel, torch.from_numpy(known.targets), cost)
+            _, targets = known.tensors(self.bias)
+            duals[index, rows], self.bias[index] = self._solve(kernel, targets, cost)
             self.gammas[index] = vectors.new_tensor(gammas)
-            self.target_limits[:, index] = _limits(torch.from_numpy(known.targets))
+            self.target_limits[:, index] = _limits(targets)
         self.feature_limits.copy_(_limits(vectors))
         used = duals.ne(0).any(0)
         self.support, self.duals = vectors[used].to(self.support), duals[:, used].to(self.duals)
@@ -123,11 +125,11 @@ class LeastSquaresSVM(Network):
         return torch.stack([squared_distances(*pair) for pair in pairs], -1)
 
     def _search(self, sample: Sample) -> tuple[float, ...]:
-        vectors, targets = torch.from_numpy(sample.vectors), torch.from_numpy(sample.targets)
+        vectors, targets = sample.tensors(self.bias)
         noise = np.random.default_rng(0).normal(0, (self.drift or 0) * sample.vectors.std(0), vectors.shape)
         folds = []
-        for fitted, scored in (map(torch.from_numpy, masks) for masks in sample.folds()):
-            drifted = self._within(vectors + torch.from_numpy(noise), _limits(vectors[fitted]))
+        for fitted, scored in (torch.from_numpy(np.stack(masks)).to(vectors.device) for masks in sample.folds()):
+            drifted = self._within(vectors + vectors.new_tensor(noise), _limits(vectors[fitted]))
             seen = torch.where(scored[:, None], drifted, vectors)
             folds.append((self._distances(seen, vectors[fitted]), fitted, scored))
 
@@ -158,6 +160,7 @@ class SVR(LeastSquaresSVM):
     Drucker, Burges, Kaufman, Smola and Vapnik 1997, Advances in Neural Information Processing Systems 9.
     """
 
+    fits_on_device = False
     costs = tuple(np.logspace(1, 5, 9))
 
     def __init__(

@@ -14,16 +14,19 @@ _SMALLEST_EIGENVALUE = 1e-8  # of the correlation matrix; under it, features are
 
 
 def _discriminant(
-    stretches: Iterable[tuple[Tensor, Tensor]], features: int, classes: int, shrinkage: float
+    stretches: Iterable[tuple[Tensor, Tensor]],
+    features: int,
+    classes: int,
+    shrinkage: float,
+    device: torch.device | str = "cpu",
 ) -> tuple[Tensor, Tensor]:
     """Weights (classes, features) and biases whose softmax is the posterior, from one pass over float64 frames."""
-    counts = torch.zeros(classes, dtype=torch.float64)
-    means = torch.zeros(classes, features, dtype=torch.float64)
-    scatter = torch.zeros(features, features, dtype=torch.float64)
+    counts = torch.zeros(classes, dtype=torch.float64, device=device)
+    means, scatter = counts.new_zeros(classes, features), counts.new_zeros(features, features)
     for vectors, labels in stretches:
         for label in labels.unique().tolist():
             # Merging centred sums keeps its precision whatever the features' offsets.
-            members = vectors[labels == label].cpu()
+            members = vectors[labels == label].to(device)
             mean = members[0] + (members - members[0]).mean(0)
             shift, share = mean - means[label], len(members) / (counts[label] + len(members))
             scatter.addmm_((members - mean).T, members - mean).addr_(shift * counts[label] * share, shift)
@@ -34,7 +37,9 @@ def _discriminant(
 
     priors = counts / counts.sum()
     covariance = scatter / counts.sum()
-    covariance = (1 - shrinkage) * covariance + shrinkage * covariance.diagonal().mean() * torch.eye(features)
+    covariance = (1 - shrinkage) * covariance + shrinkage * covariance.diagonal().mean() * torch.eye(
+        features, device=device
+    )
     spread = covariance.diagonal().sqrt()
     spread[spread == 0] = 1
     units = spread.outer(spread)
@@ -52,6 +57,7 @@ class LDA(Network):
     As used for myoelectric control by Englehart and Hudgins 2003, IEEE Trans Biomed Eng 50:848.
     """
 
+    fits_on_device = True
     weight: Tensor
     bias: Tensor
 
@@ -73,6 +79,6 @@ class LDA(Network):
 
     def fit_vectors(self, stretches: Iterable[tuple[Tensor, Tensor]]) -> None:
         """Fit on what `frames.stretches` yields, leaving the PCA as it is."""
-        weight, bias = _discriminant(stretches, self.frames.size, len(self.bias), self.shrinkage)
+        weight, bias = _discriminant(stretches, self.frames.size, len(self.bias), self.shrinkage, self.bias.device)
         self.weight.copy_(weight)
         self.bias.copy_(bias)

@@ -30,6 +30,7 @@ class PNN(Network):
     `spread` is the kernel's width in RMS distance per feature; `None` chooses it within the training data.
     """
 
+    fits_on_device = True
     patterns: Tensor
     shares: Tensor
     spread: Tensor
@@ -57,11 +58,11 @@ class PNN(Network):
         self.shares = _shares(sample.targets, self.shares.shape[1]).to(self.shares)
 
     def _best_spread(self, sample: Sample) -> float:
-        vectors, hits = torch.from_numpy(sample.vectors), np.zeros(len(_SPREADS))
+        vectors, hits = sample.tensors(self.spread)[0], np.zeros(len(_SPREADS))
         for fitted, scored in sample.folds():
             distances = squared_distances(vectors[scored], vectors[fitted])
-            shares = _shares(sample.targets[fitted], self.shares.shape[1])
+            shares = _shares(sample.targets[fitted], self.shares.shape[1]).to(vectors)
             for index, spread in enumerate(_SPREADS):
-                guesses = _log_densities(distances, shares, spread).argmax(-1).numpy()
+                guesses = _log_densities(distances, shares, spread).argmax(-1).cpu().numpy()
                 hits[index] += np.sum(guesses == sample.targets[scored])
         return max(zip(hits, _SPREADS, strict=True))[1]  # the smoothest wins a tie

@@ -117,7 +117,7 @@ class _AtOtherEfforts:
 
     def __iter__(self) -> Iterator[tuple[Inputs, Tensor]]:
         for inputs, labels in self.examples:
-            efforts = torch.where(self.rests[labels, None], 1, torch.tensor(_EFFORTS))[..., None, None, None]
+            efforts = torch.where(self.rests[labels, None], 1, self.floor.new_tensor(_EFFORTS))[..., None, None, None]
             frames = inputs[self.modality][:, None] * efforts + self.floor * (1 - efforts).clamp(min=0)
             yield {self.modality: frames.flatten(0, 1)}, labels.repeat_interleave(len(_EFFORTS))
 
@@ -157,8 +157,8 @@ class PersonalNet(CovarianceNet):
 
     @torch.no_grad()
     def fit(self, examples: Examples) -> None:
-        totals, means = torch.zeros(len(self.names), *self.shape).double(), torch.zeros_like(self.prototypes)
-        frames = torch.zeros(len(self.names))
+        totals, means = self.say.new_zeros(len(self.names), *self.shape).double(), torch.zeros_like(self.prototypes)
+        frames = self.say.new_zeros(len(self.names))
         for inputs, labels in examples:
             totals.index_add_(0, labels, inputs[self.modality].double())
             means.index_add_(0, labels, self.vectors(inputs[self.modality].float()))
@@ -166,7 +166,7 @@ class PersonalNet(CovarianceNet):
         self.present.copy_(frames > 0)
         self.names.copy_(torch.tensor(self._own_names))
         named, counts = self.present & (self.names < len(self.population.means)), frames.clamp(min=1)
-        way = self.population.way_of((means / counts[:, None])[named].numpy(), self.names[named].numpy())
+        way = self.population.way_of((means / counts[:, None])[named].cpu().numpy(), self.names[named].cpu().numpy())
         if named.sum() < 2 + (self.population.rest in self.names[named]):  # too few to tell the turn by
             self.names[self.names != self.population.rest] = len(self.population.means)
         self.entries.copy_(torch.from_numpy(self.population.entries[way]))

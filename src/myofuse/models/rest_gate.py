@@ -22,6 +22,7 @@ class RestGate(Network):
     IEEE Trans Biomed Eng 66:1277. `rest` names the class, if it is called neither rest nor neutral.
     """
 
+    fits_on_device = True
     is_rest: Tensor
 
     def __init__(

@@ -13,6 +13,7 @@ from myofuse.files import locked, write_text
 from myofuse.settings.run import typed_run
 from myofuse.study.cells import PlannedRun
 from myofuse.study.definition import Study
+from myofuse.training.allocation import is_own_attempt, mark_attempt
 from myofuse.training.run_folder import changes_since, read_config
 
 RESULTS, MARKDOWN, LATEX, REPORT = OUTPUTS = ("results.csv", "tables.md", "tables.tex", "report.html")
@@ -26,11 +27,12 @@ def claimed(folder: Path, study: Study, overwrite: bool) -> Iterator[None]:
     if not (folder / _RECORD).is_file() and any((folder / name).exists() for name in (*OUTPUTS, "cells", "model.ckpt")):
         raise MyofuseError(f"{folder}: it holds results that are not a study's. Choose another run_dir.")
     with locked(folder):
-        if overwrite:
+        if overwrite and not is_own_attempt(folder):
             shutil.rmtree(folder / "cells", ignore_errors=True)
             remove_outputs(folder)
         elif (folder / _RECORD).is_file() and (other := read_config(folder / _RECORD).get("name")) != study.name:
             raise MyofuseError(f"{folder}: it holds the study '{other}', not '{study.name}'. {_REMEDY}")
+        mark_attempt(folder)
         yield
 
 

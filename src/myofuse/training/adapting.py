@@ -100,6 +100,13 @@ def adapt(
     return adapted.eval()
 
 
+def adapts_by_steps(parent: Decoder, strategy: str) -> bool:
+    """Whether by gradient steps, and not in closed form alone."""
+    if fits_anew(parent, strategy):
+        return recommended(parent).trainer.get("max_epochs") != 0
+    return strategy not in UNLABELLED_STRATEGIES and (strategy not in ("all", "scratch") or descends(parent))
+
+
 def fits_anew(parent: Decoder, strategy: str) -> bool:
     """Whether by the recommended recipe. That is also what a pretrained gesture network is without its weights."""
     return strategy == "new" or (strategy == "scratch" and isinstance(parent.network, PopulationNet | PersonalNet))

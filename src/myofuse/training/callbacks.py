@@ -5,7 +5,7 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -18,9 +18,8 @@ from torch import Tensor
 from myofuse.decoder.checkpoint import load_tensors, save_tensors
 from myofuse.errors import Interrupted
 from myofuse.moved import old_names
+from myofuse.training.signals import REQUEUE_SIGNAL, STOP_SIGNALS, stop_now
 
-# SIGUSR2 is how submitit announces a pre-emption or a time limit.
-_STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR2") if hasattr(signal, name)]
 _SAVE_EVERY_S = 300
 
 
@@ -100,7 +99,7 @@ class ResumeCheckpoint(ModelCheckpoint):
         self._saved_at_s = time.monotonic()
         # Taken now, before Lightning installs its own. Only the main thread may handle signals.
         listens = threading.current_thread() is threading.main_thread()
-        self._handlers = {number: signal.getsignal(number) for number in _STOP_SIGNALS if listens}
+        self._handlers = {number: signal.getsignal(number) for number in STOP_SIGNALS if listens}
 
     def state_dict(self) -> dict[str, Any]:
         return {}  # it would hold this folder's path, and a run may be resumed in another
@@ -123,24 +122,41 @@ class ResumeCheckpoint(ModelCheckpoint):
     def _note_signal(self, number: int, frame: object) -> None:
         if self._signal == number == signal.SIGINT:
             raise KeyboardInterrupt
-        if self._signal != getattr(signal, "SIGUSR2", -1):  # SLURM sends SIGTERM too; the requeue must win
-            self._signal = number
+        self._signal = max(number, self._signal or number, key=STOP_SIGNALS.index)
 
     def _save_checkpoint(self, trainer: Trainer, filepath: str) -> None:
-        stopping = trainer.strategy.reduce_boolean_decision(bool(self._signal), all=False)
+        heard = [
+            number
+            for number in STOP_SIGNALS
+            if trainer.strategy.reduce_boolean_decision(number == self._signal, all=False)
+        ]
         super()._save_checkpoint(trainer, filepath)
         self._saved_at_s = time.monotonic()
-        if stopping:
-            number, self._signal = self._signal or signal.SIGTERM, None
-            launchers = self._handlers.get(number)
-            if callable(launchers) and launchers is not signal.default_int_handler:
-                launchers(number, None)  # submitit requeues the job and exits, or chooses to carry on
-            else:
-                raise Interrupted(
-                    f"Stopped by {signal.Signals(number).name} after saving. To carry on, repeat the command with "
-                    f"run_dir={self._path.parent} resume=true",
-                    status=128 + number,
-                )
+        if heard:
+            self._signal = None
+            self._stop(trainer, heard[-1])
+
+    def _stop(self, trainer: Trainer, number: int) -> None:
+        """The main process decides. Under submitit, its handlers requeue the job and exit, or choose to carry on."""
+        if number == REQUEUE_SIGNAL and self._launchers(signal.SIGUSR2):
+            number = signal.SIGUSR2
+        launchers = self._launchers(number)
+        goes_on = trainer.strategy.broadcast(bool(launchers) and number == signal.SIGTERM)
+        if not trainer.is_global_zero:
+            if not goes_on:
+                raise Interrupted("", status=0)  # a failure would have the others killed while they tidy up
+        elif launchers:
+            launchers(number, None)
+        else:
+            raise Interrupted(
+                f"Stopped by {signal.Signals(number).name} after saving. To carry on, repeat the command with "
+                f"run_dir={self._path.parent} resume=true",
+                status=128 + number,
+            )
+
+    def _launchers(self, number: int) -> Callable[[int, Any], object] | None:
+        handler = self._handlers.get(number)
+        return handler if callable(handler) and handler not in (signal.default_int_handler, stop_now) else None
 
 
 __getattr__ = old_names(__name__)

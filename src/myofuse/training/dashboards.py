@@ -3,8 +3,10 @@
 import logging
 import os
 import uuid
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from myofuse.errors import MyofuseError, name_choices
@@ -42,12 +44,22 @@ def wandb_logger(folder: RunFolder, run_id: str, config: Config) -> "Logger":
         group=options.group,
         job_type="transfer" if "parent" in config else "train",
         config=config,
-        dir=folder.path,
+        dir=folder.path.resolve(),
         mode="online" if options.online else "offline",
-        resume="allow" if options.online else None,
+        resume="allow",  # offline too, or each part of a resumed run would replace the last when it is synced
         reinit="create_new",
-        # Console output and machine details can name people's files; they stay here.
-        settings=wandb.Settings(silent=True, console="off", disable_git=True, x_disable_meta=True),
+        # Console output and machine details can name people and their files, so they are not recorded.
+        settings=wandb.Settings(
+            silent=True,
+            console="off",
+            host="myofuse",
+            disable_git=True,
+            save_code=False,
+            x_disable_meta=True,
+            x_disable_machine_info=True,
+            x_disable_stats=True,
+            x_save_requirements=False,
+        ),
     )
     run.define_metric("*", step_metric="trainer/global_step")
     return WandbLogger(experiment=run, save_dir=folder.path)
@@ -152,10 +164,22 @@ def send_results(
 
         run, images = logger.experiment, {name: wandb.Image(pixels_of(figure)) for name, figure in figures.items()}
         run.summary.update(scores)
-        run.log({"per_subject": wandb.Table(dataframe=subjects), **images})
-        artifact = wandb.Artifact(f"model-{run.id}", type="model")
-        artifact.add_file(str(folder.model), skip_cache=True, policy="immutable")
-        run.log_artifact(artifact)
+        with _staging_in(folder.path.resolve() / "wandb"):
+            run.log({"per_subject": wandb.Table(dataframe=subjects), **images})
+            artifact = wandb.Artifact(f"model-{run.id}", type="model")
+            artifact.add_file(str(folder.model.resolve()), skip_cache=True, policy="immutable")
+            run.log_artifact(artifact)
+
+
+@contextmanager
+def _staging_in(folder: Path) -> Iterator[None]:
+    """wandb would keep a table in the node's home folder until it is synced."""
+    before, os.environ["WANDB_DATA_DIR"] = os.environ.get("WANDB_DATA_DIR"), str(folder)
+    try:
+        yield
+    finally:
+        del os.environ["WANDB_DATA_DIR"]
+        os.environ.update({} if before is None else {"WANDB_DATA_DIR": before})
 
 
 def close_logger(logger: "Logger", failed: bool) -> None:

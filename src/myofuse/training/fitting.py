@@ -12,6 +12,7 @@ from myofuse.data.training_data import TrainingData
 from myofuse.decoder import Decoder
 from myofuse.recording import Recording
 from myofuse.settings.recipe import Recipe, TrainerArguments
+from myofuse.training.placement import FIND_OUT, Placement, closed_form_device
 from myofuse.training.trainers import with_defaults
 
 if TYPE_CHECKING:
@@ -59,9 +60,9 @@ def fit(
     data = (
         recordings
         if isinstance(recordings, TrainingData)
-        else TrainingData(_split(recordings, recipe), recipe, seed, cache)
+        else TrainingData(_split(recordings, recipe), recipe, seed, cache, device=closed_form_device(trainer))
     )
-    if data.decoder.classical or (isinstance(trainer, Mapping) and trainer.get("max_epochs") == 0):
+    if not takes_steps(data.decoder, trainer):
         warn_of_no_steps(trainer, callbacks)
     else:
         from myofuse.training.gradient_descent import train_network
@@ -74,7 +75,13 @@ def fit(
     return data.decoder.eval()
 
 
+def takes_steps(decoder: Decoder, trainer: "Trainer | TrainerArguments") -> bool:
+    return not (decoder.classical or (isinstance(trainer, Mapping) and trainer.get("max_epochs") == 0))
+
+
 def warn_of_no_steps(trainer: "Trainer | TrainerArguments", callbacks: Sequence["Callback"]) -> None:
+    if isinstance(trainer, Mapping) and Placement.of(trainer).lacks_gpu:
+        log.warning("The trainer asks for a GPU, and torch finds none, so this fit ran on the CPU. %s.", FIND_OUT)
     if callbacks or not isinstance(trainer, Mapping) or trainer.get("callbacks"):
         log.warning("This fit takes no gradient steps, so the Trainer and its callbacks do not run.")
 

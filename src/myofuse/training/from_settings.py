@@ -28,7 +28,7 @@ from myofuse.recording import Recording
 from myofuse.settings.checks import as_names
 from myofuse.settings.config import Config, packaged
 from myofuse.settings.run import DataSettings, RunSettings, TrainRun, TransferRun, TransferSettings, typed_run
-from myofuse.training.fitting import fit
+from myofuse.training.fitting import fit, takes_steps
 from myofuse.training.recorded_run import RecordedRun
 
 log = logging.getLogger(__name__)
@@ -46,7 +46,7 @@ def run_from_settings(settings: RunSettings | Config) -> Path:
 
 
 def _train(settings: TrainRun, run: RecordedRun) -> None:
-    recordings = load_recordings(settings.data, run.cache.folder, partial(_require_windows, settings))
+    recordings = load_recordings(settings.data, run.cache, partial(_require_windows, settings))
     recipe = replace(settings.recipe, modalities=settings.recipe.modalities_of(recordings[0]), trainer=run.trainer)
     partition = partition_recordings(
         recordings,
@@ -57,11 +57,11 @@ def _train(settings: TrainRun, run: RecordedRun) -> None:
         validate_on_first=recipe.fit.validate_on_first,
     )
     # All that the data can be wrong in shows here, before an earlier run in the folder is overwritten.
-    data = TrainingData(partition, recipe, settings.seed, run.cache)
-    test = FrameTable(data.decoder, partition.test, run.cache)
+    data = TrainingData(partition, recipe, settings.seed, run.cache, device=run.placement.exact_device)
+    test = FrameTable(data.decoder, partition.test, run.cache, device=run.placement.exact_device)
     if settings.follow:
         require_following(data.decoder)
-    run.begin(data.partition)
+    run.begin(data.partition, takes_steps(data.decoder, recipe.trainer))
     if run.is_main:
         counts = [0 if table is None else table.valid.sum() for table in (data.train, data.val, test)]
         log.info("Windows: %d to fit, %d to validate, %d to score. Writing to %s", *counts, run.folder.path)
@@ -85,7 +85,14 @@ def _require_windows(settings: TrainRun, recording: Recording) -> None:
 
 def _transfer(settings: TransferRun, run: RecordedRun) -> None:
     # Late, since it brings Lightning, which a closed-form fit does without.
-    from myofuse.training.adapting import UNLABELLED_STRATEGIES, adapt, fits_anew, settled, transfer_fit
+    from myofuse.training.adapting import (
+        UNLABELLED_STRATEGIES,
+        adapt,
+        adapts_by_steps,
+        fits_anew,
+        settled,
+        transfer_fit,
+    )
 
     parent = Decoder.load(settings.checkpoint)
     options = settled(settings.transfer, parent)
@@ -96,7 +103,7 @@ def _transfer(settings: TransferRun, run: RecordedRun) -> None:
         raise MyofuseError(
             f"data.modalities differs from the checkpoint's, {', '.join(parent.frontends)}. Leave it out."
         )
-    recordings = load_recordings(settings.data, run.cache.folder)
+    recordings = load_recordings(settings.data, run.cache)
     by_label = parent.task == "classification"
     whole = partition_recordings(
         recordings, settings.data, modalities=parent.frontends, by_label=by_label, validation_share=0.0
@@ -110,7 +117,7 @@ def _transfer(settings: TransferRun, run: RecordedRun) -> None:
     needs_labels = options.strategy not in UNLABELLED_STRATEGIES
     FrameTable(parent, [*calibration, *whole.test], run.cache, labelled=needs_labels)  # likewise one in the data
     lineage = {"checkpoint": Path(settings.checkpoint).name, "dashboard_id": parent.provenance.get("dashboard_id")}
-    run.begin(partition, parent=lineage)
+    run.begin(partition, adapts_by_steps(parent, options.strategy), parent=lineage)
     if run.is_main:
         log.info("Adapting with '%s' on %.0f s of calibration data.", options.strategy, duration_s(calibration))
 
@@ -140,9 +147,13 @@ def _transfer(settings: TransferRun, run: RecordedRun) -> None:
     ranges = ranges_of(parent, [each for each in available if _has_truth(parent, each)] or whole.test)
     shares_outputs = set(decoder.outputs) & set(parent.outputs)
 
+    device = run.placement.exact_device
+
     def scores_by(other: Decoder) -> Scores:
         follow = settings.follow and why_not_follow(other) is None
-        return evaluate(other, whole.test, ranges=ranges, cache=run.cache, follow=follow, seed=settings.seed)
+        return evaluate(
+            other, whole.test, ranges=ranges, cache=run.cache, follow=follow, seed=settings.seed, device=device
+        )
 
     summary = {
         "parent": str(settings.checkpoint),
@@ -155,7 +166,8 @@ def _transfer(settings: TransferRun, run: RecordedRun) -> None:
         **({"scratch": scores_by(rival)} if rival else {}),
         "seen_in_training": seen,
     }
-    run.finish(FrameTable(decoder, whole.test, run.cache), partition, ranges, decoder.history, transfer=summary)
+    test = FrameTable(decoder, whole.test, run.cache, device=device)
+    run.finish(test, partition, ranges, decoder.history, transfer=summary)
 
 
 def _new_fit_command(settings: TransferRun) -> str:

@@ -152,7 +152,9 @@ class DecoderModule(LightningModule):
         if self.decoder.classical:
             return None
         trainable = [parameter for parameter in self.parameters() if parameter.requires_grad]
-        optimizer = torch.optim.AdamW(trainable, self.learning_rate, weight_decay=self.weight_decay, fused=True)
+        # The fused optimiser unscales the gradients itself, so under mixed precision Lightning cannot clip them.
+        fused = not (self.trainer.gradient_clip_val and "mixed" in self.trainer.precision)
+        optimizer = torch.optim.AdamW(trainable, self.learning_rate, weight_decay=self.weight_decay, fused=fused)
         steps = self.trainer.estimated_stepping_batches
         warm_up = max(1.0, _WARM_UP_SHARE * steps)
 

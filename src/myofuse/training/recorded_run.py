@@ -3,6 +3,7 @@
 import logging
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -18,13 +19,15 @@ from myofuse.decoder.following.session import require_following
 from myofuse.evaluation.metrics import ELAPSED, over_time
 from myofuse.evaluation.scoring import predictions_of, scores_of, session_predictions, training_ranges
 from myofuse.files import write_csv, write_json
+from myofuse.notices import gathered
 from myofuse.recording import Recording
 from myofuse.reports.examples import write_examples
 from myofuse.settings.config import Config
 from myofuse.settings.run import DataSettings, Postprocessing, RunSettings
 from myofuse.training.dashboards import Dashboard
+from myofuse.training.placement import Placement
 from myofuse.training.run_folder import RunFolder
-from myofuse.training.trainers import as_callbacks, as_loggers, check_trainer_keys, is_main_process
+from myofuse.training.trainers import as_callbacks, as_loggers, check_trainer_keys
 
 log = logging.getLogger(__name__)
 
@@ -41,17 +44,27 @@ class RecordedRun:
         as_callbacks(settings.trainer.get("callbacks"))  # a mistake in one must not cost an earlier run
         self.trainer = {**settings.trainer, "logger": None}  # that logger goes behind the dashboard's guard
         self.cache = FeatureCache(settings.cache.dir, settings.cache.max_gb)
-        self.is_main = is_main_process(settings.trainer)
+        self.placement = Placement.of(settings.trainer)
+        self.placement.check_allocation()
+        self.is_main = self.placement.is_main
         self._dashboard = Dashboard(self.folder)
         self._started_s = time.monotonic()
         self._provenance: dict[str, Any] = {}
 
     def execute(self, work: Callable[["RecordedRun"], None]) -> Path:
         """Do the work unless it is already done, and return the run folder."""
-        if not self.is_main:
-            if not self.folder.finished:
-                work(self)
-            return self.folder.path
+        with self.cache.sharing() if self.placement.per_node > 1 else nullcontext():
+            if self.is_main:
+                self._lead(work)
+            elif not self.folder.finished:
+                with gathered() as notices:
+                    try:
+                        work(self)
+                    finally:
+                        notices.clear()  # the main process says all this too
+        return self.folder.path
+
+    def _lead(self, work: Callable[["RecordedRun"], None]) -> None:
         with self.folder.claimed():
             try:
                 if self.folder.finished:
@@ -65,17 +78,27 @@ class RecordedRun:
                 self.folder.end()
             finally:
                 self._dashboard.close(failed=not self.folder.metrics.exists())
-        return self.folder.path
 
-    def begin(self, partition: Partition, **config: Any) -> None:
+    def begin(self, partition: Partition, takes_steps: bool = False, **config: Any) -> None:
         """Call once the data have loaded; `config` adds to what the dashboard shows."""
+        if takes_steps:
+            self.placement.require_gpu()
         if not self.is_main:
             return
+        for caution in self.placement.cautions(takes_steps):
+            log.warning("%s", caution)
+        placement = self.placement if takes_steps else self.placement.without_steps()
+        log.info("Device: %s", placement)
         self.cache.trim()
         own_loggers = as_loggers(self.settings.trainer.get("logger"))
         hashes = provenance.data_hashes([*partition.train, *partition.val, *partition.test])
         self.folder.begin(hashes)
-        self._provenance = {**provenance.software(), "seed": self.settings.seed, "data_hashes": hashes}
+        self._provenance = {
+            **provenance.software(),
+            **placement.facts(),
+            "seed": self.settings.seed,
+            "data_hashes": hashes,
+        }
         config |= {"simulated": any(each.simulated for each in partition.test), "provenance": self._provenance}
         self._dashboard.open(self.settings.as_config() | config, own_loggers)
         if self.folder.resumable:

@@ -1,9 +1,12 @@
 """The folder of one run: claiming it, resuming in it, and never losing what it holds."""
 
+import hashlib
 import json
+import os
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
 
@@ -13,6 +16,7 @@ from myofuse.errors import MyofuseError
 from myofuse.files import PARTIAL_PREFIX, locked, write_json, write_text
 from myofuse.settings.config import Config, flattened
 from myofuse.settings.run import RunSettings, typed_run
+from myofuse.training.allocation import ATTEMPT_FILE, is_own_attempt, mark_attempt, own_marks
 
 # Settings that do not change the result, and so may differ when a run is resumed.
 _INCIDENTAL: tuple[str, ...] = ("resume", "overwrite", "run_dir", "report", "logger", "cache", "data.root")
@@ -24,12 +28,23 @@ def unique_name(label: str) -> str:
     return f"{datetime.now():%Y%m%d-%H%M%S}-{label}-{uuid.uuid4().hex[:8]}"
 
 
+def job_name(label: str, arguments: Sequence[str]) -> str:
+    """For a study or a sweep. In a SLURM job the same command gets the same name, so that a requeue carries on."""
+    if job := os.environ.get("SLURM_JOB_ID"):
+        return f"slurm-{job}-{label}-{hashlib.sha256(repr(list(arguments)).encode()).hexdigest()[:8]}"
+    return unique_name(label)
+
+
 class RunFolder:
     """`metrics.json` is written after the model and the predictions, and so marks a finished run."""
 
     def __init__(self, settings: RunSettings | Config, label: str) -> None:
         self.settings = typed_run(settings)
-        self.path = Path(self.settings.run_dir or Path("runs") / unique_name(label)).expanduser()
+        self.path = Path(
+            self.settings.run_dir or _earlier_attempt(self.settings) or Path("runs") / unique_name(label)
+        ).expanduser()
+        if is_own_attempt(self.path):  # what `overwrite` was to replace is gone, and what is there is this run's own
+            self.settings = replace(self.settings, run_dir=self.path, resume=True, overwrite=False)
         self.config, self.metrics = self.path / "config.yaml", self.path / "metrics.json"
         self.model, self.checkpoint = self.path / "model.ckpt", self.path / "last.ckpt"
         self.predictions, self.examples = self.path / "predictions.csv", self.path / "examples.npz"
@@ -69,6 +84,7 @@ class RunFolder:
             path.unlink(missing_ok=True)
         write_json(self._data, dict(data_hashes))
         write_text(self.config, yaml.safe_dump(self.settings.as_config(), sort_keys=False, allow_unicode=True))
+        mark_attempt(self.path)
 
     def end(self) -> None:
         """Remove what only a resume needed."""
@@ -92,6 +108,15 @@ class RunFolder:
                 f"{self.path}: its run had other settings ({'; '.join(changed[:5])}). Repeat the original command, or "
                 "start a new run."
             )
+
+
+def _earlier_attempt(settings: RunSettings) -> Path | None:
+    """The folder that a requeued job chose for this run the first time."""
+    for folder in (each.parent for each in Path("runs").glob(f"*/{ATTEMPT_FILE}")) if own_marks() else ():
+        with suppress(MyofuseError):  # such as a transfer's settings, where these are a training's
+            if is_own_attempt(folder) and not changes_since(folder / "config.yaml", settings):
+                return folder
+    return None
 
 
 def changes_since(config: Path, settings: RunSettings, ignoring: tuple[str, ...] = ()) -> list[str]:

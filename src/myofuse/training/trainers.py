@@ -1,17 +1,15 @@
 """The Trainer that a recipe's `trainer` settings describe."""
 
 import inspect
-import os
 import pkgutil
 import sys
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-import torch
-
 from myofuse.errors import MyofuseError, name_choices
 from myofuse.settings.checks import Whole, checked
 from myofuse.settings.recipe import TrainerArguments
+from myofuse.training.placement import Placement
 
 if TYPE_CHECKING:
     from lightning.pytorch import Callback, Trainer
@@ -22,9 +20,7 @@ _USUAL_KEYS = {"accelerator", "devices", "max_epochs", "precision", "enable_prog
 
 def is_main_process(trainer: TrainerArguments) -> bool:
     """Whether this process writes the run folder: any but a distributed run's helpers. Known before they connect."""
-    alone = trainer.get("devices") == 1 and trainer.get("num_nodes", 1) == 1
-    ranks = ("RANK", "LOCAL_RANK", "NODE_RANK", "GROUP_RANK", "SLURM_PROCID")
-    return alone or all(os.environ.get(name, "0") == "0" for name in ranks)
+    return Placement.of(trainer).is_main
 
 
 def check_trainer_keys(settings: TrainerArguments) -> None:
@@ -83,15 +79,21 @@ def make_trainer(settings: TrainerArguments, callbacks: Sequence["Callback"], lo
     """`callbacks` and `loggers` join those that the settings name."""
     from lightning.pytorch import Trainer
     from lightning.pytorch import callbacks as stock
-    from lightning.pytorch.plugins.environments import SLURMEnvironment
     from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
     from myofuse.training.callbacks import SafeCheckpointIO
+    from myofuse.training.environments import cluster_environment
     from myofuse.training.progress_bar import ProgressBar
 
     options = {"num_sanity_val_steps": 0, "enable_model_summary": False, **built(settings)}
+    placement = Placement.of(options)
+    placement.check_allocation()
+    placement.require_gpu()
     if options.get("precision") == "fastest":
-        options["precision"] = _fastest_precision(options.get("accelerator", "auto"))
+        options["precision"] = placement.precision
+    if placement.is_distributed and placement.launch.tasks > 1:
+        options["num_nodes"] = placement.nodes
+        options["devices"] = options["devices"] if isinstance(options.get("devices"), list) else placement.per_node
     callbacks = [*as_callbacks(options.get("callbacks")), *as_callbacks(callbacks)]
     loggers = [*loggers, *as_loggers(options.get("logger"))]
     has_bar = any(isinstance(each, stock.ProgressBar) for each in callbacks)
@@ -99,19 +101,10 @@ def make_trainer(settings: TrainerArguments, callbacks: Sequence["Callback"], lo
         callbacks.insert(0, ProgressBar(sys.stderr))
     options |= {"callbacks": callbacks, "logger": loggers or False, "enable_progress_bar": has_bar}
     options.setdefault("enable_checkpointing", any(isinstance(each, stock.Checkpoint) for each in callbacks))
-    plugins: list[Any] = [SafeCheckpointIO()]
-    if SLURMEnvironment.detect():
-        plugins.append(SLURMEnvironment(auto_requeue=False))  # requeueing is the launcher's job
+    plugins: list[Any] = [SafeCheckpointIO(), *cluster_environment(placement)]
     try:
         return Trainer(**options, plugins=plugins)
     except (MisconfigurationException, RuntimeError, TypeError, ValueError) as error:
         raise MyofuseError(
             f"The trainer settings cannot be used: {error} Check `trainer`, or use trainer=cpu."
         ) from error
-
-
-def _fastest_precision(accelerator: str) -> str:
-    if accelerator != "cpu" and torch.cuda.is_available():
-        return "bf16-mixed" if torch.cuda.is_bf16_supported(including_emulation=False) else "16-mixed"
-    # Without hardware for it, bfloat16 is emulated and far slower than float32.
-    return "bf16-mixed" if torch.cpu._is_avx512_bf16_supported() else "32-true"

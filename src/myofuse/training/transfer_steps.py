@@ -12,7 +12,7 @@ import torch
 
 from myofuse.data.cache import FeatureCache
 from myofuse.data.calibration import HeldOut, hold_out
-from myofuse.data.closed_form import ScaledExamples, fit_baselines, fit_input_scaling
+from myofuse.data.closed_form import fit_baselines, fit_input_scaling, fit_network
 from myofuse.data.frame_table import FrameTable
 from myofuse.data.provenance import note_training, software
 from myofuse.data.splits import Partition
@@ -28,6 +28,7 @@ from myofuse.settings.recipe import FitSettings, Recipe, TrainerArguments
 from myofuse.training.fitting import fit, warn_of_no_steps
 from myofuse.training.freezing import Freeze
 from myofuse.training.gradient_descent import train_network
+from myofuse.training.placement import closed_form_device
 from myofuse.training.trainers import as_callbacks
 
 if TYPE_CHECKING:
@@ -125,6 +126,10 @@ class Transfer:
         return self._freeze(adapted).trainable_count(adapted)
 
     @property
+    def _device(self) -> torch.device:
+        return closed_form_device(self.trainer)
+
+    @property
     def _whole(self) -> bool:
         return self.strategy in ("all", "scratch")
 
@@ -168,7 +173,7 @@ class Transfer:
     def _starts(self, split: HeldOut, unit: np.ndarray) -> tuple[Decoder, Decoder | None]:
         """The parent in the person's units; and a copy to start from, if one fits them well enough to be kept near."""
         unchanged, scant = self._copy(), self.parent.task == "regression" and not split.other_repetitions
-        own = Performance.of(unchanged, split.fitted, self.cache, unit)
+        own = Performance.of(unchanged, split.fitted, self.cache, unit, self._device)
         own.rescale(unchanged)
         if self.parent.classical or self._resumes_afresh:
             return unchanged, None
@@ -177,7 +182,7 @@ class Transfer:
         if not self._takes_steps:
             return unchanged, None
         fit_input_scaling(FrameTable(rescaled := self._copy(), split.fitted, self.cache))
-        (own := Performance.of(rescaled, split.fitted, self.cache, unit)).rescale(rescaled)
+        (own := Performance.of(rescaled, split.fitted, self.cache, unit, self._device)).rescale(rescaled)
         return unchanged, rescaled if own.score >= _FITS else None
 
     @property
@@ -191,10 +196,10 @@ class Transfer:
     def _verdict(
         self, tried: Decoder, unchanged: Decoder | None, near: bool, split: HeldOut, unit: np.ndarray
     ) -> dict[str, Any]:
-        best = own = Performance.of(tried, split.held_out, self.cache, unit)
+        best = own = Performance.of(tried, split.held_out, self.cache, unit, self._device)
         check = {"held_out_s": split.seconds, "other_repetitions": split.other_repetitions, "adapted": own.score}
         if unchanged:
-            before = Performance.of(unchanged, split.held_out, self.cache, unit)
+            before = Performance.of(unchanged, split.held_out, self.cache, unit, self._device)
             margin = _FLATTERY if before.score >= _FITS and not split.other_repetitions else 0.0
             if before.score < _USELESS:
                 margin = -_TRIAL_SHORTFALL
@@ -210,7 +215,7 @@ class Transfer:
     def _near(self, start: Decoder, split: HeldOut) -> Decoder:
         decoder = self._copy(start)
         decoder.provenance["transfer"] = _NEAR_MARK
-        table = FrameTable(decoder, split.fitted, self.cache)
+        table = FrameTable(decoder, split.fitted, self.cache, device=self._device)
         if self._takes_steps:
             # Weight decay would pull away from the parent, toward zero.
             rate, patience = _NEAR_RATE * self.settings.learning_rate, min(self.settings.patience, _NEAR_PATIENCE)
@@ -223,13 +228,15 @@ class Transfer:
         else:
             with torch.random.fork_rng(devices=[]):
                 torch.default_generator.manual_seed(self.seed)
-                decoder.network.fit_further(ScaledExamples(table))
+                fit_network(table, further=True)
         return self._noted(table)
 
     def _afresh(self, recordings: list[Recording], settings: FitSettings) -> Decoder:
         """With the scaling, and any closed form, fitted on this person alone."""
         partition, fresh = Partition(recordings, [], []), self.strategy == "scratch"
-        data = TrainingData(partition, self.parent, self.seed, self.cache, refit=self._whole, fresh=fresh)
+        data = TrainingData(
+            partition, self.parent, self.seed, self.cache, refit=self._whole, fresh=fresh, device=self._device
+        )
         if self._takes_steps:
             self._train(data.train, None, settings)
         return data.decoder.eval()
@@ -244,7 +251,7 @@ class Transfer:
         recipe = replace(recipe, fit=replace(recipe.fit, steps_per_epoch=self.settings.steps_per_epoch))
         try:
             rival = fit(as_training(split.fitted), recipe, trainer=trainer, seed=self.seed, cache=self.cache)
-            return Performance.of(rival, split.held_out, self.cache, unit)
+            return Performance.of(rival, split.held_out, self.cache, unit, self._device)
         except MyofuseError as error:  # such as for pieces that are shorter than its window
             log.info("A new fit of experiment=%s cannot be compared: %s", recipe.name, error)
             return None

@@ -1,0 +1,87 @@
+"""The other processes of a distributed run that is one of many, as in a sweep or a study.
+
+Lightning starts them by repeating the command line. That would repeat the whole sweep, in which a search would draw
+other settings. These get the one run's settings instead.
+"""
+
+import json
+import logging
+import os
+import signal
+import socket
+import subprocess
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+from myofuse.settings.config import Config
+
+log = logging.getLogger(__name__)
+
+_MODULE = "myofuse.training.helper_main"
+_VARIABLES = ("MASTER_ADDR", "MASTER_PORT", "NODE_RANK", "LOCAL_RANK", "WORLD_SIZE")
+_GRACE_S = 30.0  # in which the main process notices by itself that a helper is gone
+
+
+class _Helpers:
+    def __init__(self, settings: Config) -> None:
+        self._settings, self._is_over = settings, threading.Event()
+        self._processes: list[subprocess.Popen[bytes]] = []
+        self._before = {name: os.environ.get(name) for name in _VARIABLES}
+
+    def start(self, world_size: int) -> None:
+        if self._processes:  # a transfer trains several times
+            return
+        with socket.socket() as free:
+            free.bind(("127.0.0.1", 0))
+            values = "127.0.0.1", free.getsockname()[1], 0, 0, world_size
+        os.environ.update(zip(_VARIABLES, map(str, values), strict=True))
+        for rank in range(1, world_size):
+            environment = {**os.environ, "LOCAL_RANK": str(rank)}
+            process = subprocess.Popen([sys.executable, "-m", _MODULE], stdin=subprocess.PIPE, env=environment)
+            self._processes.append(process)
+            threading.Thread(target=self._watch, args=(process,), daemon=True).start()
+
+    def _watch(self, process: "subprocess.Popen[bytes]") -> None:
+        """A process that waits for a dead one to connect would wait for half an hour."""
+        process.communicate(json.dumps(self._settings).encode())
+        if process.returncode and not self._is_over.wait(_GRACE_S):
+            log.error("A process of this run ended with status %d, so the rest cannot go on.", process.returncode)
+            os.kill(os.getpid(), getattr(signal, "SIGKILL", signal.SIGTERM))
+
+    def stop(self) -> None:
+        """Their work ends with the last step that they took together with this process."""
+        self._is_over.set()
+        if not self._processes:
+            return
+        from torch import distributed
+
+        if distributed.is_initialized():
+            distributed.destroy_process_group()
+        for process in self._processes:
+            process.kill()
+            process.wait()
+        for name, value in self._before.items():
+            os.environ.pop(name, None) if value is None else os.environ.update({name: value})
+
+
+_current: ContextVar[_Helpers | None] = ContextVar("helpers", default=None)
+
+
+@contextmanager
+def own_helpers(settings: Config) -> Iterator[None]:
+    """Within this block, a distributed run starts its other processes with these settings."""
+    token = _current.set(helpers := _Helpers(settings))
+    try:
+        yield
+    finally:
+        _current.reset(token)
+        helpers.stop()
+
+
+def start_helpers(world_size: int) -> None:
+    """Outside `own_helpers` this is left to Lightning, since repeating a user's script registers their own blocks."""
+    if helpers := _current.get():
+        helpers.start(world_size)
