@@ -17,7 +17,9 @@ def test_submitit_fans_a_sweep_out(gesture_run, tmp_path):
 def test_optuna_sees_validation_scores_only(tmp_path):
     search = ["hydra/sweeper=optuna", "hydra.sweeper.n_trials=3", "model.network.shrinkage=interval(0.0,0.9)"]
     search.append("model.inputs.emg.stages.butterworth.low_hz=interval(30.0,90.0)")
-    output_of(Forked("train", "-m", "experiment=td_lda", *GESTURE_DATA, *QUIET, *search, f"run_dir={tmp_path}"))
+    command = ["train", "-m", "experiment=td_lda", *GESTURE_DATA, *QUIET, *search, f"run_dir={tmp_path}"]
+    output_of(Forked(*command))
+    assert output_of(Forked(*command)).count("is already finished") == 3  # as after a requeue: the same trials
     trials = [metrics_of(tmp_path / job) for job in "012"]
     assert {each["scored_on"] for each in trials} == {"val"}
     models = [yaml.safe_load((tmp_path / job / "config.yaml").read_text())["model"] for job in "012"]

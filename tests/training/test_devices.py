@@ -1,15 +1,21 @@
 """Allocations as SLURM's variables describe them, and a GPU as far as it can be faked."""
 
+import os
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
 
 import myofuse
 from myofuse.cli import main
+from myofuse.data.frame_table import FrameTable
 from myofuse.data.spool import SharedSpool
 from myofuse.models.base import NETWORKS
 from myofuse.training import doctor
+from myofuse.training.allocation import Launch
 from myofuse.training.placement import Placement
+from myofuse.training.run_folder import job_name
 from tests.commands import GESTURE_DATA, GESTURE_RUN, QUIET, finish, refusal
 from tests.factories import differing, metrics_of, weights_of
 from tests.training.fake_cuda import FakeCuda
@@ -45,6 +51,8 @@ def gpus(monkeypatch):
         (BATCH, {"devices": [3], "strategy": "auto"}, ("cuda:3", 1, True)),
         ("NTASKS=4 STEP_ID=0 JOB_NAME=bash", {}, ("cuda:0", 4, True)),
         ("NTASKS=2 STEP_ID=0 PROCID=1 LOCALID=1", {}, ("cuda:1", 2, False)),
+        ("STEP_NUM_TASKS=2 LOCALID=1 JOB_NAME=interactive", {}, ("cuda:1", 2, False)),
+        ("STEP_NUM_TASKS=2 LOCALID=1", {"devices": "2,3"}, ("cuda:3", 2, False)),
         ("NTASKS=2 STEP_ID=0 PROCID=1 LOCALID=1", {"devices": 1, "strategy": "auto"}, ("cuda:0", 1, True)),
         (TWO_NODES, {}, ("cuda:2", 8, False)),
     ],
@@ -69,6 +77,27 @@ def test_other_allocations_are_refused_with_the_line_that_works(slurm, gpus, var
     slurm(variables)
     with pytest.raises(myofuse.MyofuseError, match=line):
         Placement.of(DDP | changes).check_allocation()
+
+
+@pytest.mark.parametrize(("has_terminal", "tasks"), [(True, 1), (False, 4)])
+def test_a_shell_of_srun_is_one_task_but_a_job_submitted_from_it_is_not(slurm, monkeypatch, has_terminal, tasks):
+    slurm("STEP_NUM_TASKS=4 PTY_PORT=4321")
+    monkeypatch.setattr(os, "ctermid", lambda: os.devnull if has_terminal else "")
+    assert Launch.here().tasks == tasks
+
+
+def test_jobs_that_may_share_a_node_listen_on_different_ports(monkeypatch):
+    monkeypatch.delenv("MASTER_PORT", raising=False)
+    assert len({Launch(job=f"{job}00").port for job in range(10_000)}) == 10_000
+
+
+def test_a_sweep_repeated_in_one_job_starts_anew_and_a_requeued_one_carries_on(slurm, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    slurm("JOB_ID=5")
+    for _ in range(2):
+        Path("runs", name := job_name("sweep", ["seed=0,1"])).mkdir(parents=True)
+    slurm("RESTART_COUNT=1")
+    assert job_name("sweep", ["seed=0,1"]) == name
 
 
 def test_one_device_trains_in_a_job_of_eight_tasks_and_says_where(slurm, gesture_run, tmp_path, capsys):
@@ -189,6 +218,15 @@ def test_a_process_whose_arrays_differ_from_the_shared_copy_keeps_its_own(tmp_pa
         assert [spool.append(np.array([each])) for each in values] == [8 * at for at in range(len(values))]
         assert spool.mapped().view(float).tolist() == values
     assert np.fromfile(tmp_path / "a.shared").tolist() == contents[0]
+
+
+def test_a_table_that_fails_lets_the_nodes_other_processes_go_on(gesture_run, tmp_path):
+    decoder, cache = myofuse.Decoder.load(gesture_run), myofuse.FeatureCache(tmp_path)
+    whole = myofuse.load_dataset("simulated_gestures", repetitions=2, duration_s=0.5)[0]
+    with cache.sharing():
+        with pytest.raises(myofuse.MyofuseError, match="window"):
+            FrameTable(decoder, [whole, whole.between(0, 0.02)], cache)
+        assert FrameTable(decoder, [whole], cache).valid.all()
 
 
 def test_the_doctor_steps_each_kind_of_network(tmp_path, capsys):

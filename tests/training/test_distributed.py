@@ -3,7 +3,10 @@
 import os
 import signal
 import socket
+import subprocess
+import sys
 import textwrap
+from subprocess import PIPE
 
 import pytest
 
@@ -79,10 +82,18 @@ def test_a_signal_to_any_task_saves_and_only_the_first_says_how_to_resume(tmp_pa
     first, second = srun(*GESTURE_RUN, "trainer.max_epochs=500", "fit.patience=500", f"run_dir={tmp_path}")
     wait_for((tmp_path / "last.ckpt").exists, first)
     second.send_signal(signal.SIGTERM)
-    assert output_of(second) == ""
+    assert all(line.startswith("[Gloo]") for line in output_of(second).splitlines())  # which torch 2.9 prints
     output = output_of(first, 128 + signal.SIGTERM)
     assert "Device: cpu, precision 32-true, world size 2" in output
     assert f"run_dir={tmp_path} resume=true" in output
+    for task in srun(*GESTURE_RUN, f"run_dir={tmp_path}"):  # none is left waiting for the first
+        assert "already holds an unfinished run" in output_of(task, 1)
+
+
+def test_a_helper_ends_with_the_process_that_started_it():
+    helper = subprocess.Popen([sys.executable, "-m", "myofuse.training.helper_main"], stdin=PIPE, stderr=PIPE)
+    assert helper.communicate(b"{}\n", timeout=60) == (None, b"")  # before it could find fault with these settings
+    assert helper.returncode == 1
 
 
 def test_a_transfer_keeps_the_frozen_part_and_matches_one_process(hand_run, tmp_path):

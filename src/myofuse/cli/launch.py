@@ -1,8 +1,10 @@
 """Starting `train` or `transfer`: once, or as a Hydra sweep."""
 
 import json
+import os
 import uuid
-from collections.abc import Sequence
+import zlib
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -77,14 +79,28 @@ def _sweep_job(config: Any) -> float:
     return 1 - metrics["scores"]["accuracy"] if metrics["task"] == "classification" else metrics["scores"]["nrmse"]
 
 
+def _better_defaults(hydra: Any, folder: Path) -> Iterator[str]:
+    if (hydra.sweeper.get("sampler") or {}).get("seed", "has none") is None:
+        # A search that comes back to its folder must draw the trials that are there.
+        yield f"hydra.sweeper.sampler.seed={zlib.crc32(os.fsencode(folder.name))}"
+    is_in_this_process = hydra.launcher._target_.endswith("BasicLauncher")
+    if is_in_this_process and (hydra.job_logging.get("root") or {}).get("handlers") == ["console", "file"]:
+        yield "hydra.job_logging.root.handlers=[file]"  # the command prints each line already
+
+
 def _sweep(command: str, overrides: list[str]) -> None:
     import hydra
     from hydra.core.global_hydra import GlobalHydra
     from hydra.errors import HydraException
+    from hydra.types import RunMode
 
     from myofuse.training.run_folder import job_name
 
-    require_one_task("sweep")
+    require_one_task(
+        "sweep",
+        "With trainer=ddp it starts each run's processes itself. For several nodes, add "
+        "hydra/launcher=submitit_slurm hydra.launcher.nodes=N hydra.launcher.tasks_per_node=K.",
+    )
     given = [each.partition("=")[2] for each in overrides if each.startswith("run_dir=")]
     folder = Path(given[-1] if given else Path("runs") / job_name("sweep", overrides)).resolve()
     own = [
@@ -97,7 +113,9 @@ def _sweep(command: str, overrides: list[str]) -> None:
         # Not through `hydra.main`, whose argument parser fails from Python 3.14 on.
         with hydra.initialize_config_dir(str(packaged_folder("configs").resolve()), "launch", version_base="1.3"):
             sweeper: Any = GlobalHydra.instance().hydra
-            sweeper.multirun(command, _sweep_job, [*own, *overrides])
+            overrides = [*own, *overrides]
+            composed = sweeper.compose_config(command, overrides, RunMode.MULTIRUN).hydra
+            sweeper.multirun(command, _sweep_job, [*overrides, *_better_defaults(composed, folder)])
     except HydraException as error:
         raise MyofuseError(f"The sweep cannot start: {str(error).splitlines()[0]} See docs/cluster.md.") from error
     except RuntimeError as error:

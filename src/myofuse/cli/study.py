@@ -37,7 +37,7 @@ def main(arguments: Sequence[str]) -> None:
     from myofuse.training.run_folder import job_name
     from myofuse.training.signals import requeued_on_signal
 
-    require_one_task("study")
+    require_one_task("study", "It runs cells side by side with jobs=N or hydra/launcher=submitit_slurm.")
     names, own, launcher, overrides = _sort(arguments, [each.name for each in fields(Options)])
     if not names:
         raise MyofuseError(f"No study is named. Add study=FILE.yaml, or study= one of: {', '.join(groups()['study'])}.")

@@ -6,6 +6,7 @@ import json
 import math
 from bisect import bisect_right
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack
 from functools import cache, partial
 from itertools import pairwise
 from pathlib import Path
@@ -63,32 +64,33 @@ class FrameTable:
         self.decoder, self.recordings, self.device = decoder, list(recordings), torch.device(device)
         frontends = decoder.frontends
         about = json.dumps([decoder.step_s, decoder.spec["inputs"], [each.name for each in recordings]])
-        spools = {name: feature_cache.spool(name, about) for name in frontends}
         times, targets, bounds = [], [], [0]
         sound: dict[str, list[np.ndarray]] = {name: [] for name in frontends}
         reacting = [np.zeros(0, dtype=bool)]
-        for recording in recordings:
-            if _is_cut_short(frontends, recording):
-                bounds.append(bounds[-1])
-                continue
-            streams = conform_streams(frontends, recording)
-            ticks = [np.zeros(0)]
-            for chunk in feature_cache.chunks(_key(decoder, streams), partial(_build, decoder, streams)):
-                ticks.append(chunk["times"])
-                for name in frontends:
-                    spools[name].append(chunk[name])
-                    sound[name].append(chunk[f"{name}.sound"])
-            times.append(np.concatenate(ticks))
-            if not len(times[-1]):
-                raise MyofuseError(
-                    f"{recording.name}: its streams overlap for less than one window. Check their offsets, or leave "
-                    "the recording out."
-                )
-            targets.append(self._targets(recording, streams, times[-1]) if labelled else np.zeros(len(times[-1])))
-            reacting.append(recording.reacting(times[-1]))
-            bounds.append(bounds[-1] + len(times[-1]))
+        with ExitStack() as stack:
+            spools = {name: stack.enter_context(feature_cache.spool(name, about)) for name in frontends}
+            for recording in recordings:
+                if _is_cut_short(frontends, recording):
+                    bounds.append(bounds[-1])
+                    continue
+                streams = conform_streams(frontends, recording)
+                ticks = [np.zeros(0)]
+                for chunk in feature_cache.chunks(_key(decoder, streams), partial(_build, decoder, streams)):
+                    ticks.append(chunk["times"])
+                    for name in frontends:
+                        spools[name].append(chunk[name])
+                        sound[name].append(chunk[f"{name}.sound"])
+                times.append(np.concatenate(ticks))
+                if not len(times[-1]):
+                    raise MyofuseError(
+                        f"{recording.name}: its streams overlap for less than one window. Check their offsets, or "
+                        "leave the recording out."
+                    )
+                targets.append(self._targets(recording, streams, times[-1]) if labelled else np.zeros(len(times[-1])))
+                reacting.append(recording.reacting(times[-1]))
+                bounds.append(bounds[-1] + len(times[-1]))
+            mapped = {name: spool.mapped() for name, spool in spools.items()}
 
-        mapped = {name: spool.mapped() for name, spool in spools.items()}
         self.reacting = np.concatenate(reacting)
         if self.recordings and self.reacting.all():
             raise MyofuseError(

@@ -24,6 +24,18 @@ class Spool:
         self.size = 0
         self._file: BinaryIO | None = None
 
+    def __enter__(self) -> "Spool":
+        return self
+
+    def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
+        if failure:
+            self.discard()
+
+    def discard(self) -> None:
+        if self._file is not None:
+            with suppress(OSError):
+                self._file.close()
+
     def append(self, array: np.ndarray) -> int:
         """Store an array, and return the offset of its first byte."""
         content, offset = np.ascontiguousarray(array).reshape(-1).view(np.uint8), self.size
@@ -71,6 +83,7 @@ class SharedSpool(Spool):
 
     def discard(self) -> None:
         """Processes that have mapped the file keep it until they end."""
+        super().discard()
         self._turn.__exit__(GeneratorExit, GeneratorExit(), None)  # so that half a file never gets the name
         with suppress(OSError):
             self.path.unlink()

@@ -11,7 +11,6 @@ from myofuse.files import write_text
 from myofuse.settings.config import Config
 from myofuse.study.separability import separability
 from myofuse.training.from_settings import run_from_settings
-from myofuse.training.helpers import own_helpers
 
 
 @dataclass(frozen=True)
@@ -43,8 +42,7 @@ class PlannedRun:
     def attempt(self) -> None:
         """Do the run, or note why it failed. Only an interruption gets out."""
         try:
-            with own_helpers(self.settings):
-                (separability if self.command == "separability" else run_from_settings)(self.settings)
+            (separability if self.command == "separability" else run_from_settings)(self.settings)
         except MyofuseError as error:
             self.fail(str(error))
         except Exception as error:

@@ -13,9 +13,7 @@ from myofuse.files import write_text
 log = logging.getLogger(__name__)
 
 SWEEP_VARIABLE, ATTEMPT_FILE = "MYOFUSE_SWEEP", ".attempt"
-# A shell that `salloc` or `srun --pty` started is one task, whatever it says of the allocation.
-_SHELLS = ("bash", "interactive")
-_FIRST_PORT, _PORTS = 15_000, 15_000
+_FIRST_PORT, _PORTS = 15_000, 14_983  # a prime, so that the jobs' numbers reach all of them
 
 
 @dataclass(frozen=True)
@@ -58,7 +56,7 @@ def _tasks_of_step() -> tuple[int, ...]:
     is_step = (
         any(map(get, ("SLURM_STEP_ID", "SLURM_STEPID", "SLURM_STEP_NUM_TASKS"))) or get("SLURM_PROCID", "0") != "0"
     )
-    if not is_step or get("SLURM_JOB_NAME") in _SHELLS or get("SLURM_PTY_PORT"):
+    if not is_step or _is_shell():
         return (1,)
     if listed := get("SLURM_STEP_TASKS_PER_NODE"):  # such as 4(x2),3
         groups = re.findall(r"(\d+)(?:\(x(\d+)\))?", listed)
@@ -68,12 +66,27 @@ def _tasks_of_step() -> tuple[int, ...]:
     return tuple(len(range(node, tasks, nodes)) for node in range(nodes))
 
 
-def require_one_task(what: str) -> None:
+def _is_shell() -> bool:
+    """That of `salloc` or `srun --pty` is one task, whatever it says. What it starts inherits its name and its port."""
+    get = os.environ.get
+    if not (get("SLURM_STEP_NUM_TASKS") or get("SLURM_STEP_TASKS_PER_NODE")):
+        return get("SLURM_JOB_NAME") in ("bash", "interactive")
+    return bool(get("SLURM_PTY_PORT")) and get("SLURM_TASK_PID") != str(os.getpid()) and _has_terminal()
+
+
+def _has_terminal() -> bool:
+    try:
+        os.close(os.open(os.ctermid(), os.O_RDONLY))
+    except OSError:
+        return False
+    return True
+
+
+def require_one_task(what: str, how_to_spread: str) -> None:
     if (launch := Launch.here()).tasks > 1:
         raise MyofuseError(
             f"{launch.launcher} started {launch.tasks} tasks, each of which would run the whole {what}. Start it once, "
-            "without srun: with trainer=ddp it starts each run's processes itself. For several nodes, add "
-            "hydra/launcher=submitit_slurm hydra.launcher.nodes=N hydra.launcher.tasks_per_node=K."
+            f"without {launch.launcher}. {how_to_spread}"
         )
 
 
@@ -89,9 +102,13 @@ def mark_attempt(folder: Path) -> None:
         (folder / ATTEMPT_FILE).unlink(missing_ok=True)
 
 
+def is_requeued() -> bool:
+    return os.environ.get("SLURM_RESTART_COUNT", "0") != "0"
+
+
 def own_marks() -> set[str]:
     """None on a SLURM job's first attempt, which may well use one folder twice, and mean to overwrite it."""
-    names = [SWEEP_VARIABLE, *(["SLURM_JOB_ID"] if os.environ.get("SLURM_RESTART_COUNT", "0") != "0" else [])]
+    names = [SWEEP_VARIABLE, *(["SLURM_JOB_ID"] if is_requeued() else [])]
     return {f"{name}={os.environ[name]}" for name in names if name in os.environ}
 
 

@@ -1,4 +1,4 @@
-"""The other processes of a distributed run that is one of many, as in a sweep or a study.
+"""The other processes of a distributed run that is one of many, as in a sweep.
 
 Lightning starts them by repeating the command line. That would repeat the whole sweep, in which a search would draw
 other settings. These get the one run's settings instead.
@@ -13,7 +13,7 @@ import subprocess
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 
 from myofuse.settings.config import Config
@@ -46,8 +46,12 @@ class _Helpers:
 
     def _watch(self, process: "subprocess.Popen[bytes]") -> None:
         """A process that waits for a dead one to connect would wait for half an hour."""
-        process.communicate(json.dumps(self._settings).encode())
-        if process.returncode and not self._is_over.wait(_GRACE_S):
+        assert process.stdin is not None
+        with suppress(BrokenPipeError), process.stdin as pipe:  # while it is open, the helper knows that this one lives
+            pipe.write(json.dumps(self._settings).encode() + b"\n")
+            pipe.flush()
+            process.wait()
+        if process.wait() and not self._is_over.wait(_GRACE_S):
             log.error("A process of this run ended with status %d, so the rest cannot go on.", process.returncode)
             os.kill(os.getpid(), getattr(signal, "SIGKILL", signal.SIGTERM))
 

@@ -35,11 +35,11 @@ class Placement:
     def of(cls, trainer: TrainerArguments) -> "Placement":
         launch, kind = Launch.here(), _kind(trainer.get("accelerator", "cpu"))
         lacks_gpu = kind is None
-        indices, nodes = _indices(trainer.get("devices", 1)), trainer.get("num_nodes", 1)
+        indices, nodes = device_indices(trainer.get("devices", 1)), trainer.get("num_nodes", 1)
         nodes = nodes if isinstance(nodes, int) else 1  # Lightning names the mistake
         is_distributed = bool(re.search("ddp|fsdp|deepspeed", str(trainer.get("strategy")), re.IGNORECASE))
         is_distributed |= nodes > 1 or len(indices or _all_of(kind)) > 1
-        if is_distributed and launch.tasks > 1:  # what the settings leave open follows the launcher
+        if is_distributed and launch.launcher:  # what the settings leave open follows the launcher
             indices = indices or list(range(launch.tasks_by_node[0]))
             nodes = nodes if nodes > 1 else len(launch.tasks_by_node)
         indices = indices or _all_of(kind)
@@ -47,6 +47,8 @@ class Placement:
         device = torch.device("cuda", own) if kind == "cuda" else torch.device(kind or "cpu")
         precision = str(trainer.get("precision") or FULL_PRECISION)
         precision = _fastest_precision(device) if precision == "fastest" else precision
+        if device.type == "cpu" and precision in ("16", "16-mixed"):  # as Lightning replaces it
+            precision = "bf16-mixed"
         return cls(device, precision, len(indices), nodes, launch, is_distributed, lacks_gpu)
 
     @property
@@ -80,7 +82,7 @@ class Placement:
         launch, wanted = self.launch, (self.per_node,) * self.nodes
         visible = torch.cuda.device_count() if self.device.type == "cuda" else None
         remedy = f"Start it with `{self.srun_line()}`"
-        if self.is_distributed and launch.tasks > 1 and launch.tasks_by_node != wanted:
+        if self.is_distributed and launch.launcher and launch.tasks_by_node != wanted:
             started = " + ".join(map(str, launch.tasks_by_node))
             raise MyofuseError(
                 f"The trainer needs {self.per_node} tasks on each of {self.nodes} node(s), but {launch.launcher} "
@@ -115,7 +117,7 @@ class Placement:
 
     def srun_line(self) -> str:
         gpus = f" --gpus-per-node={self.per_node}" if self.device.type == "cuda" else ""
-        return f"srun --nodes={self.nodes} --ntasks-per-node={self.per_node}{gpus} myofuse ..."
+        return f"srun --nodes={self.nodes} --ntasks-per-node={self.per_node}{gpus} --kill-on-bad-exit myofuse ..."
 
 
 def closed_form_device(trainer: "Trainer | TrainerArguments") -> torch.device:
@@ -135,7 +137,7 @@ def _kind(accelerator: object) -> str | None:
     return None if accelerator in ("gpu", "cuda", "mps") else "cpu"
 
 
-def _indices(devices: object) -> list[int] | None:
+def device_indices(devices: object) -> list[int] | None:
     """As Lightning reads `devices`: a count or a list, either of them as text. None stands for all."""
     numbers = [int(each) for each in re.findall(r"-?\d+", str(devices))]
     if not numbers or numbers[0] < 0:

@@ -57,6 +57,8 @@ class RecordedRun:
             if self.is_main:
                 self._lead(work)
             elif not self.folder.finished:
+                if self.folder.checkpoint.exists():  # an earlier run's, which the main process may be refusing
+                    self.folder.check_use()
                 with gathered() as notices:
                     try:
                         work(self)

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from datetime import datetime
+from itertools import count
 from pathlib import Path
 
 import yaml
@@ -16,7 +17,7 @@ from myofuse.errors import MyofuseError
 from myofuse.files import PARTIAL_PREFIX, locked, write_json, write_text
 from myofuse.settings.config import Config, flattened
 from myofuse.settings.run import RunSettings, typed_run
-from myofuse.training.allocation import ATTEMPT_FILE, is_own_attempt, mark_attempt, own_marks
+from myofuse.training.allocation import ATTEMPT_FILE, is_own_attempt, is_requeued, mark_attempt, own_marks
 
 # Settings that do not change the result, and so may differ when a run is resumed.
 _INCIDENTAL: tuple[str, ...] = ("resume", "overwrite", "run_dir", "report", "logger", "cache", "data.root")
@@ -29,10 +30,12 @@ def unique_name(label: str) -> str:
 
 
 def job_name(label: str, arguments: Sequence[str]) -> str:
-    """For a study or a sweep. In a SLURM job the same command gets the same name, so that a requeue carries on."""
-    if job := os.environ.get("SLURM_JOB_ID"):
-        return f"slurm-{job}-{label}-{hashlib.sha256(repr(list(arguments)).encode()).hexdigest()[:8]}"
-    return unique_name(label)
+    """For a study or a sweep. A requeued SLURM job gets the name that this command last had, and so carries on."""
+    if not (job := os.environ.get("SLURM_JOB_ID")):
+        return unique_name(label)
+    stem = f"slurm-{job}-{label}-{hashlib.sha256(repr(list(arguments)).encode()).hexdigest()[:8]}"
+    unused = next(number for number in count(1) if not Path("runs", f"{stem}-{number}").exists())
+    return f"{stem}-{max(1, unused - 1) if is_requeued() else unused}"
 
 
 class RunFolder:
@@ -65,7 +68,7 @@ class RunFolder:
         is_new = not self.path.exists()
         try:
             with locked(self.path):
-                self._check_use()
+                self.check_use()
                 yield
         finally:
             if is_new and not self.config.exists():  # a mistake in the command leaves nothing behind
@@ -91,7 +94,7 @@ class RunFolder:
         for path in (self.checkpoint, self._data):
             path.unlink(missing_ok=True)
 
-    def _check_use(self) -> None:
+    def check_use(self) -> None:
         holds_work = any(path.exists() for path in (self.metrics, self.model, self.checkpoint))
         if not holds_work or self.settings.overwrite:
             return

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from myofuse.errors import MyofuseError, name_choices
 from myofuse.settings.checks import Whole, checked
 from myofuse.settings.recipe import TrainerArguments
-from myofuse.training.placement import Placement
+from myofuse.training.placement import Placement, device_indices
 
 if TYPE_CHECKING:
     from lightning.pytorch import Callback, Trainer
@@ -91,9 +91,10 @@ def make_trainer(settings: TrainerArguments, callbacks: Sequence["Callback"], lo
     placement.require_gpu()
     if options.get("precision") == "fastest":
         options["precision"] = placement.precision
-    if placement.is_distributed and placement.launch.tasks > 1:
+    if placement.is_distributed and placement.launch.launcher:
         options["num_nodes"] = placement.nodes
-        options["devices"] = options["devices"] if isinstance(options.get("devices"), list) else placement.per_node
+        if device_indices(options.get("devices")) is None:
+            options["devices"] = placement.per_node
     callbacks = [*as_callbacks(options.get("callbacks")), *as_callbacks(callbacks)]
     loggers = [*loggers, *as_loggers(options.get("logger"))]
     has_bar = any(isinstance(each, stock.ProgressBar) for each in callbacks)
