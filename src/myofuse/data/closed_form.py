@@ -91,6 +91,5 @@ class ScaledExamples:
         decoder, targets = self._table.decoder, torch.from_numpy(self._table.targets[rows])
         if decoder.task == "regression":
             targets = (targets.float() - decoder.target_minimum) / decoder.target_range
-        return {name: each.to(self._device) for name, each in self._table.scaled(rows).items()}, targets.to(
-            self._device
-        )
+        inputs = {name: each.to(self._device) for name, each in self._table.scaled(rows).items()}
+        return inputs, targets.to(self._device)

@@ -37,9 +37,8 @@ def _discriminant(
 
     priors = counts / counts.sum()
     covariance = scatter / counts.sum()
-    covariance = (1 - shrinkage) * covariance + shrinkage * covariance.diagonal().mean() * torch.eye(
-        features, device=device
-    )
+    identity = torch.eye(features, device=device)
+    covariance = (1 - shrinkage) * covariance + shrinkage * covariance.diagonal().mean() * identity
     spread = covariance.diagonal().sqrt()
     spread[spread == 0] = 1
     units = spread.outer(spread)

@@ -253,9 +253,8 @@ def _with_pauses(clock: Clock, blocks: Sequence[Description], firsts: np.ndarray
     for block, row in zip(blocks[1:], firsts[1:], strict=True):
         stated_s = times[0] + block.began_s - began_s if block.began_s and began_s else -np.inf
         start_s = max(times[row], stated_s)
-        times[row:] += (start_s if start_s > times[row - 1] + 4 / clock.rate else start_s + _UNKNOWN_PAUSE_S) - times[
-            row
-        ]
+        shows_pause = start_s > times[row - 1] + 4 / clock.rate
+        times[row:] += (start_s if shows_pause else start_s + _UNKNOWN_PAUSE_S) - times[row]
     return Clock(clock.rate, clock.start_s, times)
 
 
