@@ -214,6 +214,11 @@ def placeholders(count: int) -> list[str]:
     return [f"ch{index + 1}" for index in range(count)]
 
 
+def are_placeholders(channels: Sequence[str]) -> bool:
+    """Whether they are all the channels of a file without names, in its order."""
+    return list(channels) == placeholders(len(channels))
+
+
 def are_untitled(channels: Sequence[str]) -> bool:
     """Whether all are placeholders, though perhaps only some of a file's."""
     return all(re.fullmatch(r"ch\d+", name) for name in channels)

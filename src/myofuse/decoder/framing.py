@@ -11,7 +11,7 @@ from torch import Tensor
 from myofuse.decoder.frontend import Frontend, require_window
 from myofuse.decoder.track import Track
 from myofuse.errors import MyofuseError
-from myofuse.recording import Recording, Stream, are_untitled, placeholders
+from myofuse.recording import Recording, Stream, are_placeholders, are_untitled
 
 _VALUES_PER_BATCH = 1 << 21
 # (modality, raw samples, their times) -> the samples that its stages get
@@ -151,7 +151,7 @@ def _stream_for(frontend: Frontend, recording: Recording) -> Stream | None:
     ]
     names = [name for each in pooled for name in each.channels]
     clocks = {(len(each), each.rate, each.start_s) for each in pooled}
-    is_titled = wanted != placeholders(len(wanted))
+    is_titled = not are_placeholders(wanted)
     if len(clocks) != 1 or any(names.count(name) != 1 for name in wanted) or not (own in pooled or is_titled):
         return own
     samples = np.hstack([each.samples[:] for each in pooled])[:, [names.index(name) for name in wanted]]

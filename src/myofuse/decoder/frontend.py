@@ -14,7 +14,7 @@ from myofuse.decoder.baseline import Baseline
 from myofuse.errors import MyofuseError
 from myofuse.features.base import FEATURES, STAGES, Signal, Stage
 from myofuse.io.text.cells import name_key
-from myofuse.recording import RATE_TOLERANCE, Stream, are_untitled, placeholders
+from myofuse.recording import RATE_TOLERANCE, Stream, are_placeholders, are_untitled
 from myofuse.settings.config import Config
 from myofuse.settings.recipe import Block, InputSettings
 
@@ -178,9 +178,9 @@ class Frontend(nn.Module):
             and len(wanted) == len(given)
             and sorted(wanted) != sorted(given)
         )
-        if _are_placeholders(wanted) or _are_placeholders(given):
+        if are_placeholders(wanted) or are_placeholders(given):
             # Untitled columns can be picked only from a file like those that they were picked from for training.
-            widest = self.spec.get("chosen_from", 0 if _are_placeholders(self.spec["channels"]) else len(given))
+            widest = self.spec.get("chosen_from", 0 if are_placeholders(self.spec["channels"]) else len(given))
             is_picked = set(self.spec["channels"]) < set(stream.channels) and len(given) <= widest
             if sorted(wanted) != sorted(given) and not is_picked:
                 return stream
@@ -217,7 +217,3 @@ def flat_channels(stream: Stream) -> list[str]:
 
 def describe_shape(shape: tuple[int, ...]) -> str:
     return f"{shape[0]} channels" if len(shape) == 1 else f"frames of {' x '.join(map(str, shape))}"
-
-
-def _are_placeholders(names: list[str]) -> bool:
-    return names == placeholders(len(names))

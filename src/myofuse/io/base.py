@@ -15,7 +15,7 @@ import numpy as np
 from myofuse.errors import MyofuseError
 from myofuse.io.limits import MAX_SIDECAR_BYTES
 from myofuse.io.titles import EMG, MUSCLE, kind_of
-from myofuse.recording import Stream, placeholders
+from myofuse.recording import Stream, are_placeholders
 
 RATE_TOLERANCE = 0.01
 # Time without a unit is in seconds only if that gives a rate at which movement is recorded; 5 kHz in ms gives 5.
@@ -87,7 +87,7 @@ class Columns(Stream):
             return Stream(**_facts(self))
         samples, unit = in_one_unit(self.samples[:][:, list(places)], [self.units[place] for place in places])
         names = [self.channels[place] for place in places]
-        count = len(self.channels) if list(self.channels) == placeholders(len(self.channels)) else None
+        count = len(self.channels) if are_placeholders(self.channels) else None
         return replace(self.take(), samples=samples, unit=unit, channels=names, layout=None, chosen_from=count)
 
 

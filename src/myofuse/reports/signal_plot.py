@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from myofuse.errors import MyofuseError
 from myofuse.evaluation.quality import Flag
 from myofuse.files import atomic_path
-from myofuse.recording import Event, Recording, Stream
+from myofuse.recording import Event, Recording, Stream, placeholders
 
 logger = logging.getLogger(__name__)
 
@@ -72,7 +72,7 @@ def _columns(stream: Stream, samples: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 def _label_rows(axes: Axes, stream: Stream, count: int, note: str) -> None:
     total = stream.samples.shape[1]
-    names = stream.channels or [f"ch{index + 1}" for index in range(total)]
+    names = stream.channels or placeholders(total)
     axes.set_yticks(np.arange(count), [name[:40] for name in names[:count]])
     axes.set_ylim(count - 0.5, -0.5)
     axes.set_title(note + (f"; first {count} of {total}" if count < total else ""), loc="right", color="grey", size=8)

@@ -45,6 +45,10 @@ class Launch:
         return sum(self.tasks_by_node)
 
     @property
+    def is_first(self) -> bool:
+        return self.local_rank == self.node_rank == 0
+
+    @property
     def port(self) -> int:
         """On which the first process listens. Jobs that share a node must differ in it."""
         return int(os.environ.get("MASTER_PORT") or _FIRST_PORT + int(re.sub(r"\D", "", self.job) or 0) % _PORTS)

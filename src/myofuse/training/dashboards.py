@@ -3,10 +3,8 @@
 import logging
 import os
 import uuid
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from myofuse.errors import MyofuseError, name_choices
@@ -16,6 +14,7 @@ from myofuse.moved import old_names
 from myofuse.settings.config import Config
 from myofuse.training.run_folder import RunFolder
 from myofuse.training.trainers import as_loggers
+from myofuse.training.variables import with_variables
 
 if TYPE_CHECKING:
     from lightning.pytorch.loggers import Logger
@@ -164,22 +163,12 @@ def send_results(
 
         run, images = logger.experiment, {name: wandb.Image(pixels_of(figure)) for name, figure in figures.items()}
         run.summary.update(scores)
-        with _staging_in(folder.path.resolve() / "wandb"):
+        # wandb would keep a table in the node's home folder until it is synced.
+        with with_variables(WANDB_DATA_DIR=folder.path.resolve() / "wandb"):
             run.log({"per_subject": wandb.Table(dataframe=subjects), **images})
             artifact = wandb.Artifact(f"model-{run.id}", type="model")
             artifact.add_file(str(folder.model.resolve()), skip_cache=True, policy="immutable")
             run.log_artifact(artifact)
-
-
-@contextmanager
-def _staging_in(folder: Path) -> Iterator[None]:
-    """wandb would keep a table in the node's home folder until it is synced."""
-    before, os.environ["WANDB_DATA_DIR"] = os.environ.get("WANDB_DATA_DIR"), str(folder)
-    try:
-        yield
-    finally:
-        del os.environ["WANDB_DATA_DIR"]
-        os.environ.update({} if before is None else {"WANDB_DATA_DIR": before})
 
 
 def close_logger(logger: "Logger", failed: bool) -> None:

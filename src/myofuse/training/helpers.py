@@ -13,15 +13,15 @@ import subprocess
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 
 from myofuse.settings.config import Config
+from myofuse.training.variables import with_variables
 
 log = logging.getLogger(__name__)
 
 _MODULE = "myofuse.training.helper_main"
-_VARIABLES = ("MASTER_ADDR", "MASTER_PORT", "NODE_RANK", "LOCAL_RANK", "WORLD_SIZE")
 _GRACE_S = 30.0  # in which the main process notices by itself that a helper is gone
 
 
@@ -29,15 +29,17 @@ class _Helpers:
     def __init__(self, settings: Config) -> None:
         self._settings, self._is_over = settings, threading.Event()
         self._processes: list[subprocess.Popen[bytes]] = []
-        self._before = {name: os.environ.get(name) for name in _VARIABLES}
+        self._variables = ExitStack()
 
     def start(self, world_size: int) -> None:
         if self._processes:  # a transfer trains several times
             return
         with socket.socket() as free:
             free.bind(("127.0.0.1", 0))
-            values = "127.0.0.1", free.getsockname()[1], 0, 0, world_size
-        os.environ.update(zip(_VARIABLES, map(str, values), strict=True))
+            address, port = free.getsockname()
+        self._variables.enter_context(
+            with_variables(MASTER_ADDR=address, MASTER_PORT=port, NODE_RANK=0, LOCAL_RANK=0, WORLD_SIZE=world_size)
+        )
         for rank in range(1, world_size):
             environment = {**os.environ, "LOCAL_RANK": str(rank)}
             process = subprocess.Popen([sys.executable, "-m", _MODULE], stdin=subprocess.PIPE, env=environment)
@@ -67,8 +69,7 @@ class _Helpers:
         for process in self._processes:
             process.kill()
             process.wait()
-        for name, value in self._before.items():
-            os.environ.pop(name, None) if value is None else os.environ.update({name: value})
+        self._variables.close()
 
 
 _current: ContextVar[_Helpers | None] = ContextVar("helpers", default=None)

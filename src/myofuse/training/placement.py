@@ -58,7 +58,7 @@ class Placement:
     @property
     def is_main(self) -> bool:
         """Whether this process writes the run folder: any but a distributed run's helpers."""
-        return not self.is_distributed or self.launch.local_rank == self.launch.node_rank == 0
+        return not self.is_distributed or self.launch.is_first
 
     @property
     def exact_device(self) -> torch.device:

@@ -16,8 +16,7 @@ REQUEUE_SIGNAL = getattr(signal, "SIGUSR1", None)
 
 def stop_now(number: int, frame: object) -> None:
     """Outside training there is nothing to save that is not on disk already."""
-    launch = Launch.here()
-    is_first = launch.local_rank == launch.node_rank == 0
+    is_first = Launch.here().is_first
     raise Interrupted(f"Stopped by {signal.Signals(number).name}." * is_first, (128 + number) * is_first)
 
 

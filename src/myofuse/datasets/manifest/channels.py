@@ -13,7 +13,7 @@ from myofuse.io.base import Columns, distinct, is_voltage, same_rate, volts_per
 from myofuse.io.sorting import Place
 from myofuse.io.text.cells import name_key, split_unit
 from myofuse.moved import old_names
-from myofuse.recording import Stream, placeholders
+from myofuse.recording import Stream, are_placeholders, placeholders
 
 log = logging.getLogger(__name__)
 
@@ -89,7 +89,7 @@ def join(parts: Sequence[Stream]) -> Stream:
             shapes = " and ".join(f"{each.samples.shape} at {each.rate:g} Hz" for each in (first, part))
             raise MyofuseError(f"its channels differ in clock or shape ({shapes}). Choose those recorded together.")
     parts = [_in_unit(part, first.unit) for part in parts]
-    named = all(part.channels and not _is_unnamed(part) for part in parts)
+    named = all(part.channels and not are_placeholders(part.channels) for part in parts)
     return replace(
         first,
         samples=np.concatenate([part.samples[:length] for part in parts], axis=1),
@@ -140,13 +140,14 @@ class Standard:
         if is_listed and cell != self._cell and all(re.fullmatch(r"ch\d+", key) for key in given):
             return stream
         if missing := [name for name, key in zip(self._like.channels, wanted, strict=True) if key not in given]:
-            if is_listed or _is_unnamed(stream) or _is_unnamed(self._like):
+            if is_listed or are_placeholders(stream.channels) or are_placeholders(self._like.channels):
                 return stream
             raise MyofuseError(
                 f"it lacks the channels {', '.join(missing)}, which line {self._line} has; it has "
                 f"{', '.join(stream.channels)}. Rename them, or list them in {self._name}_channels."
             )
-        if _is_unnamed(stream) and len(given) > len(wanted):  # a column more, without names, may be anywhere
+        # A column more, without names, may be anywhere.
+        if are_placeholders(stream.channels) and len(given) > len(wanted):
             return stream
         extra = [name for name, key in zip(stream.channels, given, strict=True) if key not in wanted]
         if set(extra) - self._left_out:
@@ -162,10 +163,6 @@ def _take(stream: Stream, places: list[int]) -> Stream:
         return stream
     names = [stream.channels[place] for place in places] if stream.channels else []
     return replace(stream, samples=stream.samples[:][:, places], channels=names, layout=None)
-
-
-def _is_unnamed(stream: Stream) -> bool:
-    return list(stream.channels) == placeholders(len(stream.channels))
 
 
 def _in_unit(stream: Stream, unit: str) -> Stream:

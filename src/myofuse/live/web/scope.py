@@ -12,7 +12,7 @@ from PIL import Image
 
 from myofuse.evaluation.quality import Flag, check_stream
 from myofuse.live.chunks import end_of, in_sequence
-from myofuse.recording import Stream
+from myofuse.recording import Stream, placeholders
 
 SPAN_S = 4.0
 _JUDGED_S = 1.0  # also all that is kept of echoes and images
@@ -57,7 +57,7 @@ class Scope:
             last = math.floor(max(end_of(latest), now_s - 0.15) / column_s)
             edges_s = np.arange(last - round(SPAN_S / column_s), last + 1) * column_s
             lows, highs = _extremes(stream.samples[:][:, :_MOST_CHANNELS], stream.times, edges_s)
-        names = list(latest.channels) or [f"ch{each + 1}" for each in range(shape[0])]
+        names = list(latest.channels) or placeholders(shape[0])
         return view | {"channels": names[:_MOST_CHANNELS], **_as_bytes(lows, highs)}
 
 
