@@ -14,6 +14,7 @@ from myofuse.decoder import Decoder
 from myofuse.recording import Recording, Stream
 
 GESTURES = ["rest", "fist", "point"]
+QUICKER = {"extra_trees": ["model.network.trees=4"]}
 
 
 def gesture_recording(label="fist", repetition=1, subject="1", seconds=1.5, channels=4, rate=1000, **fields):
@@ -54,6 +55,7 @@ def motion_recording(repetition=1, subject="1", seconds=3.0, **fields):
 
 def table_for(experiment, *overrides, modalities=None, recordings=None):
     """The frames of a decoder with fitted scaling and closed-form parts, but no gradient steps."""
+    overrides = (*QUICKER.get(experiment, ()), *overrides)
     model = compose("train", [f"experiment={experiment}", "data=manifest", *overrides])["model"]
     if recordings is None:
         recordings = gesture_set(2) if model["task"] == "classification" else [motion_recording(1), motion_recording(2)]

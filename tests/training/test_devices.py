@@ -234,6 +234,7 @@ def test_the_doctor_steps_each_kind_of_network(tmp_path, capsys):
     verdicts = {line.split()[1]: line.split()[0] for line in capsys.readouterr().out.splitlines()}
     # The last three are built of the others, and a test may have registered more.
     kinds = {name for name in NETWORKS.names() if NETWORKS.get(name).__module__.startswith("myofuse.")}
+    kinds -= {"ridge", "extra_trees"}  # baselines, which are fitted on the CPU whatever the device
     assert verdicts == dict.fromkeys(
         {"torch", "allocation", "locks", "space"} | kinds - {"personal_net", "rest_gate", "svr"}, "ok"
     )

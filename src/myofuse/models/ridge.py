@@ -1,0 +1,78 @@
+"""Ridge regression."""
+
+import logging
+
+import torch
+from torch import Tensor, nn
+
+from myofuse.models.base import NETWORKS, Examples, Inputs, Network, Problem
+from myofuse.models.frames import Components, Sample, require_task
+from myofuse.models.log_frames import LogFrames, Modalities, by_mask
+from myofuse.settings.checks import Count, Positive
+
+logger = logging.getLogger(__name__)
+
+_PENALTIES = tuple(10 ** (power / 2) for power in range(-12, 7))
+
+
+def _solve(vectors: Tensor, targets: Tensor, penalties: Tensor) -> tuple[Tensor, Tensor]:
+    """Weights (penalties, outputs, features) and biases (penalties, outputs), all from one decomposition."""
+    centre, level = vectors.mean(0), targets.mean(0)
+    left, spreads, axes = torch.linalg.svd(vectors - centre, full_matrices=False)
+    gains = spreads / (spreads.square() + len(vectors) * penalties[:, None])
+    weights = (gains[:, None] * ((targets - level).T @ left)) @ axes
+    return weights, level - weights @ centre
+
+
+@NETWORKS.register("ridge")
+class Ridge(Network):
+    """Hoerl and Kennard 1970, Technometrics 12:55.
+
+    `penalty` weighs the squared weights against the mean loss. Where it is `None`, it is chosen for each target by
+    cross-validation within the training data. The modalities in `log` are taken as logarithms.
+    """
+
+    weight: Tensor
+    bias: Tensor
+    penalties: Tensor
+
+    def __init__(
+        self,
+        problem: Problem,
+        *,
+        penalty: Positive | None = None,
+        log: Modalities = None,
+        most_frames: Count = 20_000,
+        pca: Components = None,
+    ) -> None:
+        super().__init__()
+        require_task(problem, "regression", "ridge")
+        self.outputs, self.most_frames = problem.outputs, most_frames
+        self._grid = (penalty,) if penalty else _PENALTIES
+        self.frames = LogFrames(problem, log, pca)
+        self.frames.require_few_features("ridge")
+        self.register_buffer("weight", torch.zeros(len(self.outputs), self.frames.size, dtype=torch.float64))
+        self.register_buffer("bias", torch.zeros(len(self.outputs), dtype=torch.float64))
+        self.register_buffer("penalties", torch.zeros(len(self.outputs), dtype=torch.float64))
+
+    def encode(self, inputs: Inputs) -> Tensor:
+        return nn.functional.linear(self.frames(inputs).double(), self.weight, self.bias).float()
+
+    def fit(self, examples: Examples) -> None:
+        self.frames.fit(examples)
+        grid = self.bias.new_tensor(self._grid)
+        for columns, known in by_mask(self.frames.sample(examples, self.most_frames), self.outputs):
+            best, own = self._errors(known, grid).argmin(0), torch.arange(len(columns))
+            weights, biases = _solve(*known.tensors(self.bias), grid)
+            self.weight[columns], self.bias[columns] = weights[best, own], biases[best, own]
+            self.penalties[columns] = grid[best]
+        logger.debug("penalties: %s", dict(zip(self.outputs, self.penalties.tolist(), strict=True)))
+
+    def _errors(self, sample: Sample, grid: Tensor) -> Tensor:
+        """(penalties, outputs): the summed squares over held-out stretches."""
+        errors = grid.new_zeros(len(grid), sample.targets.shape[1])
+        for fitted, scored in sample.folds() if len(grid) > 1 else ():
+            weights, biases = _solve(*sample[fitted].tensors(grid), grid)
+            vectors, targets = sample[scored].tensors(grid)
+            errors += (weights @ vectors.T + biases[..., None] - targets.T).square().sum(-1)
+        return errors
