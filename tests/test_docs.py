@@ -27,6 +27,18 @@ def test_links_exist_and_commands_compose(page):
             typed_run(compose(command, shlex.split(rest, comments=True)))
 
 
+def test_pages_named_in_the_code_exist():
+    files = [each for folder in ("src", "configs", "benchmarks") for each in (ROOT / folder).rglob("*")]
+    named = {
+        (str(path.relative_to(ROOT)), page)
+        for path in files
+        if path.suffix in (".py", ".pyi", ".yaml", ".md", ".html", ".js", ".css", ".sh")
+        for page in re.findall(r"\bdocs/[\w/-]+\.md", path.read_text("utf-8"))
+    }
+    assert named
+    assert not {(path, page) for path, page in named if not (ROOT / page).is_file()}
+
+
 def test_the_guide_to_new_blocks_trains(tmp_path, monkeypatch):
     (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/architecture.md").read_text("utf-8"), re.DOTALL)
     monkeypatch.chdir(tmp_path)
