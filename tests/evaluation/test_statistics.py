@@ -5,12 +5,16 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 
 from myofuse.evaluation.statistics import (
     pairwise_tests,
     repeated_measures_anova,
     shapiro_wilk,
     shared_letters,
+    tukey_differing,
+    tukey_margin,
+    tukey_tests,
     wilcoxon_can_reject,
 )
 
@@ -74,6 +78,36 @@ def test_holm_steps_down():
     assert list(pairs.t_holm_p) == pytest.approx(
         np.maximum.accumulate(pairs.t_p.to_numpy() * np.arange(6, 0, -1)).clip(max=1)
     )
+
+
+def test_tukey_gives_winers_error_term_and_the_tabled_ranges():
+    scores, error = pd.DataFrame(DRUGS), (112.8 / 12 / 5) ** 0.5
+    pairs = tukey_tests(scores)
+    assert list(pairs.q) == pytest.approx(np.array([0.8, 10.8, 5.6, 10, 6.4, 16.4]) / error)
+    # q for four means and 12 degrees of freedom is 4.199 at 0.05, and 5.502 at 0.01.
+    assert list((pairs.high - pairs.difference) / error) == pytest.approx([4.199] * 6, abs=1e-3)
+    assert tukey_margin(scores, families=5) / error == pytest.approx(5.502, abs=1e-3)
+    assert tukey_differing(scores) == [(0, 2), (1, 2), (1, 3), (2, 3)]
+    assert list(pairs.p < 0.05) == [False, True, False, True, True, True]
+    assert tukey_differing(scores, families=5) == [(0, 2), (1, 2), (2, 3)]
+
+
+def test_tukey_on_two_methods_is_the_paired_t_test():
+    pair, expected = tukey_tests(pd.DataFrame(DRUGS[:, :2])).iloc[0], stats.ttest_rel(*DRUGS.T[:2])
+    assert [pair.p, pair.low, pair.high] == pytest.approx([expected.pvalue, *expected.confidence_interval()])
+
+
+def test_tukey_waits_for_the_anova():
+    scores = pd.DataFrame(DRUGS - DRUGS.mean(0) + [0, 2.9, 2.9, 5.8])
+    assert tukey_margin(scores) < 5.8
+    assert repeated_measures_anova(scores.to_numpy(), ["drug"])[0].p > 0.05
+    assert tukey_differing(scores) == []
+
+
+@pytest.mark.parametrize("values", [np.full((5, 4), 0.1), DRUGS[:, :1] / 70 + [0, 0.1, 0.2, 0.3]])
+def test_tukey_claims_nothing_without_an_error_term(values):
+    assert tukey_tests(pd.DataFrame(values)).p.isna().all()
+    assert tukey_differing(pd.DataFrame(values)) == []
 
 
 def test_scores_without_spread_claim_nothing():

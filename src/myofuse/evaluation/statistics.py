@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cache
 from itertools import combinations
 from string import ascii_letters
 
@@ -120,6 +121,60 @@ def _unanimous_p(people: int) -> float:
 def wilcoxon_can_reject(people: int, pairs: int) -> bool:
     """Whether a pair passes Holm's first step when every person favours the same method."""
     return pairs * _unanimous_p(people) < ALPHA
+
+
+def bonferroni(p: float, families: int) -> float:
+    return float(np.minimum(p * families, 1))
+
+
+def tukey_tests(scores: pd.DataFrame) -> pd.DataFrame:
+    """A row for each pair of columns: `first` minus `second`, with its simultaneous 95 % interval, `q` and `p`.
+
+    Each p takes SciPy a double integral. To learn only which pairs differ, use `tukey_differing`.
+    """
+    error, df = _standard_error(scores)
+    pairs = _mean_differences(scores)
+    q, margin = pairs["difference"].abs() / error, tukey_margin(scores)
+    p = stats.studentized_range.sf(q, scores.shape[1], df)
+    return pairs.assign(low=pairs["difference"] - margin, high=pairs["difference"] + margin, q=q, p=p)
+
+
+def tukey_margin(scores: pd.DataFrame, families: int = 1) -> float:
+    """The least difference of two means that is significant, when `families` tables such as this share ALPHA."""
+    error, df = _standard_error(scores)
+    return error * _critical_range(ALPHA / families, scores.shape[1], df)
+
+
+def tukey_differing(scores: pd.DataFrame, families: int = 1) -> list[tuple[str, str]]:
+    """The pairs that differ post hoc: none, unless the one-way ANOVA is significant at the same level."""
+    error, df = _standard_error(scores)
+    anova_p = stats.f.sf(scores.mean().var() / error**2, scores.shape[1] - 1, df)
+    if not bonferroni(anova_p, families) < ALPHA:
+        return []
+    pairs = _mean_differences(scores)
+    differing = pairs[pairs["difference"].abs() > tukey_margin(scores, families)]
+    return list(zip(differing["first"], differing["second"], strict=True))
+
+
+def _standard_error(scores: pd.DataFrame) -> tuple[float, int]:
+    """Of a column's mean, from the one-way ANOVA's error term, and its df. NaN, as in the ANOVA, if none is left."""
+    values = scores.to_numpy(float)
+    residuals = values - values.mean(0) - values.mean(1, keepdims=True) + values.mean()
+    df = (len(values) - 1) * (values.shape[1] - 1)
+    mean_square = np.square(residuals).sum() / df
+    has_error = np.ptp(values.round(_DIGITS)) > 0 and mean_square > 10.0**-_DIGITS * values.var()
+    return float(np.sqrt(mean_square / len(values))) if has_error else np.nan, df
+
+
+def _mean_differences(scores: pd.DataFrame) -> pd.DataFrame:
+    means = scores.mean()
+    rows = [(first, second, means[first] - means[second]) for first, second in combinations(scores.columns, 2)]
+    return pd.DataFrame(rows, columns=["first", "second", "difference"])
+
+
+@cache  # a search over double integrals, and every gesture of a study asks for the same one
+def _critical_range(alpha: float, means: int, df: int) -> float:
+    return float(stats.studentized_range.isf(alpha, means, df))
 
 
 def shared_letters(ranked: Sequence[str], differing: Iterable[tuple[str, str]]) -> dict[str, str]:
