@@ -21,28 +21,29 @@ def draw(run: RunResults) -> dict[str, Figure | None]:
     confusion = run.scores["confusion"]
     counts = pd.DataFrame(confusion["counts"], confusion["labels"], confusion["predicted"])
     return {
-        "confusion": _confusion(counts),
+        "confusion": confusion_plot(counts.div(counts.sum(axis=1).clip(lower=1), axis="index")),
         "classes": _classes(run.scores["per_class"]),
         "calibration": _calibration(run.predictions, run.metrics["outputs"]),
         "rest": _false_activations(counts),
     }
 
 
-def _confusion(counts: pd.DataFrame) -> Figure:
-    shares = 100 * counts.to_numpy() / np.maximum(counts.sum(axis=1).to_numpy(), 1)[:, None]
-    side = max(5.3, 1.5 + 0.14 * len(counts))
+def confusion_plot(matrix: pd.DataFrame) -> Figure:
+    """`matrix` is (performed, predicted), in shares from 0 to 1 of each row."""
+    shares = 100 * matrix.to_numpy()
+    side = max(5.3, 1.5 + 0.14 * len(matrix))
     figure = new_figure(side, side - 0.7)
     axes = figure.subplots()
     # The root lets a confusion of a few percent show beside a diagonal near 100.
     cells = axes.pcolormesh(shares, cmap="Blues", norm=PowerNorm(0.6, 0, 100), edgecolor="white", linewidth=0.8)
-    if len(counts) > _MOST_ANNOTATED:
+    if len(matrix) > _MOST_ANNOTATED:
         figure.colorbar(cells, shrink=0.5, label="% of windows")
     else:
         for row, column in np.argwhere(shares > 0.5):
             share = shares[row, column]
-            style = {"color": "white" if share > 45 else INK, "size": min(9, 110 / len(counts))}
+            style = {"color": "white" if share > 45 else INK, "size": min(9, 110 / len(matrix))}
             axes.text(column + 0.5, row + 0.5, f"{share:.0f}", style, ha="center", va="center")
-    columns, rows = ([shortened(name) for name in names] for names in (counts.columns, counts.index))
+    columns, rows = ([shortened(name) for name in names] for names in (matrix.columns, matrix.index))
     axes.set_xticks(np.arange(len(columns)) + 0.5, columns, rotation=45, ha="right", rotation_mode="anchor")
     axes.set_yticks(np.arange(len(rows)) + 0.5, rows)
     axes.set(xlabel="predicted", ylabel="performed", ylim=(len(rows), 0))
