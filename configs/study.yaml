@@ -12,3 +12,4 @@ scores: null # the scores to compare; the first is the headline
 seeds: null
 repeats: null # how many times the folds are shuffled and run
 pool: null # score a person's folds together instead of averaging them; default: for motion, not for gestures
+post_hoc: null # the test that the letters follow: holm (paired t-tests) or tukey; default: holm

@@ -4,6 +4,7 @@ data: simulated_amode
 settings: experiment=amode_gesture data.split=repetitions data.folds=3
 repeats: 5
 scores: [error, false_activations]
+post_hoc: tukey
 methods:
   amode_lda: model.network.name=lda
   amode_svm: model.network.name=svm

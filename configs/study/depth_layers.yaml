@@ -3,6 +3,7 @@ description: Each tenth of the A-mode echo alone, from layer 1 at the skin.
 data: simulated_amode
 settings: experiment=amode_gesture data.split=repetitions data.folds=3
 scores: [error]
+post_hoc: tukey
 separability: # groups of gestures, by patterns of their names
   wrist: ["wrist*"]
   finger: ["finger*"]

@@ -1,9 +1,14 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
+from myofuse.study import report
+from myofuse.study.confusion import as_matrix, mean_confusion
 from myofuse.study.report import write_study_report
 from myofuse.study.scores import Outcome
 from myofuse.study.tables import as_latex, as_markdown, score_tables, subject_table
+from tests.evaluation.test_statistics import DRUGS
 
 HOSTILE = r"<script>a|b & 5% $x_$ \input{y}"
 
@@ -42,6 +47,40 @@ def test_the_best_method_gets_a_and_incomplete_people_are_left_out():
     assert "on 4 people" in table.caption
 
 
+def test_confusion_is_averaged_over_folds_and_then_over_people():
+    def fold(subject, counts, predicted="ba"):
+        return "lda", subject, {"labels": ["b", "a"], "predicted": list(predicted), "counts": counts}
+
+    # The second person never performs a, and is alone in getting the answer x.
+    rows = mean_confusion(
+        [fold("1", [[100, 0], [1, 3]]), fold("1", [[1, 1], [0, 0]]), fold("2", [[1, 1, 2], [0, 0, 0]], "bax")]
+    )
+    expected = pd.DataFrame([[0.5, 0.25, 0.25], [0.25, 0.75, 0]], list("ba"), list("bax"))
+    pd.testing.assert_frame_equal(as_matrix(rows), expected, check_names=False)
+    assert list(rows.people) == [2, 2, 2, 1, 1, 1]
+
+
+def test_each_gesture_has_an_anova_and_tukeys_letters_are_corrected_for_their_number(monkeypatch):
+    outcome = outcome_of(dict(zip("wxyz", 1 - DRUGS.T / 100, strict=True)))
+    results = outcome.results.drop(columns=f"error/{HOSTILE}")
+    results = results.assign(**{f"error/{name}": results["error/rest"] for name in "1234"}, **{"error/unseen": np.nan})
+    written = {}
+    monkeypatch.setattr(report, "write_page", lambda *_, **page: written.update(page))
+    for name in ("paired_plot", "difference_plot", "level_map"):  # drawing is slow, and tested below
+        monkeypatch.setattr(report, name, lambda *_: None)
+    write_study_report(None, replace(outcome, results=results, post_hoc="tukey"))
+    tables = {card.title: card.table for section in written["sections"] for card in section.cards}
+
+    # x and z are 6.4 apart: over Tukey's margin at 0.05, and under that at 0.05 / 5.
+    assert [row[-1] for row in tables["Accuracy (%) by subject"].rows] == ["bc", "b", "a", "c"]
+    assert [cell.split()[-1] for cell in tables["Error (%) by gesture"].rows[0]] == ["rest", "b", "b", "a", "b"]
+    assert tables["Tukey's test"].rows[4][:5] == ["x", "z", "6.40", "0.64 to 12.16", "4.67"]
+    focused = tables["One-way repeated-measures ANOVA for each gesture"].rows
+    assert [[*row[:4], row[-1]] for row in focused] == [
+        [name, "5", "24.76", "3, 12", "7.54"] for name in ["rest", *"1234"]
+    ]
+
+
 def test_text_stays_text_and_simulation_is_declared(tmp_path):
     values = np.random.default_rng(0).uniform(size=(2, 4))
     outcome = outcome_of({HOSTILE: values[0], "b": values[1]}, simulated=True)
@@ -54,5 +93,13 @@ def test_text_stays_text_and_simulation_is_declared(tmp_path):
     write_study_report(tmp_path / "report.html", outcome)
     page = (tmp_path / "report.html").read_text()
     assert "<script" not in page
-    for part in ("Simulated data", "One-way", "Two-way", "Shapiro-Wilk", "too few for a corrected Wilcoxon"):
+    for part in (
+        "Simulated data",
+        "One-way",
+        "Two-way",
+        "ANOVA for each gesture",
+        "Holm-corrected",
+        "Shapiro-Wilk",
+        "too few for a corrected Wilcoxon",
+    ):
         assert part in page

@@ -59,14 +59,24 @@ def test_a_cell_is_an_ordinary_run(first_study):
     assert yaml.safe_load((cell / "config.yaml").read_text())["logger"]["group"] == "out"
 
 
+def test_the_confusion_matrix_counts_the_predictions(first_study):
+    predictions = pd.read_csv(first_study / "out" / "cells" / results_of(first_study).cells[0] / "predictions.csv")
+    expected = pd.crosstab(predictions.label, predictions.predicted, normalize="index").stack()
+    shares = pd.read_csv(first_study / "out" / "confusion.csv").set_index(["label", "predicted"]).share
+    assert shares[shares > 0].to_dict() == pytest.approx(expected[expected > 0].to_dict())
+
+
 def test_a_restart_skips_what_is_finished_and_a_failure_loses_nothing(begun, capsys):
     before = finished_at(begun)
-    message = refusal(capsys, *command(begun, methods="[broken,plain,../shrunk]", subjects="[1,2]"))
+    (begun / "out" / "confusion.csv").unlink()  # as in a folder from an earlier release
+    message = refusal(capsys, *command(begun, "post_hoc=tukey", methods="[broken,plain,../shrunk]", subjects="[1,2]"))
     assert "broken.subject-1.seed-0, broken.subject-2.seed-0" in message
     assert "nonsense" in message
     assert before.items() < finished_at(begun).items()
     assert len(finished_at(begun)) == len(results_of(begun)) == 4
     assert "| broken | 0 | - |" in (begun / "out" / "tables.md").read_text()
+    confusion = pd.read_csv(begun / "out" / "confusion.csv")
+    assert confusion.groupby("method").people.min().to_dict() == {"plain": 2, "../shrunk": 2}
 
 
 @pytest.mark.parametrize("change", ["data.window_s=0.1", "+model.network.pca={emg:3}"])
@@ -90,6 +100,8 @@ def test_across_people_each_is_scored_by_a_decoder_that_never_saw_them(tmp_path)
     results = results_of(tmp_path)
     assert list(results.subject) == [1, 2, 3]
     assert results.complete.all()
+    hits = pd.read_csv(tmp_path / "out" / "confusion.csv").query("label == predicted")
+    assert list(1 - hits.share) == pytest.approx([results[f"error/{label}"].mean() for label in hits.label])
     for row in results.itertuples():
         split = json.loads((tmp_path / "out" / "cells" / row.cells / "metrics.json").read_text())["split"]
         assert not any(name.startswith(f"{row.subject}/") for name in split["train"])
@@ -113,6 +125,7 @@ def test_pooling_scores_all_folds_as_one_set(tmp_path):
         ("data: myo\nmethods: {a: [seed=1]}", "not a line of settings"),
         ("data: myo\nmethods: {a: {transfer: seed=1}}", "needs pretrain_on"),
         ("data: myo\nseeds: 3\nmethods: {a: seed=1}", "[0,1,2]"),
+        ("data: myo\npost_hoc: scheffe\nmethods: {a: seed=1}", "tukey"),
         ("methods: {a: seed=1}", "no default dataset"),
     ],
 )

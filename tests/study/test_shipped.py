@@ -65,6 +65,8 @@ def test_every_shipped_study_runs(ran, name):
     assert results.complete.all()
     assert results["accuracy" if "accuracy" in results else "nrmse"].notna().all()
     assert "Simulated data" in (ran(name) / "tables.tex").read_text()
+    assert (ran(name) / "confusion.csv").exists() == ("accuracy" in results)
+    assert (read_study(name).post_hoc == "tukey") == (name in ("amode_vs_semg", "depth_layers"))
 
 
 def test_channels_are_chosen_without_the_test_set(ran):
@@ -116,7 +118,9 @@ def test_motion_folds_are_pooled(ran):
 def test_depth_layers_report_separability_by_group(ran):
     row = pd.read_csv(ran("depth_layers") / "results.csv").iloc[0]
     assert all(row[f"separability/{group}"] > 0 for group in ("wrist", "finger", "all"))
-    assert "Separability index by gesture group" in (ran("depth_layers") / "report.html").read_text()
+    page = (ran("depth_layers") / "report.html").read_text()
+    assert "Separability index by gesture group" in page
+    assert '<img alt="layer_10"' in page.partition(">Confusion matrices</h2>")[2]
 
 
 def test_the_amode_protocol_is_three_folds_five_times(tmp_path):

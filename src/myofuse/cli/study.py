@@ -21,7 +21,7 @@ Runs methods x subjects x folds x seeds, and writes results.csv, tables and a re
 Repeating the command with the same run_dir skips the finished cells.
 
   run_dir=DIR  methods=[a,b]  data.subjects=[1,2]  seeds=[0,1,2]  networks=full  overwrite=true
-  data.split=repetitions|sessions|subjects  data.folds=K  repeats=N
+  data.split=repetitions|sessions|subjects  data.folds=K  repeats=N  post_hoc=holm|tukey
   jobs=N  hydra/launcher=submitit_slurm  hydra.launcher.partition=NAME
   Any other setting of `myofuse train` applies to every cell.
 """

@@ -13,7 +13,7 @@ from myofuse.errors import MyofuseError, name_choices
 from myofuse.files import packaged_folder
 from myofuse.settings.checks import Count, Names, Settings, Whole, as_names
 from myofuse.settings.config import packaged
-from myofuse.study.scores import SCORES
+from myofuse.study.scores import SCORES, PostHoc
 
 _COMPACT = "_compact"
 Seeds = Annotated[list[Whole], Field(min_length=1), "a list of different whole numbers, such as [0,1,2]"]
@@ -49,6 +49,7 @@ class Study(Settings):
     repeats: Count = 1
     pool: bool | None = None
     separability: dict[str, list[str]] = field(default_factory=dict)
+    post_hoc: PostHoc = "holm"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -73,6 +74,7 @@ class Options(Settings):
     seeds: Seeds | None
     repeats: Count | None
     pool: bool | None
+    post_hoc: PostHoc | None = None
 
     @classmethod
     def parse(cls, arguments: Iterable[str]) -> "Options":
@@ -101,7 +103,8 @@ class Options(Settings):
             }
             if len(methods) < len(set(chosen)):
                 raise MyofuseError("The study has both sizes of a network already. Leave out networks=full.")
-        given = {key: value for key in ("seeds", "repeats", "pool") if (value := getattr(self, key)) is not None}
+        keys = ("seeds", "repeats", "pool", "post_hoc")
+        given = {key: value for key in keys if (value := getattr(self, key)) is not None}
         return replace(study, methods=methods, settings=settings, scores=_names(self.scores) or study.scores, **given)
 
 

@@ -16,7 +16,8 @@ from myofuse.study.definition import Study
 from myofuse.training.allocation import is_own_attempt, mark_attempt
 from myofuse.training.run_folder import changes_since, read_config
 
-RESULTS, MARKDOWN, LATEX, REPORT = OUTPUTS = ("results.csv", "tables.md", "tables.tex", "report.html")
+RESULTS, CONFUSION, MARKDOWN, LATEX, REPORT = "results.csv", "confusion.csv", "tables.md", "tables.tex", "report.html"
+OUTPUTS = (RESULTS, CONFUSION, MARKDOWN, LATEX, REPORT)
 _RECORD = "study_record.yaml"
 _REMEDY = "Repeat the original command, choose another run_dir, or add overwrite=true to start again."
 

@@ -2,14 +2,17 @@
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from myofuse.evaluation import statistics
+from myofuse.reports.gesture_figures import confusion_plot
 from myofuse.reports.page import Card, Headline, Notice, Section, Table, figure_style, write_page
+from myofuse.study.confusion import as_matrix
 from myofuse.study.figures import calibration_plot, difference_plot, level_map, paired_plot, profile_plot
-from myofuse.study.scores import SCORES, Breakdown, Outcome, Score, paired
+from myofuse.study.scores import SCORES, Breakdown, Outcome, PostHoc, Score, paired
 from myofuse.study.tables import (
     TextTable,
     breakdown_table,
@@ -17,11 +20,13 @@ from myofuse.study.tables import (
     source_tables,
     subject_table,
     summary_table,
+    tested_levels,
     why_untested,
 )
 
 _HEADLINES = 4
 _UNFOLDED_PAIRS = 10
+_ANOVA_COLUMNS = ("F", "df", "p", "ε", "Corrected p", "Partial η²")
 _SPHERICITY = "The corrected p allows for unequal variances of the differences, by Greenhouse and Geisser's ε."
 
 
@@ -32,6 +37,7 @@ def write_study_report(path: Path, outcome: Outcome) -> None:
             Section("Summary", [_table_card(each) for each in overview]),
             *(Section(SCORES[name].title, list(_score_cards(outcome, name))) for name in outcome.scores),
             *(_breakdown_section(outcome, each) for each in outcome.breakdowns()),
+            Section("Confusion matrices", list(_confusion_cards(outcome))),
             Section("Failed runs", _failure_cards(outcome)),
         ]
         write_page(
@@ -69,7 +75,7 @@ def _score_cards(outcome: Outcome, name: str) -> Iterator[Card]:
         note = "The band is the population SD over people."
         yield Card("Against calibration time", note, figure=calibration_plot(curves, score), wide=True)
     note = "A grey line is one person. Blue is the mean and its population SD."
-    yield Card("Every person", note, figure=paired_plot(scores, score, letters_of(scores, score)))
+    yield Card("Every person", note, figure=paired_plot(scores, score, letters_of(scores, score, outcome.post_hoc)))
     if not statistics.can_test(scores := paired(scores)):
         yield _table_card(subject_table(outcome, name), wide=False)
         return
@@ -83,22 +89,42 @@ def _score_cards(outcome: Outcome, name: str) -> Iterator[Card]:
     rows = [[method, _number(w, 3), _p(p)] for method, (w, p) in normality.items()]
     note = f"Under p = {statistics.ALPHA} the scores do not look normal: trust the Wilcoxon test over the others."
     yield Card("Shapiro-Wilk", note, table=Table(["Method", "W", "p"], rows))
-    yield _pairs_card(pairs, score, len(scores))
+    if outcome.post_hoc == "tukey":
+        yield _tukey_card(scores, score)
+    yield _pairs_card(pairs, score, len(scores), outcome.post_hoc)
 
 
-def _pairs_card(pairs: pd.DataFrame, score: Score, people: int) -> Card:
+def _tukey_card(scores: pd.DataFrame, score: Score) -> Card:
+    rows = [
+        [*_difference_cells(pair, score), _number(pair.q, 2), _p(pair.p)]
+        for pair in statistics.tukey_tests(scores).itertuples()
+    ]
+    note = (
+        "First minus second. The intervals and p hold for all pairs at once. All pairs share the ANOVA's error term, "
+        "which suits them less the further ε is under 1. The letters follow this test if the ANOVA's p is under "
+        f"{statistics.ALPHA}, and are otherwise all a."
+    )
+    table = Table(["First", "Second", "Difference", "95 % interval", "q", "p"], rows, text_columns=2)
+    return Card("Tukey's test", note, table=table, wide=True, folded=len(rows) > _UNFOLDED_PAIRS)
+
+
+def _difference_cells(pair: Any, score: Score) -> list[str]:
+    interval = "-" if np.isnan(pair.low) else f"{score.text(pair.low)} to {score.text(pair.high)}"
+    return [pair.first, pair.second, score.text(pair.difference), interval]
+
+
+def _pairs_card(pairs: pd.DataFrame, score: Score, people: int, post_hoc: PostHoc) -> Card:
     rows = [
         [
-            pair.first,
-            pair.second,
-            score.text(pair.difference),
-            "-" if np.isnan(pair.low) else f"{score.text(pair.low)} to {score.text(pair.high)}",
+            *_difference_cells(pair, score),
             _number(pair.dz, 2),
             *map(_p, (pair.t_p, pair.t_holm_p, pair.wilcoxon_p, pair.wilcoxon_holm_p)),
         ]
         for pair in pairs.itertuples()
     ]
-    note = "First minus second. Cohen's dz is the mean difference over its sample SD. The letters follow the t-test."
+    note = "First minus second. Cohen's dz is the mean difference over its sample SD."
+    if post_hoc == "holm":
+        note += " The letters follow the t-test."
     if not statistics.wilcoxon_can_reject(people, len(pairs)):
         note += (
             f" {people} people are too few for a corrected Wilcoxon test to reach p = {statistics.ALPHA}, however "
@@ -127,7 +153,37 @@ def _breakdown_section(outcome: Outcome, breakdown: Breakdown) -> Section:
         effects = statistics.repeated_measures_anova(scores, ["method", breakdown.factor])
         note = f"{len(whole)} people. {_SPHERICITY}"
         cards.append(Card("Two-way repeated-measures ANOVA", note, table=_anova_table(effects), wide=True))
+    if tested_levels(breakdown):
+        cards.append(_focused_card(breakdown, outcome.post_hoc))
     return Section(table.title, cards)
+
+
+def _focused_card(breakdown: Breakdown, post_hoc: PostHoc) -> Card:
+    """Whether the methods differ at each level, on the same people as that level's letters."""
+    levels, rows = tested_levels(breakdown), []
+    for level, scores in levels.items():
+        (effect,) = statistics.repeated_measures_anova(scores.to_numpy(), ["method"])
+        rows.append([level, str(len(scores)), *_anova_cells(effect), _p(statistics.bonferroni(effect.p, len(levels)))])
+        if post_hoc == "tukey":
+            rows[-1].append(breakdown.score.text(statistics.tukey_margin(scores, len(levels))))
+    columns = [breakdown.factor.capitalize(), "People", *_ANOVA_COLUMNS, "Bonferroni p"]
+    note = f"The effect of the method. {_SPHERICITY} The Bonferroni p is the plain p times {len(levels)}."
+    if post_hoc == "tukey":
+        columns.append("Tukey's margin")
+        note += f" Where it is under {statistics.ALPHA}, means further apart than the margin share no letter."
+    title = f"One-way repeated-measures ANOVA for each {breakdown.factor}"
+    return Card(title, note, table=Table(columns, rows), wide=True)
+
+
+def _confusion_cards(outcome: Outcome) -> Iterator[Card]:
+    if outcome.confusion.empty:
+        return
+    for method, rows in outcome.confusion.groupby("method", sort=False):
+        fewest, most = rows["people"].min(), rows["people"].max()
+        people = f"{fewest} to {most}" if fewest < most else str(most)
+        whose = f"the mean of {people} people" if most > 1 else "one person"
+        note = f"Percent of each performed gesture's windows; {whose}."
+        yield Card(str(method), note, figure=confusion_plot(as_matrix(rows)))
 
 
 def _failure_cards(outcome: Outcome) -> list[Card]:
@@ -140,19 +196,18 @@ def _table_card(table: TextTable, wide: bool = True) -> Card:
 
 
 def _anova_table(effects: Sequence[statistics.Effect]) -> Table:
-    rows = [
-        [
-            each.name,
-            _number(each.f, 2),
-            f"{each.df}, {each.error_df}",
-            _p(each.p),
-            _number(each.epsilon, 2),
-            _p(each.corrected_p),
-            _number(each.partial_eta_squared, 2),
-        ]
-        for each in effects
+    return Table(["Effect", *_ANOVA_COLUMNS], [[each.name, *_anova_cells(each)] for each in effects])
+
+
+def _anova_cells(effect: statistics.Effect) -> list[str]:
+    return [
+        _number(effect.f, 2),
+        f"{effect.df}, {effect.error_df}",
+        _p(effect.p),
+        _number(effect.epsilon, 2),
+        _p(effect.corrected_p),
+        _number(effect.partial_eta_squared, 2),
     ]
-    return Table(["Effect", "F", "df", "p", "ε", "Corrected p", "Partial η²"], rows)
 
 
 def _number(value: float, digits: int) -> str:

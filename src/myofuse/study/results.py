@@ -9,12 +9,18 @@ import pandas as pd
 from myofuse.evaluation.metrics import score_gestures, score_motion
 from myofuse.reports.run_results import RunResults
 from myofuse.study.cells import Cell
+from myofuse.study.confusion import mean_confusion
 from myofuse.study.plan import Plan
 from myofuse.study.scores import SCORES
 
 
 def collect_results(plan: Plan, pool: bool | None) -> pd.DataFrame:
     """`complete` is false where some of a person's cells for the method are missing."""
+    return collect(plan, pool)[0]
+
+
+def collect(plan: Plan, pool: bool | None) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The results and the mean confusion matrices, from one reading of the cells' predictions."""
     groups = defaultdict(list)
     for index, cell in enumerate(plan.cells):
         if cell.ready and cell.run.finished:
@@ -36,10 +42,13 @@ def collect_results(plan: Plan, pool: bool | None) -> pd.DataFrame:
         if (run := plan.separability.get(key)) and run.finished:
             row |= {f"separability/{group}": value for group, value in run.metrics()["scores"].items()}
         row |= {"complete": done[key] == (planned[key] or planned_for_all[key[0]]), "cells": row.pop("cells")}
-    table = pd.DataFrame(rows).dropna(axis="columns", how="all")
+    confusion = mean_confusion(
+        (row["method"], row["subject"], row["confusion"]) for row in rows if row["complete"] and "confusion" in row
+    )
+    table = pd.DataFrame(rows).drop(columns="confusion", errors="ignore").dropna(axis="columns", how="all")
     if len({each.run.settings["transfer"]["fraction"] for each in plan.cells if each.run.command == "transfer"}) < 2:
         table = table.drop(columns=["strategy", "calibration_s"], errors="ignore")
-    return table.astype({"fold_seed": "Int64"}) if "fold_seed" in table else table
+    return table.astype({"fold_seed": "Int64"}) if "fold_seed" in table else table, confusion
 
 
 def _rows(cells: Sequence[Cell]) -> Iterator[dict[str, Any]]:
@@ -81,12 +90,13 @@ def _calibration(metrics: Sequence[dict[str, Any]]) -> dict[str, Any]:
     return {"strategy": transfers[0]["strategy"], "calibration_s": seconds}
 
 
-def _gesture_scores(predictions: pd.DataFrame, classes: Sequence[str]) -> dict[str, float]:
+def _gesture_scores(predictions: pd.DataFrame, classes: Sequence[str]) -> dict[str, Any]:
     scores = score_gestures(predictions, classes)
     return {
         **{name: scores[name] for name in SCORES if name in scores},
         "error": 1 - scores["accuracy"],
         **{f"error/{label}": 1 - own["recall"] for label, own in scores["per_class"].items()},
+        "confusion": scores["confusion"],
     }
 
 

@@ -12,7 +12,7 @@ from myofuse.study.cells import PlannedRun
 from myofuse.study.definition import Options, Study
 from myofuse.study.executors import Executor
 from myofuse.study.plan import Compose, Plan
-from myofuse.study.results import collect_results
+from myofuse.study.results import collect
 from myofuse.study.scores import Outcome
 from myofuse.study.tables import as_latex, as_markdown, score_tables
 
@@ -44,8 +44,11 @@ def run_study(
         _do(ready_cells(), "cells", execute)
 
         failures = _by_cause(run for run in [*groundwork, *ready_cells()] if not run.finished)
-        results = collect_results(plan, study.pool)
-        outcome = Outcome(study.title, study.description, results, list(study.methods), study.scores, failures)
+        results, confusion = collect(plan, study.pool)
+        methods = list(study.methods)
+        outcome = Outcome(
+            study.title, study.description, results, methods, study.scores, failures, study.post_hoc, confusion
+        )
         study_folder.remove_outputs(folder)
         if not results.empty:
             _write(folder, outcome, options.report)
@@ -71,6 +74,8 @@ def _by_cause(failed: Iterable[PlannedRun]) -> dict[str, list[str]]:
 
 def _write(folder: Path, outcome: Outcome, report: bool) -> None:
     write_csv(folder / study_folder.RESULTS, outcome.results)
+    if not outcome.confusion.empty:
+        write_csv(folder / study_folder.CONFUSION, outcome.confusion.assign(simulated=outcome.simulated))
     tables = score_tables(outcome)
     write_text(folder / study_folder.MARKDOWN, as_markdown(outcome.title, tables))
     write_text(folder / study_folder.LATEX, as_latex(tables))

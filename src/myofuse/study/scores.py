@@ -1,12 +1,15 @@
 """A study's results as one score a person and method, and how each score is shown."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Literal
 
 import pandas as pd
 
 from myofuse.recording import natural_order
+
+PostHoc = Literal["holm", "tukey"]
 
 
 @dataclass(frozen=True)
@@ -61,6 +64,8 @@ class Outcome:
     methods: Sequence[str]
     asked_scores: Sequence[str]
     failures: Mapping[str, Sequence[str]]  # the runs that failed, by cause
+    post_hoc: PostHoc = "holm"  # the test that the letters follow
+    confusion: pd.DataFrame = field(default_factory=pd.DataFrame)  # confusion.csv; empty for motion
 
     @cached_property
     def _complete(self) -> pd.DataFrame:

@@ -1,14 +1,21 @@
 """A study's tables, and how they are written as Markdown and LaTeX."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import pandas as pd
 
-from myofuse.evaluation.statistics import ALPHA, FEWEST_PEOPLE, can_test, pairwise_tests, shared_letters
+from myofuse.evaluation.statistics import (
+    ALPHA,
+    FEWEST_PEOPLE,
+    can_test,
+    pairwise_tests,
+    shared_letters,
+    tukey_differing,
+)
 from myofuse.recording import natural_order
-from myofuse.study.scores import SCORES, Breakdown, Outcome, Score, paired
+from myofuse.study.scores import SCORES, Breakdown, Outcome, PostHoc, Score, paired
 
 _LATEX = {
     **{character: f"\\{character}" for character in "&%$#_{}"},
@@ -46,15 +53,16 @@ def summary_table(outcome: Outcome) -> TextTable:
     names = list(dict.fromkeys([*outcome.scores, "seconds"]))
     tables = {name: outcome.per_person(name) for name in names}
     headline = tables[names[0]]
-    columns = [_means(tables[name], SCORES[name], with_letters=name != "seconds") for name in names]
+    letters = {name: letters_of(tables[name], SCORES[name], outcome.post_hoc) for name in names if name != "seconds"}
+    columns = [_means(tables[name], SCORES[name], letters.get(name, {})) for name in names]
     rows = [[each, str(headline[each].count()), *(column[each] for column in columns)] for each in outcome.methods]
-    caption = f"{outcome.setting} Mean ± population SD over people. {_letters_note(headline)}"
+    caption = f"{outcome.setting} Mean ± population SD over people. {_letters_note(headline, outcome.post_hoc)}"
     return TextTable("Means", caption, ["Method", "People", *(SCORES[name].title for name in names)], rows)
 
 
 def subject_table(outcome: Outcome, name: str) -> TextTable:
     score, scores = SCORES[name], outcome.per_person(name)
-    letters = letters_of(scores, score)
+    letters = letters_of(scores, score, outcome.post_hoc)
     rows = [
         [
             method,
@@ -64,17 +72,24 @@ def subject_table(outcome: Outcome, name: str) -> TextTable:
         for method, own in scores.items()
     ]
     columns = ["Method", *scores.index, "Mean", "SD", *(["Letters"] if letters else [])]
-    caption = f"{outcome.setting} SD is the population's. {_letters_note(scores)}"
+    caption = f"{outcome.setting} SD is the population's. {_letters_note(scores, outcome.post_hoc)}"
     return TextTable(f"{score.title} by subject", caption, columns, rows)
 
 
 def breakdown_table(outcome: Outcome, breakdown: Breakdown) -> TextTable:
-    cells = pd.DataFrame({level: _means(scores, breakdown.score) for level, scores in breakdown.levels.items()})
+    score, families = breakdown.score, len(tested_levels(breakdown))
+    cells = pd.DataFrame(
+        {
+            level: _means(scores, score, letters_of(scores, score, outcome.post_hoc, families))
+            for level, scores in breakdown.levels.items()
+        }
+    )
     corner = "Method"
     if cells.shape[1] > len(cells):  # a long table fits a page, and a wide one does not
         cells, corner = cells.T, breakdown.factor.capitalize()
     rows = [[name, *row] for name, row in cells.iterrows()]
-    note = _letters_note(max(breakdown.levels.values(), key=lambda scores: len(paired(scores))))
+    fullest = max(breakdown.levels.values(), key=lambda scores: len(paired(scores)))
+    note = _letters_note(fullest, outcome.post_hoc, f"{families} {breakdown.factor}s" if families > 1 else "")
     setting = outcome.setting
     if breakdown.name == "separability":
         setting = f"{setting.partition(';')[0]}; all recordings."
@@ -97,12 +112,19 @@ def source_tables(outcome: Outcome) -> Iterator[TextTable]:
         yield TextTable(f"{SCORES[name].title} of {method} by pair", caption, ["From", *people], rows)
 
 
-def letters_of(scores: pd.DataFrame, score: Score) -> dict[str, str]:
-    """Empty where there are too few people or methods to test."""
+def tested_levels(breakdown: Breakdown) -> dict[str, pd.DataFrame]:
+    """The paired scores of each level that can be tested. Bonferroni's correction counts these."""
+    return {level: whole for level, scores in breakdown.levels.items() if can_test(whole := paired(scores))}
+
+
+def letters_of(scores: pd.DataFrame, score: Score, post_hoc: PostHoc = "holm", families: int = 1) -> dict[str, str]:
+    """Empty where there are too few people or methods to test. Only Tukey's test is corrected for `families`."""
     if not can_test(scores := paired(scores)):
         return {}
-    pairs = pairwise_tests(scores, with_wilcoxon=False)
     ranked = scores.mean().sort_values(ascending=not score.higher_is_better, kind="stable").index
+    if post_hoc == "tukey":
+        return shared_letters(list(ranked), tukey_differing(scores, families))
+    pairs = pairwise_tests(scores, with_wilcoxon=False)
     differing = pairs[pairs["t_holm_p"] < ALPHA]
     return shared_letters(list(ranked), zip(differing["first"], differing["second"], strict=True))
 
@@ -114,17 +136,18 @@ def why_untested(scores: pd.DataFrame) -> str:
     return f"Too few people to test: {len(scores)} with every method, and {FEWEST_PEOPLE} are needed."
 
 
-def _letters_note(scores: pd.DataFrame) -> str:
+def _letters_note(scores: pd.DataFrame, post_hoc: PostHoc, families: str = "") -> str:
     if not can_test(paired(scores)):
         return why_untested(scores)
-    return (
-        f"Methods that share a letter do not differ significantly (paired t-tests on {len(paired(scores))} people, "
-        f"Holm-corrected, at {ALPHA}); a is best."
-    )
+    people = len(paired(scores))
+    test = f"paired t-tests on {people} people, Holm-corrected"
+    if post_hoc == "tukey":
+        test = f"ANOVA, then Tukey's test, on {people} people"
+        test += f", Bonferroni-corrected for {families}" if families else ""
+    return f"Methods that share a letter do not differ significantly ({test}, at {ALPHA}); a is best."
 
 
-def _means(scores: pd.DataFrame, score: Score, with_letters: bool = True) -> dict[str, str]:
-    letters = letters_of(scores, score) if with_letters else {}
+def _means(scores: pd.DataFrame, score: Score, letters: Mapping[str, str]) -> dict[str, str]:
     cells = {}
     for method, own in scores.items():
         spread = f" ± {score.text(own.std(ddof=0))}" if own.count() > 1 else ""
