@@ -14,7 +14,8 @@ from myofuse.decoder import Decoder
 from myofuse.recording import Recording, Stream
 
 GESTURES = ["rest", "fist", "point"]
-QUICKER = {"extra_trees": ["model.network.trees=4"]}
+_COARSE = "model.inputs.bmode.stages.grid.cells=[4,4]"
+QUICKER = {"ridge": [_COARSE], "extra_trees": [_COARSE, "model.network.trees=4"]}
 
 
 def gesture_recording(label="fist", repetition=1, subject="1", seconds=1.5, channels=4, rate=1000, **fields):
