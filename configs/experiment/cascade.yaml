@@ -3,9 +3,12 @@ defaults:
   - override /model: cascade
 
 fit:
-  batch_size: 4
-  sequence_s: 0.4
+  batch_size: 8
+  sequence_s: 0.1
   learning_rate: 0.002
   patience: 15
+  augment:
+    emg:
+      - {name: gain, sd: 0.1, axis: 1}
 trainer:
-  max_epochs: 40
+  max_epochs: 20

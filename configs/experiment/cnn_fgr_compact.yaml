@@ -9,7 +9,7 @@ fit:
   label_smoothing: 0.1
   augment:
     emg:
-      - {name: gain, sd: 0.3, axis: 0, log: true}
+      - {name: gain, sd: 0.15, axis: 0, log: true}
       - {name: gain, sd: 0.4, axis: null, log: true}
 trainer:
   max_epochs: 24

@@ -3,7 +3,11 @@ defaults:
   - override /model: emgnet
 
 fit:
-  batch_size: 32
-  epoch_share: 0.25
+  batch_size: 16
+  label_smoothing: 0.1
+  augment:
+    emg:
+      - {name: gain, sd: 0.1, axis: 0}
+      - {name: gain, sd: 0.2, axis: null}
 trainer:
   max_epochs: 20

@@ -1,5 +1,5 @@
 task: regression
-step_s: 0.016667 # one frame at 60 Hz: 16 sEMG samples at 960 Hz
+step_s: ${data.step_s} # in the paper one frame at 60 Hz, or 16 sEMG samples at 960 Hz
 inputs:
   emg:
     stages:
@@ -8,13 +8,13 @@ inputs:
       - {name: envelope, cutoff_hz: 6, order: 4, zero_phase: false}
     window_s: 0.1
     features: {name: envelope_spectrum}
-    scaling: element
+    scaling: column # each channel as a whole, as in the paper, so that empty bins stay empty
   bmode:
     stages:
       - {name: crop, box: "${data.crop}"}
       - {name: block_correlation, block: 16, floor: 10}
     features: {name: latest}
-    scaling: global
+    scaling: element
   ultrasound:
     features: {name: latest}
     scaling: element
@@ -26,3 +26,4 @@ network:
   downsampling_widths: [3, 8, 16, 32, 64]
   hidden: 100
   context: 4
+  scaled_start: true

@@ -2,16 +2,17 @@ defaults:
   - cascade
   - _self_
 
-step_s: ${data.step_s}
 inputs:
   emg:
     pad: true
     features: {bins: 2, log: true, floor: 0.001}
+    scaling: element
   bmode:
     stages:
       - {name: crop, box: "${data.crop}"}
       - {name: block_correlation, block: 16, floor: 10}
       - {name: grid, cells: [35, 5]} # depth tells more than width, and the network works on a seventh of the map
+    scaling: global
 network:
   upsampling_widths: [4]
   downsampling_widths: [12]
@@ -19,3 +20,4 @@ network:
   context: 8
   stride: 3
   dropout: 0.1
+  scaled_start: false

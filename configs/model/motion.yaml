@@ -10,10 +10,11 @@ inputs:
   bmode:
     stages:
       - {name: crop, box: "${data.crop}"}
+      - {name: optical_flow}
       - {name: grid, cells: [35, 4]}
       - {name: averages, times_s: [0.016, 0.065, 0.26, 1]}
-    features: {name: root, power: 0.5}
-    scaling: global
+    features: {name: flow_maps, power: 0.5}
+    scaling: channel
   amode:
     stages:
       - {name: echo_envelope}

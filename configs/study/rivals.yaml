@@ -1,6 +1,7 @@
 title: CNN-FGR and its rivals
 description: The feature sets, classifiers and networks that CNN-FGR's paper compares it with.
 data: biopatrec
+settings: fit.validation_share=0 # the networks fit on as many repetitions as the classical methods
 methods:
   cnn_fgr_compact: experiment=cnn_fgr_compact
   td_ar_pnn: experiment=td_ar_pnn

@@ -1,7 +1,7 @@
 title: Wavelets
 description: CNN-FGR on the maps of six mother wavelets.
 data: biopatrec
-settings: experiment=cnn_fgr_compact
+settings: experiment=cnn_fgr_compact fit.validation_share=0
 methods:
   gaus1: model.inputs.emg.features.wavelet=gaus1
   mexh: model.inputs.emg.features.wavelet=mexh

@@ -5,6 +5,7 @@ from scipy import signal
 
 from myofuse import MyofuseError
 from myofuse.features.base import Signal
+from myofuse.features.derivation import Neighbours
 from myofuse.features.filters import Butterworth, Envelope
 from myofuse.features.spectrum import EnvelopeSpectrum
 
@@ -57,3 +58,9 @@ def test_the_spectrum_equals_numpy():
     expected = np.abs(np.fft.fft(windows.double().numpy())).transpose(0, 2, 1)
     np.testing.assert_allclose(EnvelopeSpectrum(EMG, 96)(windows), expected, rtol=1e-5, atol=1e-4)
     assert EnvelopeSpectrum(EMG, 96, bins=3, log=True)(torch.zeros(1, 4, 96)).isfinite().all()
+
+
+@pytest.mark.parametrize(("channels", "added"), [([1], []), ([1, 3], [-2]), ([1, 3, 7], [-6, 2, 4])])
+def test_each_pair_of_neighbours_is_subtracted_once(channels, added):
+    stage = Neighbours(Signal(1000, (len(channels),)))
+    assert stage(np.array([channels], np.float32)).tolist() == [channels + added]

@@ -1,10 +1,13 @@
 import pytest
 import torch
+from torch.nn import functional
 
 from benchmarks.plain_cascade import plain_forward, stacked
 from myofuse.models.base import Problem
 from myofuse.models.cascade import Adapter, Cascade
 from myofuse.models.cnn_fgr import CnnFgr
+from myofuse.models.pooled_convolution import pooled_convolution
+from tests.factories import decoder_for, table_for
 
 
 def cascade(shapes, **settings):
@@ -56,3 +59,68 @@ def test_a_single_live_frame_is_encoded_as_in_a_batch():
     with torch.no_grad():
         alone = network.encode({name: each[:, :1] for name, each in frames.items()})
         torch.testing.assert_close(alone, network.encode(frames)[:, :1], atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize(("shape", "threads"), [((2, 1, 1, 1), 1), ((3, 3, 7, 10), 1), ((5, 1, 400, 301), 2)])
+def test_the_compiled_layer_equals_the_librarys_with_its_gradients(shape, threads, monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
+    torch.manual_seed(0)
+    # Whole numbers are exact in any order, and often tie, where the first pixel must win.
+    maps, weight, bias = tensors = [
+        torch.randint(-2, 3, size).float().requires_grad_() for size in (shape, (4, shape[1], 2, 2), (4,))
+    ]
+    ours = pooled_convolution(*tensors)
+    theirs = functional.max_pool2d(functional.conv2d(maps, weight, bias, padding=1), 2).relu()
+    assert torch.equal(ours, theirs)
+    above = torch.randint_like(ours, -2, 3)
+    torch.testing.assert_close(*(torch.autograd.grad(each, tensors, above) for each in (ours, theirs)), atol=0, rtol=0)
+
+
+def test_the_compiled_layer_does_not_hide_a_nan():
+    maps = torch.ones(1, 1, 4, 4)
+    maps[0, 0, 0, 0] = torch.nan
+    assert pooled_convolution(maps, torch.ones(1, 1, 2, 2), torch.zeros(1))[0, 0].isnan().tolist() == [
+        [True, False],
+        [False, False],
+    ]
+
+
+def test_the_full_cascade_equals_the_plain_one_through_the_compiled_layers():
+    network, frames = cascade({"emg": (96, 4)}), {"emg": torch.randn(1, 5, 96, 4)}
+    torch.testing.assert_close(network(frames)[0], plain_forward(network, stacked(frames, 4)))
+
+
+def test_a_scaled_start_opens_every_unit_and_is_not_a_fit():
+    table = table_for("cascade", modalities=["emg"])
+    network, frames = table.decoder.network, table.scaled(table.valid.nonzero()[0])["emg"]
+    with torch.no_grad():
+        features = network.downsampling["emg"](network.upsampling["emg"](frames)).unflatten(1, (64, -1))
+        gates = network.encode({"emg": frames[None]})[0] - network.lstm.bias_hh
+    assert (features.amax((0, 2)) > 0).all()
+    assert gates.std(0).mean() == pytest.approx(0.3, rel=0.5)
+    assert gates.mean(0).abs().max() < 0.3
+    assert not table.decoder.fitted
+
+
+def test_trained_weights_are_never_started_again():
+    decoder = decoder_for("cascade", modalities=["ultrasound"])
+    decoder.count_as_fitted()
+    before = decoder.network.lstm.weight_ih.clone()
+    frames = torch.randn(9, *decoder.frontends["ultrasound"].feature_shape)
+    decoder.start_from_data([({"ultrasound": frames}, torch.zeros(9, 2))])
+    assert torch.equal(decoder.network.lstm.weight_ih, before)
+
+
+def test_the_cascade_scales_each_channel_as_a_whole():
+    table = table_for("cascade", modalities=["emg"])
+    spectra = table.scaled(table.valid.nonzero()[0])["emg"]
+    torch.testing.assert_close(spectra.std((0, 1)), torch.ones(spectra.shape[2]), atol=1e-3, rtol=0)
+    assert spectra[:, len(spectra[0]) // 2].std(0).max() < 0.05  # the emptiest bin is not blown up
+
+
+def test_cnn_fgrs_last_relu_starts_open_and_cuts_negative_maps():
+    network = CnnFgr(Problem("classification", {"emg": (2, 8, 8)}, tuple("abc"), 0.05), final_relu=True).eval()
+    maps = {"emg": torch.randn(4, 1, 2, 8, 8)}
+    assert (network(maps) > 1).all()
+    network.head.bias.data[0] = -100
+    assert not network(maps)[..., 0].any()

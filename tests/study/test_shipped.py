@@ -82,6 +82,21 @@ def test_channels_are_chosen_without_the_test_set(ran):
     assert pd.read_csv(cells.parent / "results.csv").channels[0] == best.replace("-", "+")
 
 
+def test_validation_scores_stand_beside_the_test_scores_where_asked_for(ran):
+    row = pd.read_csv(ran("modalities") / "results.csv").iloc[0]
+    validation = read(ran("modalities") / "cells" / row.cells, "metrics.json")["validation"]
+    assert row.validation_moving_smoothed_nrmse == pytest.approx(validation["moving_smoothed_nrmse"])
+    assert row.validation_moving_smoothed_nrmse != pytest.approx(row.moving_smoothed_nrmse)
+    assert "validation_" not in (ran("upsampling") / "results.csv").read_text()
+
+
+def test_the_arms_of_map_vs_raw_differ_in_their_features_alone(tmp_path):
+    plan = Plan(read_study("map_vs_raw"), GESTURES, compose, tmp_path, 1)
+    raw, mapped = ({key: each.run.settings[key] for key in ("model", "fit", "trainer")} for each in plan.cells)
+    assert raw["model"]["inputs"]["emg"].pop("features") != mapped["model"]["inputs"]["emg"].pop("features")
+    assert raw == mapped
+
+
 def test_strategies_share_a_pretraining_that_leaves_the_person_out(ran, capsys):
     folder = ran("transfer_strategies")
     assert len(list(folder.glob("cells/pretraining.*"))) == 2
@@ -139,5 +154,5 @@ def test_the_amode_protocol_is_three_folds_five_times(tmp_path):
 
 def test_networks_can_be_full_size():
     options = Options.parse(["networks=full"])
-    assert options.applied_to(read_study("wavelets")).settings == ["experiment=cnn_fgr"]
+    assert options.applied_to(read_study("wavelets")).settings[0] == "experiment=cnn_fgr"
     assert options.applied_to(read_study("motion")).methods["cascade"].settings == ["experiment=cascade"]

@@ -78,4 +78,5 @@ def fit_on_loader(decoder: Decoder, loader: Any) -> None:
         decoder.target_range.copy_(targets.nan_to_num(-torch.inf).amax(0) - decoder.target_minimum)
         if not (decoder.target_range > 0).all():
             raise MyofuseError("A target is constant or masked in all the loader's batches. Leave it out.")
+    decoder.start_from_data(Loader(scaled))
     decoder.network.fit(Loader(scaled))

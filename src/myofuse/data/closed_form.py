@@ -20,6 +20,7 @@ from myofuse.recording import Stream
 def fit_closed_form(table: FrameTable, network: bool = True) -> None:
     fit_input_scaling(table)
     fit_target_scaling(table)
+    table.decoder.start_from_data(ScaledExamples(table, table.decoder.target_range.device))
     if network:
         fit_network(table)
     fit_baselines(table)

@@ -215,8 +215,8 @@ class RecordingDataModule(FrameDataModule):
         >>> recordings = myofuse.load_dataset("simulated_gestures", repetitions=4, duration_s=1)
         >>> data = myofuse.RecordingDataModule(recordings, "cnn_fgr_compact")
         >>> features, targets = next(iter(data.train_dataloader()))
-        >>> features["emg"].shape  # batch, time, channels, scales, bins
-        torch.Size([128, 1, 6, 8, 5])
+        >>> features["emg"].shape  # batch, time, channels and their differences, scales, bins
+        torch.Size([128, 1, 12, 8, 5])
     """
 
     def __init__(

@@ -102,8 +102,9 @@ class Frontend(nn.Module):
         with torch.no_grad():
             self.feature_shape = tuple(self.features(torch.zeros(1, *self.staged_shape, self.length)).shape[1:])
 
-        own_axes = {"element": len(self.feature_shape), "channel": 1, "global": 0, "none": 0}
-        shape = [size if axis < own_axes[spec["scaling"]] else 1 for axis, size in enumerate(self.feature_shape)]
+        axes = range(len(self.feature_shape))
+        own_axes = {"element": axes, "channel": axes[:1], "column": axes[-1:]}.get(spec["scaling"], ())
+        shape = [size if axis in own_axes else 1 for axis, size in enumerate(self.feature_shape)]
         self.register_buffer("mean", torch.zeros(shape))
         self.register_buffer("deviation", torch.ones(shape))
         self.baseline = Baseline()
@@ -131,7 +132,8 @@ class Frontend(nn.Module):
             return
         count, total, squares = 0, torch.zeros(()).double(), torch.zeros(()).double()
         for batch in batches:
-            grouped = batch.reshape(len(batch), self.mean.numel(), -1).double()
+            own_first = batch.movedim(-1, 1) if self.spec["scaling"] == "column" else batch
+            grouped = own_first.reshape(len(batch), self.mean.numel(), -1).double()
             count += grouped.shape[0] * grouped.shape[2]
             total, squares = total + grouped.sum((0, 2)), squares + grouped.square().sum((0, 2))
         mean = total / count

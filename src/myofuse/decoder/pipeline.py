@@ -13,7 +13,7 @@ from torch.nn.parameter import is_lazy
 from myofuse.decoder.framing import Framer, Frames
 from myofuse.decoder.frontend import Frontend, FrontendSpec
 from myofuse.errors import MyofuseError
-from myofuse.models.base import NETWORKS, Inputs, Problem
+from myofuse.models.base import NETWORKS, Examples, Inputs, Problem
 from myofuse.settings.recipe import Block, Task
 
 # Consecutive frames: their times, their features by modality, and by modality which of them are sound.
@@ -77,6 +77,12 @@ class Pipeline(nn.Module):
 
     def count_as_untrained(self) -> None:
         self._initial_sums = self._sums() or None
+
+    def start_from_data(self, examples: Examples) -> None:
+        """Let a new network choose its starting weights, which does not make it a fitted one."""
+        if not self.fitted:
+            self.network.start_from_data(examples)
+            self.count_as_untrained()
 
     def for_inference(self) -> Self:
         """Itself, or a copy if it is in training or on a GPU: a callback may use a decoder in the midst of a fit."""

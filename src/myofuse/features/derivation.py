@@ -1,10 +1,11 @@
-"""Single sEMG channels derived from four monopolar electrodes at the corners of an ultrasound probe."""
+"""sEMG channels that are sums and differences of others."""
 
 import numpy as np
 
 from myofuse.errors import MyofuseError, name_choices
 from myofuse.features.base import STAGES, Signal, Stage
 
+# Of four monopolar electrodes at the corners of an ultrasound probe.
 DERIVATIONS = {
     "M1": (1, 0, 0, 0),
     "M2": (0, 1, 0, 0),
@@ -38,3 +39,21 @@ class Derivation(Stage):
 
     def describe(self) -> dict[str, object]:
         return {} if self.weights is None else {"weights": self.weights[:, 0].tolist()}
+
+
+@STAGES.register("neighbours")
+class Neighbours(Stage):
+    """The channels, then each minus the one before it, around the ring.
+
+    The power of a difference tells how alike two neighbours are, which each channel's own power does not.
+    """
+
+    def __init__(self, signal: Signal) -> None:
+        count = signal.shape[0]
+        self._pairs = count if count > 2 else count - 1
+
+    def __call__(self, chunk: np.ndarray) -> np.ndarray:
+        return np.hstack([chunk, (chunk - np.roll(chunk, 1, axis=1))[:, : self._pairs]])
+
+    def describe(self) -> dict[str, object]:
+        return {"appends": f"channel[i] - channel[i - 1] for i under {self._pairs}, where channel[-1] is the last"}

@@ -13,17 +13,17 @@ Cells = Annotated[tuple[Count | None, Count | None], "[rows, columns], each a po
 
 @STAGES.register("grid")
 class Grid(Stage):
-    """Local means on a grid of `cells`, [rows, columns]: (time, height, width) -> (time, rows, columns).
+    """Local means on a grid of `cells`, [rows, columns]: (time, ..., height, width) -> (time, ..., rows, columns).
 
     Each mean has triangular weights that reach the centres of its neighbours, so the map changes smoothly as tissue
     or the probe moves. An axis given as `None`, or no longer than asked for, is kept as it is.
     """
 
     def __init__(self, signal: Signal, *, cells: Cells) -> None:
-        if len(signal.shape) != 2:
+        if len(signal.shape) < 2:
             raise MyofuseError(f"grid needs grey images, or transducers x depth, not samples of shape {signal.shape}.")
         self._rows, self._columns = (
-            _triangles(min(count or size, size), size) for count, size in zip(cells, signal.shape, strict=True)
+            _triangles(min(count or size, size), size) for count, size in zip(cells, signal.shape[-2:], strict=True)
         )
 
     def __call__(self, chunk: np.ndarray) -> np.ndarray:

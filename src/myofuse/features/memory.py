@@ -19,6 +19,10 @@ Times = Annotated[
 ]
 
 
+def starting_samples(rate_hz: float) -> int:
+    return max(1, round(_START_S * rate_hz))
+
+
 @STAGES.register("averages")
 class Averages(Stage):
     """Exponential averages of every value: (time, *shape) -> (time, len(times_s), *shape).
@@ -29,7 +33,7 @@ class Averages(Stage):
     def __init__(self, signal: Signal, *, times_s: Times) -> None:
         pairs = [each if isinstance(each, tuple) else (each, each) for each in times_s]
         self._weights = -np.expm1(-1 / (signal.rate_hz * np.array(pairs, dtype=np.float64)))
-        self._starting = max(1, round(_START_S * signal.rate_hz))
+        self._starting = starting_samples(signal.rate_hz)
         self._state = np.zeros((len(pairs), math.prod(signal.shape)))
         self._seen = 0
 

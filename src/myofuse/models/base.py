@@ -128,6 +128,9 @@ class Network(nn.Module):
         {modality: (time, *features)} with class indices (time,) or scaled targets (time, outputs), NaN where masked.
         """
 
+    def start_from_data(self, examples: Examples) -> None:
+        """Choose the starting weights by the `examples`, as `fit` gets them. It is not called for trained weights."""
+
     def fit_further(self, examples: Examples) -> None:
         """As `fit`, but keeping what the present weights know, where a closed form allows that."""
         self.fit(examples)

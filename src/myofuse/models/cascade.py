@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from itertools import pairwise
 from typing import Annotated
 
@@ -11,10 +12,16 @@ from pydantic import Field
 from torch import Tensor, nn
 from torch.nn import functional
 
-from myofuse.models.base import NETWORKS, Inputs, Network, Problem
+from myofuse.models.base import NETWORKS, Examples, Inputs, Network, Problem
+from myofuse.models.cascade_start import spread_frames, standardise
+from myofuse.models.pooled_convolution import pooled_convolution
 from myofuse.settings.checks import Count, Share
 
 _ADAPTER_UNITS = 96
+_FEW_CHANNELS, _MANY_PIXELS = 3, 4096
+# Of a start from the data. Hidden maps begin this many deviations above ReLU's edge. Features and gates begin small,
+# since Adam moves thousands of weights into one gate at once, and would saturate it.
+_OPEN, _FEATURE_SD, _GATE_SD = 0.5, 0.25, 0.3
 Widths = Annotated[Sequence[Count], Field(min_length=1), "a list of at least one width, each from 1 up"]
 
 
@@ -43,8 +50,8 @@ class Adapter(nn.Module):
 class Upsampling(nn.Module):
     """Stage 1, 2 x 2 stride-2 transposed convolutions: (batch, height, width) -> (batch, maps, taller, wider).
 
-    Their kernels never overlap, so each is a matrix product that turns one pixel into four. The pixels are put in
-    their places once, at the end.
+    Their kernels never overlap, so each pixel grows into a patch of its own, by one matrix product a layer. The
+    patches are put in their places once, at the end.
     """
 
     def __init__(self, size: tuple[int, int], widths: Sequence[int], adapter: bool) -> None:
@@ -58,26 +65,24 @@ class Upsampling(nn.Module):
 
     def forward(self, maps: Tensor) -> Tensor:
         maps = self.adapter(maps)
-        pixels = maps.reshape(1, -1)
-        for index, layer in enumerate(self.layers):
+        patches, side = maps.reshape(-1, 1), 1
+        for layer in self.layers:
             assert isinstance(layer, nn.ConvTranspose2d)
             assert layer.bias is not None
-            weight = rearrange(layer.weight, "inputs outputs dy dx -> (outputs dy dx) inputs")
-            pixels = torch.addmm(layer.bias[:, None].expand(-1, 4).reshape(-1, 1), weight, pixels)
-            if index < len(self.layers) - 1:
-                pixels = pixels.relu_()
-            pixels = pixels.view(layer.out_channels, -1)
-        levels = range(len(self.layers))
-        finest_first = " ".join(f"y{level} x{level}" for level in reversed(levels))
-        ys, xs = (" ".join(f"{axis}{level}" for level in levels) for axis in "yx")
-        placed = rearrange(
-            pixels,
-            f"maps ({finest_first} batch height width) -> batch (height {ys}) (width {xs}) maps",
-            height=maps.shape[1],
-            width=maps.shape[2],
-            **{f"{axis}{level}": 2 for level in levels for axis in "yx"},
-        )
+            same = torch.eye(side, dtype=layer.weight.dtype, device=layer.weight.device)
+            weight = torch.einsum("yY,xX,ioab->yxiYaXbo", same, same, layer.weight).flatten(0, 2).flatten(1)
+            patches = torch.addmm(layer.bias.repeat(4 * side**2), patches.relu_() if side > 1 else patches, weight)
+            side *= 2
+        sizes = {"height": maps.shape[1], "width": maps.shape[2], "y": side, "x": side}
+        placed = rearrange(patches, "(batch height width) (y x maps) -> batch (height y) (width x) maps", **sizes)
         return placed.permute(0, 3, 1, 2)
+
+    def start_from(self, maps: Tensor) -> Tensor:
+        *hidden, last = self.layers
+        maps = self.adapter(maps[:, 0])[:, None]
+        for layer in hidden:
+            maps = standardise(layer, maps, _OPEN, 1).relu()
+        return standardise(last, maps, 0, 1)
 
 
 class Downsampling(nn.Module):
@@ -94,18 +99,38 @@ class Downsampling(nn.Module):
                 nn.init.constant_(parameter, 0.01)
 
     def forward(self, maps: Tensor) -> Tensor:
-        # ReLU commutes with max-pooling, and has a quarter of the work after it.
         for layer in self.layers:
-            maps = _convolve_and_pool(layer, maps).relu()
+            assert isinstance(layer, nn.Conv2d)
+            assert layer.bias is not None
+            if _is_thin_and_large(maps):
+                maps = pooled_convolution(maps, layer.weight, layer.bias)
+            else:  # ReLU commutes with max-pooling, and has a quarter of the work after it
+                maps = _convolve_and_pool(layer, maps).relu()
         if self.pointwise is not None:
             maps = functional.max_pool2d(self.pointwise(maps), 2, ceil_mode=True).relu()
         return maps.flatten(1)
 
+    def start_from(self, maps: Tensor) -> Tensor:
+        layers = [*self.layers, *([] if self.pointwise is None else [self.pointwise])]
+        for layer in layers:
+            pool = partial(functional.max_pool2d, kernel_size=2, ceil_mode=layer is self.pointwise)
+            mean, deviation = (0, _FEATURE_SD) if layer is layers[-1] else (_OPEN, 1)
+            maps = standardise(layer, maps, mean, deviation, pool).relu()
+        return maps.flatten(1)
 
-def _convolve_and_pool(layer: nn.Module, maps: Tensor) -> Tensor:
-    assert isinstance(layer, nn.Conv2d)
+
+def _is_thin_and_large(maps: Tensor) -> bool:
+    """Whether the compiled loops can run, and beat the library's kernels."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing() or torch.is_autocast_enabled("cpu"):
+        return False
+    is_plain = type(maps) is Tensor and maps.is_cpu and maps.dtype == torch.float32
+    return is_plain and maps.shape[1] <= _FEW_CHANNELS and maps.shape[2] * maps.shape[3] >= _MANY_PIXELS
+
+
+def _convolve_and_pool(layer: nn.Conv2d, maps: Tensor) -> Tensor:
     if torch.is_grad_enabled() or len(maps) > 1 or torch.compiler.is_compiling():
-        return functional.max_pool2d(layer(maps).contiguous(memory_format=torch.channels_last), 2)
+        maps = layer(maps.contiguous(memory_format=torch.channels_last))
+        return functional.max_pool2d(maps.contiguous(memory_format=torch.channels_last), 2)
     # One live frame has too few channels for the library's kernels. Each pooled pixel sees a 3 x 3 patch, so a single
     # matrix product gives its four candidates.
     height, width = ((size + 1) // 2 for size in maps.shape[2:])
@@ -120,7 +145,7 @@ def _convolve_and_pool(layer: nn.Module, maps: Tensor) -> Tensor:
 class Cascade(Network):
     """An upsampling and a downsampling stage for each modality, then an LSTM over `context` frames and an MLP.
 
-    The frames are `stride` ticks apart.
+    The frames are `stride` ticks apart. With `scaled_start`, the random weights are scaled to the training data.
 
     Chen, Zhang, Li, He, Shou and Zhang, "Towards Neurorobotic Interface for Finger Joint Angle Estimation: A
     Multi-Stage CNN-LSTM Network with Transfer Learning".
@@ -138,8 +163,10 @@ class Cascade(Network):
         context: Count = 4,
         stride: Count = 1,
         dropout: Share = 0.0,
+        scaled_start: bool = False,
     ) -> None:
         super().__init__()
+        self.scaled_start = scaled_start
         self.context, self.stride = (context - 1) * stride + 1, stride
         # Any features are seen as a map; per-frame measurements make a single row.
         self.sizes = {name: (math.prod(shape[:-1]), shape[-1]) for name, shape in problem.shapes.items()}
@@ -162,6 +189,22 @@ class Cascade(Network):
 
     def _branch(self, name: str, maps: Tensor) -> Tensor:
         return self.downsampling[name](self.upsampling[name](maps) if name in self.upsampling else maps[:, None])
+
+    @torch.no_grad()
+    def start_from_data(self, examples: Examples) -> None:
+        if not self.scaled_start:
+            return
+        frames, features = spread_frames(examples), []
+        for name, size in self.sizes.items():
+            maps = frames[name].reshape(-1, 1, *size)
+            for stage in (stages[name] for stages in (self.upsampling, self.downsampling) if name in stages):
+                assert isinstance(stage, Upsampling | Downsampling)
+                maps = stage.start_from(maps)
+            features.append(maps)
+        deviations, means = torch.std_mean(torch.cat(features, dim=1) @ self.lstm.weight_ih.T, dim=0, correction=0)
+        gain = _GATE_SD / deviations.mean() if deviations.mean() > 1e-6 else 1
+        self.lstm.weight_ih.mul_(gain)
+        self.lstm.bias_ih.copy_(-gain * means)
 
     def encode(self, inputs: Inputs) -> Tensor:
         """A frame's code is its share of the LSTM's gates, which is the same in every window that holds it."""

@@ -9,10 +9,14 @@ from myofuse.errors import MyofuseError
 from myofuse.models.base import NETWORKS, Inputs, Network, Parts, Problem
 from myofuse.settings.checks import Count, Share
 
+_OPEN_LOGIT = 3.0
+
 
 @NETWORKS.register("cnn_fgr")
 class CnnFgr(Network):
     """Four convolutions, a fifth to the classes, and average pooling; (channels, scales, time) maps in.
+
+    The paper has a ReLU after the fifth too, which is `final_relu`.
 
     Fu, Cao, Cai and Yang 2021, Frontiers in Computational Neuroscience 15, doi:10.3389/fncom.2021.770692.
     """
@@ -20,9 +24,16 @@ class CnnFgr(Network):
     parts = Parts(input_stage=("downsampling.0",))  # the convolution that mixes the electrodes
 
     def __init__(
-        self, problem: Problem, *, kernel: int = 5, widths: Sequence[Count] = (16, 32, 32, 64), dropout: Share = 0.5
+        self,
+        problem: Problem,
+        *,
+        kernel: int = 5,
+        widths: Sequence[Count] = (16, 32, 32, 64),
+        dropout: Share = 0.5,
+        final_relu: bool = False,
     ) -> None:
         super().__init__()
+        self.final_relu = final_relu
         (self.modality, shape), *others = problem.shapes.items()
         if others or len(shape) != 3:
             raise MyofuseError(f"cnn_fgr takes one modality as (channels, height, width), not {dict(problem.shapes)}.")
@@ -48,8 +59,14 @@ class CnnFgr(Network):
             nn.ReLU(inplace=True),
         )
         self.head = convolution(widths[3], len(problem.outputs), 1)
+        if final_relu:
+            # A class whose map is negative everywhere could never be learnt, so all start open.
+            assert self.head.bias is not None
+            nn.init.normal_(self.head.weight, std=0.001)
+            nn.init.constant_(self.head.bias, _OPEN_LOGIT)
 
     def encode(self, inputs: Inputs) -> Tensor:
         maps = inputs[self.modality]
         images = maps.flatten(0, 1).contiguous(memory_format=torch.channels_last)
-        return self.head(self.downsampling(images)).mean((2, 3)).unflatten(0, maps.shape[:2])
+        classes = self.head(self.downsampling(images))
+        return (classes.relu() if self.final_relu else classes).mean((2, 3)).unflatten(0, maps.shape[:2])

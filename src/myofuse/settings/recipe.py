@@ -30,7 +30,8 @@ class InputSettings(Settings):
         window_s: The window's length; 0 is the newest sample alone.
         pad: Repeat the first sample to fill the first windows, instead of waiting.
         features: What is computed from a window.
-        scaling: Which features share a mean and a deviation.
+        scaling: What has a mean and a deviation of its own: each `element`, each `channel` (the first axis), each
+            `column` (the last), or all together.
 
     Example:
         >>> emg = InputSettings([{"name": "butterworth", "low_hz": 20}], 0.2, features={"name": "time_domain"})
@@ -41,7 +42,7 @@ class InputSettings(Settings):
     window_s: Seconds = 0.0
     pad: bool = False
     features: Block = field(default_factory=lambda: {"name": "latest"})
-    scaling: Literal["element", "channel", "global", "none"] = "element"
+    scaling: Literal["element", "channel", "column", "global", "none"] = "element"
 
 
 @dataclass(frozen=True)

@@ -35,7 +35,7 @@ class Plan:
         self, study: Study, overrides: Sequence[str], compose: Compose, folder: Path, simulated_people: int
     ) -> None:
         self._study, self._overrides, self._compose, self._folder = study, overrides, cache(compose), folder
-        self._simulated_people = simulated_people
+        self._simulated_people, self.asked_scores = simulated_people, study.scores
         self._surveys: dict[str, Survey] = {}
         self.cells: list[Cell] = []
         self.separability: dict[tuple[str, str], PlannedRun] = {}  # by method and subject

@@ -11,7 +11,7 @@ from myofuse.reports.run_results import RunResults
 from myofuse.study.cells import Cell
 from myofuse.study.confusion import mean_confusion
 from myofuse.study.plan import Plan
-from myofuse.study.scores import SCORES
+from myofuse.study.scores import SCORES, VALIDATION
 
 
 def collect_results(plan: Plan, pool: bool | None) -> pd.DataFrame:
@@ -46,6 +46,7 @@ def collect(plan: Plan, pool: bool | None) -> tuple[pd.DataFrame, pd.DataFrame]:
         (row["method"], row["subject"], row["confusion"]) for row in rows if row["complete"] and "confusion" in row
     )
     table = pd.DataFrame(rows).drop(columns="confusion", errors="ignore").dropna(axis="columns", how="all")
+    table = table.drop(columns=[each for each in VALIDATION if each not in plan.asked_scores], errors="ignore")
     if len({each.run.settings["transfer"]["fraction"] for each in plan.cells if each.run.command == "transfer"}) < 2:
         table = table.drop(columns=["strategy", "calibration_s"], errors="ignore")
     return table.astype({"fold_seed": "Int64"}) if "fold_seed" in table else table, confusion
@@ -72,6 +73,7 @@ def _rows(cells: Sequence[Cell]) -> Iterator[dict[str, Any]]:
             "fold_seed": cell.fold_seed,
             "seed": cell.seed,
             **scores,
+            **_validation_scores(metrics, subject),
             "windows": len(own),
             "seconds": sum(each["seconds"] for each in metrics),
             **_calibration(metrics),
@@ -81,6 +83,12 @@ def _rows(cells: Sequence[Cell]) -> Iterator[dict[str, Any]]:
             "split": cell.run.settings["data"]["split"],
             "cells": " ".join(each.run.folder.name for each in cells),
         }
+
+
+def _validation_scores(metrics: Sequence[dict[str, Any]], subject: str) -> dict[str, float]:
+    """Means over the cells that validated on this person."""
+    own = pd.DataFrame([each.get("validation", {}).get("per_subject", {}).get(subject, {}) for each in metrics])
+    return {key: own[name].astype(float).mean() for key, name in VALIDATION.items() if name in own}
 
 
 def _calibration(metrics: Sequence[dict[str, Any]]) -> dict[str, Any]:

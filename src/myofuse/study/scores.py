@@ -1,7 +1,7 @@
 """A study's results as one score a person and method, and how each score is shown."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal
 
@@ -36,6 +36,11 @@ SCORES = {
     "moving_smoothed_r": Score("Pearson r, moving and smoothed", "regression", True),
     "seconds": Score("Seconds to fit and score", None, False, 1, 1),
 }
+# The same decoder's scores on the recordings that stopped its training.
+VALIDATION = {
+    f"validation_{name}": name for name in ("accuracy", "nrmse", "r", "moving_smoothed_nrmse", "moving_smoothed_r")
+}
+SCORES |= {key: replace(SCORES[name], title=f"{SCORES[name].title}, validation") for key, name in VALIDATION.items()}
 SEPARABILITY = Score("Separability index", "classification", True, 1, 2)
 _DEFAULT_SCORES = ("accuracy", "false_activations", "nrmse", "r")
 _SPLITS = {
