@@ -3,6 +3,7 @@ import torch
 from torch.nn import functional
 
 from benchmarks.plain_cascade import plain_forward, stacked
+from myofuse.data.closed_form import fit_closed_form
 from myofuse.models.base import Problem
 from myofuse.models.cascade import Adapter, Cascade
 from myofuse.models.cnn_fgr import CnnFgr
@@ -92,12 +93,14 @@ def test_the_full_cascade_equals_the_plain_one_through_the_compiled_layers():
 
 def test_a_scaled_start_opens_every_unit_and_is_not_a_fit():
     table = table_for("cascade", modalities=["emg"])
+    table.decoder.count_as_untrained()  # the factory has disturbed its start
+    fit_closed_form(table)
     network, frames = table.decoder.network, table.scaled(table.valid.nonzero()[0])["emg"]
     with torch.no_grad():
         features = network.downsampling["emg"](network.upsampling["emg"](frames)).unflatten(1, (64, -1))
         gates = network.encode({"emg": frames[None]})[0] - network.lstm.bias_hh
     assert (features.amax((0, 2)) > 0).all()
-    assert gates.std(0).mean() == pytest.approx(0.3, rel=0.5)
+    assert gates.std(0).mean() == pytest.approx(0.3, rel=0.2)
     assert gates.mean(0).abs().max() < 0.3
     assert not table.decoder.fitted
 
