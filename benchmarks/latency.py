@@ -46,6 +46,8 @@ def fitted_on_noise(experiment: str, sensors: dict[str, Sensor], rng: np.random.
         recordings.append(Recording({**streams, "targets": Stream(rng.random((100, 4)), 100)}, label=str(index)))
     with tempfile.TemporaryDirectory() as folder:
         recipe = Recipe.named(experiment).changed({"data.modalities": list(sensors), "fit.validation_share": 0})
+        if "bmode" in sensors:
+            recipe = recipe.changed({"data.step_s": 1 / sensors["bmode"].rate_hz})
         return fit(
             recordings, recipe, trainer={"max_steps": 1, "enable_progress_bar": False}, cache=FeatureCache(folder)
         )

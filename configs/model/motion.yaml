@@ -10,8 +10,7 @@ inputs:
   bmode:
     stages:
       - {name: crop, box: "${data.crop}"}
-      - {name: optical_flow}
-      - {name: grid, cells: [35, 4]}
+      - {name: grid, cells: [35, 4], flow: true}
       - {name: averages, times_s: [0.016, 0.065, 0.26, 1]}
     features: {name: flow_maps, power: 0.5}
     scaling: channel

@@ -6,6 +6,8 @@ import numpy as np
 
 from myofuse.errors import MyofuseError
 from myofuse.features.base import STAGES, Signal, Stage
+from myofuse.features.local_means import LocalMeans
+from myofuse.features.optical_flow import OpticalFlow
 from myofuse.settings.checks import Count
 
 Cells = Annotated[tuple[Count | None, Count | None], "[rows, columns], each a positive count or null"]
@@ -13,29 +15,27 @@ Cells = Annotated[tuple[Count | None, Count | None], "[rows, columns], each a po
 
 @STAGES.register("grid")
 class Grid(Stage):
-    """Local means on a grid of `cells`, [rows, columns]: (time, ..., height, width) -> (time, ..., rows, columns).
+    """Local means on a grid of `cells`, [rows, columns]: (time, height, width) -> (time, rows, columns).
 
-    Each mean has triangular weights that reach the centres of its neighbours, so the map changes smoothly as tissue
-    or the probe moves. An axis given as `None`, or no longer than asked for, is kept as it is.
+    The means overlap, so the map changes smoothly as tissue or the probe moves. An axis given as `None`, or no longer
+    than asked for, is kept as it is. With `flow`, they are of the three maps of `OpticalFlow`, brightness and its
+    velocity: (time, 3, rows, columns).
     """
 
-    def __init__(self, signal: Signal, *, cells: Cells) -> None:
-        if len(signal.shape) < 2:
+    def __init__(self, signal: Signal, *, cells: Cells, flow: bool = False) -> None:
+        if len(signal.shape) != 2:
             raise MyofuseError(f"grid needs grey images, or transducers x depth, not samples of shape {signal.shape}.")
-        self._rows, self._columns = (
-            _triangles(min(count or size, size), size) for count, size in zip(cells, signal.shape[-2:], strict=True)
-        )
+        self._flow = OpticalFlow(signal, cells) if flow else None
+        self._means = LocalMeans(self._flow.shape if self._flow else signal.shape, cells)
 
     def __call__(self, chunk: np.ndarray) -> np.ndarray:
         # A frame at a time, which stays in the processor's cache and rounds alike however the chunks are cut.
-        return np.stack([self._rows @ (frame.astype(np.float32, order="C") @ self._columns.T) for frame in chunk])
+        return np.stack([self._means(self._flow(frame) if self._flow else frame) for frame in chunk])
+
+    def reset(self) -> None:
+        if self._flow:
+            self._flow.reset()
 
     def describe(self) -> dict[str, object]:
-        return {"equals": "torch.nn.functional.interpolate(mode='bilinear', antialias=True)"}
-
-
-def _triangles(count: int, size: int) -> np.ndarray:
-    """(count, size) weights, each row adding up to one."""
-    places = (np.arange(size) + 0.5) * count / size - 0.5
-    weights = np.maximum(0, 1 - np.abs(places - np.arange(count)[:, None]))
-    return (weights / weights.sum(1, keepdims=True)).astype(np.float32)
+        resize = {"equals": "torch.nn.functional.interpolate(mode='bilinear', antialias=True)"}
+        return {**resize, "of": self._flow.describe()} if self._flow else {**resize}

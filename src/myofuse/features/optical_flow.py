@@ -1,19 +1,18 @@
 """Which way tissue moves, and how fast: what block correlation loses."""
 
-from dataclasses import replace
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from myofuse.errors import MyofuseError
-from myofuse.features.base import FEATURES, STAGES, Signal, Stage, WindowFeatures
-from myofuse.features.bmode import frame_size
-from myofuse.features.grid import Grid
+from myofuse.features.base import FEATURES, Signal, WindowFeatures
+from myofuse.features.local_means import LocalMeans
 from myofuse.features.memory import starting_samples
-from myofuse.settings.checks import Count, Fraction
+from myofuse.settings.checks import Fraction
 
-_COARSEST = 16  # pixels of the pyramid's last level, at least
+_FINEST, _COARSEST = 70, 16  # pixels each way of the pyramid's first level, and the least of its last
 _REACH = 4  # pixels that move together, each way
 _ITERATIONS = 2
 # Where the image is this much flatter than on average, in squared gradient, the estimate of the coarser level stands.
@@ -22,38 +21,42 @@ _ROUNDING = 1e-5
 _FARTHEST = 0.15  # of the image in one frame; beyond that, frames do not show the same tissue
 
 
-@STAGES.register("optical_flow")
-class OpticalFlow(Stage):
-    """(time, height, width) -> (time, 3, rows, columns): a thumbnail, then its velocity down and to the right.
+class OpticalFlow:
+    """One frame after another, (height, width) -> (3, *shape): a thumbnail, then its velocity down and to the right.
 
-    The thumbnail has at most `pixels` each way. Velocities are in heights and widths of the image a second, from the
+    The thumbnail is no coarser than `cells`. Velocities are in heights and widths of the image a second, from the
     frame before, by Lucas and Kanade's method from coarse to fine. They are 0 while `averages` start, so that a
     recording which begins in mid-movement is not taken to have moved like that for ever.
     """
 
-    def __init__(self, signal: Signal, *, pixels: Count = 70) -> None:
-        shape = np.minimum(frame_size(signal.shape), pixels)
+    def __init__(self, signal: Signal, cells: Sequence[int | None] = (1, 1)) -> None:
+        shape = np.array(
+            [min(size, max(_FINEST, count or size)) for count, size in zip(cells, signal.shape, strict=True)]
+        )
         if shape.min() < 2:
-            raise MyofuseError(f"optical_flow needs at least 2 x 2 pixels, not {shape[0]} x {shape[1]}. Crop less.")
+            raise MyofuseError(
+                f"Optical flow needs at least 2 x 2 pixels, not {shape[0]} x {shape[1]}. "
+                "Crop less, or set model.inputs.bmode.stages.grid.flow=false."
+            )
         self._per_second = (signal.rate_hz / shape).astype(np.float32)[:, None, None]
-        self._levels = [_Level(signal, *shape)]
+        self._levels = [_Level(signal.shape, *shape)]
         while (shape := (shape + 1) // 2).min() >= _COARSEST:
-            self._levels.append(_Level(replace(signal, shape=self._levels[-1].shape), *shape))
+            self._levels.append(_Level(self._levels[-1].shape, *shape))
+        self.shape = self._levels[0].shape
         self._starting = starting_samples(signal.rate_hz)
         self._previous: list[np.ndarray] = []
         self._seen = 0
 
-    def __call__(self, chunk: np.ndarray) -> np.ndarray:
-        maps = np.zeros((len(chunk), 3, *self._levels[0].shape), np.float32)
-        for frame, own in zip(chunk, maps, strict=True):
-            pyramid = [frame := level.reduce(frame[None])[0] for level in self._levels]
-            own[0] = pyramid[0]
-            if self._seen >= self._starting:
-                moves = np.zeros((2, *self._levels[-1].shape), np.float32)
-                for level, old, new in reversed([*zip(self._levels, self._previous, pyramid, strict=True)]):
-                    moves = level.refined(moves, old, new)
-                own[1:] = moves * self._per_second
-            self._previous, self._seen = pyramid, self._seen + 1
+    def __call__(self, frame: np.ndarray) -> np.ndarray:
+        pyramid = [frame := level.reduce(frame) for level in self._levels]
+        maps = np.zeros((3, *self.shape), np.float32)
+        maps[0] = pyramid[0]
+        if self._seen >= self._starting:
+            moves = np.zeros((2, *self._levels[-1].shape), np.float32)
+            for level, old, new in reversed([*zip(self._levels, self._previous, pyramid, strict=True)]):
+                moves = level.refined(moves, old, new)
+            maps[1:] = moves * self._per_second
+        self._previous, self._seen = pyramid, self._seen + 1
         return maps
 
     def reset(self) -> None:
@@ -63,7 +66,7 @@ class OpticalFlow(Stage):
         return {
             "method": "pyramidal Lucas-Kanade from the frame before, with the newer frame's gradients",
             "levels": [list(level.shape) for level in self._levels],
-            "reduce": "each level from the one before, as by the stage grid",
+            "reduce": "each level from the one before, by the same resizing",
             "window": f"triangular, reaching {_REACH} pixels",
             "iterations": _ITERATIONS,
             "damping": f"{_DAMPING} of the level's mean squared gradient, toward the estimate so far",
@@ -75,9 +78,9 @@ class OpticalFlow(Stage):
 class _Level:
     """One size of the pyramid."""
 
-    def __init__(self, finer: Signal, rows: int, columns: int) -> None:
+    def __init__(self, finer: Sequence[int], rows: int, columns: int) -> None:
         self.shape = int(rows), int(columns)
-        self.reduce = Grid(finer, cells=self.shape)
+        self.reduce = LocalMeans(finer, self.shape)
         self._places = np.indices(self.shape, np.float32)
         sizes = np.array(self.shape, np.float32)[:, None, None]
         self._last, self._farthest = sizes - 1, _FARTHEST * sizes
@@ -112,9 +115,9 @@ class _Level:
 
 @FEATURES.register("flow_maps")
 class FlowMaps(WindowFeatures):
-    """(batch, averages, 3, rows, columns, length) -> (batch, maps, rows, columns): the newest maps of `optical_flow`.
+    """(batch, averages, 3, rows, columns, length) -> (batch, maps, rows, columns): the newest maps of `grid`.
 
-    Brightness is raised to `power`, and velocities are left as they are. Without that stage it is the same as `root`.
+    Brightness is raised to `power`, and velocities are left as they are. Without `flow` it is the same as `root`.
     """
 
     def __init__(self, signal: Signal, length: int, *, power: Fraction = 0.5) -> None:
