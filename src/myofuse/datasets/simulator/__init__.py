@@ -1,1 +1,1 @@
-"""Simulated people, for demos, tests and the protocols that have no public recordings."""
+"""Simulated people, for demos, tests and the protocols whose recordings we could not obtain."""
