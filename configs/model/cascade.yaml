@@ -14,7 +14,7 @@ inputs:
       - {name: crop, box: "${data.crop}"}
       - {name: block_correlation, block: 16, floor: 10}
     features: {name: latest}
-    scaling: element
+    scaling: global # a block's own mean and deviation do not survive a move of the probe
   ultrasound:
     features: {name: latest}
     scaling: element

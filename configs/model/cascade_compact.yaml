@@ -12,7 +12,6 @@ inputs:
       - {name: crop, box: "${data.crop}"}
       - {name: block_correlation, block: 16, floor: 10}
       - {name: grid, cells: [35, 5]} # depth tells more than width, and the network works on a seventh of the map
-    scaling: global
 network:
   upsampling_widths: [4]
   downsampling_widths: [12]
