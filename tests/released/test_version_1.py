@@ -13,7 +13,11 @@ import yaml
 
 import myofuse
 from myofuse.cli import main
-from tests.commands import finish
+from myofuse.cli.config import compose
+from myofuse.study.definition import read_study
+from myofuse.study.folder import earlier_recipes
+from myofuse.study.plan import Plan
+from tests.commands import finish, refusal
 from tests.factories import metrics_of
 from tests.released.write import HAND, RUNS, STUDY
 
@@ -55,7 +59,8 @@ def test_a_checkpoint_gives_the_predictions_that_it_gave(name, released):
 
 @pytest.mark.parametrize("name", ["td_lda", "gesture", "cnn_fgr", "motion", "cascade"])
 def test_a_command_gives_the_scores_that_it_gave(name, released):
-    then, now = metrics_of(released / name), metrics_of(finish(["train", *RUNS[name]], released / "now"))
+    shutil.copytree(name, "now", ignore=lambda _, files: set(files) - {"config.yaml"})  # as if stopped at its start
+    then, now = metrics_of(released / name), metrics_of(finish(["train", *RUNS[name]], released / "now", "resume=true"))
     key = "log_loss" if then["task"] == "classification" else "nrmse"
     assert now["scores"][key] == pytest.approx(then["scores"][key], rel=1e-2)
     assert now.keys() == then.keys()
@@ -67,6 +72,11 @@ def test_a_finished_folder_is_reported_and_recognised(released):
     assert (released / "motion/report.html").exists()
     assert (released / "motion/model.ckpt").read_bytes() == before
     assert main(["report", "td_lda", "gesture"]) == 0
+
+
+def test_an_earlier_recipe_excuses_no_other_change(released, capsys):
+    command = ["train", *RUNS["cnn_fgr"], "run_dir=cnn_fgr", "resume=true"]
+    assert "(model.network.dropout was 0.5)" in refusal(capsys, *command, "model.network.dropout=0.3")
 
 
 def test_a_stopped_run_carries_on_to_the_same_end(released):
@@ -86,6 +96,15 @@ def test_a_study_keeps_its_cells(released):
     pd.testing.assert_frame_equal(pd.read_csv("study/results.csv"), results)
 
 
+def test_a_studys_new_cells_get_the_recipe_of_its_old_ones(released):
+    shutil.copytree("cnn_fgr", "study/cells/old")
+    options = ["data=simulated_gestures", "data.subjects=[1]", "data.options.duration_s=0.3"]
+    plan = Plan(read_study("wavelets"), options, compose, released / "study", 1, earlier_recipes(released / "study"))
+    model = plan.cells[-1].run.settings["model"]
+    assert model["network"]["dropout"] == 0.5
+    assert [each["name"] for each in model["inputs"]["emg"]["stages"]] == ["butterworth"]
+
+
 def test_the_perceptron_answers_to_its_old_name_and_freezes_as_it_did(released):
     command = ["transfer", "checkpoint=motion", *(each for each in HAND if "step_s" not in each), "data.subjects=[2]"]
     finish(command, "child", "transfer.strategy=freeze_downsampling", "transfer.fraction=1", "trainer.max_epochs=1")
@@ -100,7 +119,6 @@ def test_a_program_that_edits_a_config_and_steps_through_a_fit(released):
     from myofuse.training.loading import choose_modalities, load_recordings
     from myofuse.training.run import train
 
-    from myofuse.cli.config import compose
     from myofuse.data.cache import FeatureCache
     from myofuse.data.frame_table import FrameTable
     from myofuse.data.targets import output_names

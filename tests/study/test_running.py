@@ -144,7 +144,7 @@ def test_a_faulty_file_is_named(tmp_path, capsys, content, said):
         (["study=wavelets", "jobs=0"], "from 1 up"),
         (["study=wavelets", "trainer=ddp"], "one device"),
         (["study=wavelets", "transfer.fraction=0.5"], "None of these methods is a transfer"),
-        (["study=map_vs_raw", "experiment=td_lda"], "come to the same settings"),
+        (["study=gestures", "methods=[td_lda,gesture]", "experiment=td_lda"], "come to the same settings"),
     ],
 )
 def test_a_mistaken_command_leaves_nothing_behind(tmp_path, capsys, arguments, said):

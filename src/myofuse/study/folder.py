@@ -10,6 +10,8 @@ import yaml
 
 from myofuse.errors import MyofuseError
 from myofuse.files import locked, write_text
+from myofuse.settings.config import Config
+from myofuse.settings.revisions import predates_revision
 from myofuse.settings.run import typed_run
 from myofuse.study.cells import PlannedRun
 from myofuse.study.definition import Study
@@ -45,6 +47,12 @@ def record(folder: Path, study: Study, overrides: Iterable[str]) -> None:
 def remove_outputs(folder: Path) -> None:
     for name in OUTPUTS:
         (folder / name).unlink(missing_ok=True)
+
+
+def earlier_recipes(folder: Path) -> dict[str, Config]:
+    """By experiment, the settings of a cell that began before its recipe was revised."""
+    stored = map(read_config, sorted(folder.glob("cells/*/config.yaml")))
+    return {each["experiment_name"]: each for each in stored if predates_revision(each)}
 
 
 def refuse_other_settings(runs: Iterable[PlannedRun], data_hashes: set[tuple[str, str]]) -> None:

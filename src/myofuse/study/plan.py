@@ -3,7 +3,7 @@
 import hashlib
 import json
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import replace
 from functools import cache
@@ -13,6 +13,7 @@ from typing import Any
 
 from myofuse.errors import MyofuseError
 from myofuse.settings.config import Config
+from myofuse.settings.revisions import as_begun
 from myofuse.settings.run import typed_run
 from myofuse.study.cells import Cell, PlannedRun
 from myofuse.study.definition import Method, Study
@@ -29,11 +30,21 @@ _FOREIGN = {"train": ("transfer", "checkpoint"), "transfer": ("experiment", "mod
 
 
 class Plan:
-    """`compose(command, overrides)` gives a run's settings. It is slow, so it is called by method, not by cell."""
+    """`compose(command, overrides)` gives a run's settings. It is slow, so it is called by method, not by cell.
+
+    `earlier` has, by experiment, the settings of a cell whose recipe the others must share though it has been revised.
+    """
 
     def __init__(
-        self, study: Study, overrides: Sequence[str], compose: Compose, folder: Path, simulated_people: int
+        self,
+        study: Study,
+        overrides: Sequence[str],
+        compose: Compose,
+        folder: Path,
+        simulated_people: int,
+        earlier: Mapping[str, Config] | None = None,
     ) -> None:
+        self._earlier = earlier or {}
         self._study, self._overrides, self._compose, self._folder = study, overrides, cache(compose), folder
         self._simulated_people, self.asked_scores = simulated_people, study.scores
         self._surveys: dict[str, Survey] = {}
@@ -70,6 +81,7 @@ class Plan:
 
     def _settings_of(self, method: Method) -> tuple[Config, Config | None]:
         train = self._composed("train", list(self._layered(method, "train").values()))
+        train = as_begun(train, self._earlier.get(train["experiment_name"], {}))
         if not method.pretrain_on:
             return train, None
         layers = {"checkpoint": f"checkpoint={_PENDING}"} | self._layered(method, "transfer")

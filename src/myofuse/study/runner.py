@@ -24,7 +24,10 @@ def run_study(
     study: Study, overrides: Sequence[str], options: Options, folder: Path, compose: Compose, execute: Executor
 ) -> Outcome:
     """`overrides` apply to every cell. A cell that fails is listed in the outcome, and tried again next time."""
-    plan = Plan(study, overrides, compose, folder, options.simulated_people)
+    earlier = {} if options.overwrite else study_folder.earlier_recipes(folder)
+    for name in earlier:
+        log.info("This study began with an earlier recipe of %s, and keeps it.", name)
+    plan = Plan(study, overrides, compose, folder, options.simulated_people, earlier)
     prerequisites = {run.folder: run for cell in plan.cells for run in cell.prerequisites}
     groundwork = [*prerequisites.values(), *plan.separability.values()]
 

@@ -27,9 +27,11 @@ from myofuse.evaluation.scoring import evaluate, predictions_of, scores_of
 from myofuse.recording import Recording
 from myofuse.settings.checks import as_names
 from myofuse.settings.config import Config, packaged
+from myofuse.settings.revisions import as_begun
 from myofuse.settings.run import DataSettings, RunSettings, TrainRun, TransferRun, TransferSettings, typed_run
 from myofuse.training.fitting import fit, takes_steps
 from myofuse.training.recorded_run import RecordedRun
+from myofuse.training.run_folder import read_config
 
 log = logging.getLogger(__name__)
 
@@ -42,7 +44,18 @@ def run_from_settings(settings: RunSettings | Config) -> Path:
             raise MyofuseError(f"{source}: run_dir is the folder of the source checkpoint. Choose another run_dir.")
         return run.execute(partial(_transfer, typed))
     assert isinstance(typed, TrainRun)
+    typed = _with_its_own_recipe(typed)
     return RecordedRun(typed, f"{typed.experiment_name}-{typed.data.name}").execute(partial(_train, typed))
+
+
+def _with_its_own_recipe(settings: TrainRun) -> TrainRun:
+    if not settings.resume or settings.overwrite or settings.run_dir is None:
+        return settings
+    stored, asked = Path(settings.run_dir, "config.yaml"), settings.as_config()
+    if not stored.is_file() or (kept := as_begun(asked, read_config(stored))) == asked:
+        return settings
+    log.info("%s began with an earlier recipe of %s, and keeps it.", settings.run_dir, settings.experiment_name)
+    return TrainRun.of(kept)
 
 
 def _train(settings: TrainRun, run: RecordedRun) -> None:
