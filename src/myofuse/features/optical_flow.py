@@ -29,7 +29,7 @@ class OpticalFlow:
     recording which begins in mid-movement is not taken to have moved like that for ever.
     """
 
-    def __init__(self, signal: Signal, cells: Sequence[int | None] = (1, 1)) -> None:
+    def __init__(self, signal: Signal, cells: Sequence[int | None]) -> None:
         shape = np.array(
             [min(size, max(_FINEST, count or size)) for count, size in zip(cells, signal.shape, strict=True)]
         )

@@ -58,14 +58,22 @@ def with_value(config: Any, key: str, value: Any, above: str = "") -> Any:
     if not isinstance(config, list):
         config = config if isinstance(config, dict) else {}
         return config | {part: with_value(config.get(part), rest, value, f"{above}{part}.")}
-    names = [each.get("name") if isinstance(each, dict) else index for index, each in enumerate(config)]
-    places = [index for index, name in enumerate(names) if part in (name, str(index))]
+    places = places_of(part, config)
     if len(places) != 1:
-        remedy = f"Use its position, one of {places}." if places else name_choices(part, names)
+        remedy = f"Use its position, one of {places}." if places else name_choices(part, _names(config))
         raise MyofuseError(f"{above[:-1]} has {'several' if places else 'nothing'} named '{part}'. {remedy}")
     (index,) = places
     changed = with_value(config[index], rest, value, f"{above}{part}.")
     return [*config[:index], *([] if changed is None else [changed]), *config[index + 1 :]]
+
+
+def places_of(part: str, blocks: list[Any]) -> list[int]:
+    """Of the blocks that have this name or position."""
+    return [index for index, name in enumerate(_names(blocks)) if part in (name, str(index))]
+
+
+def _names(blocks: list[Any]) -> list[Any]:
+    return [each.get("name") if isinstance(each, dict) else index for index, each in enumerate(blocks)]
 
 
 def resolved(config: Any, data: Mapping[str, Any]) -> Any:

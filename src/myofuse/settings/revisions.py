@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from copy import deepcopy
 from typing import Any
 
-from myofuse.settings.config import Config
+from myofuse.settings.config import Config, places_of
 
 _UNSET, _ANY = object(), object()
 _GAINS = [{"name": "gain", "sd": 0.1, "axis": 0}, {"name": "gain", "sd": 0.2, "axis": None}]
@@ -91,5 +91,5 @@ def _value(config: Any, key: str) -> Any:
 
 def _place(holder: Any, part: str) -> str | int | None:
     if isinstance(holder, list):
-        return next((index for index, block in enumerate(holder) if part in (str(index), block.get("name"))), None)
+        return next(iter(places_of(part, holder)), None)
     return part if isinstance(holder, dict) and part in holder else None
