@@ -59,8 +59,11 @@ def test_a_checkpoint_gives_the_predictions_that_it_gave(name, released):
 
 @pytest.mark.parametrize("name", ["td_lda", "gesture", "cnn_fgr", "motion", "cascade"])
 def test_a_command_gives_the_scores_that_it_gave(name, released):
-    shutil.copytree(name, "now", ignore=lambda _, files: set(files) - {"config.yaml"})  # as if stopped at its start
-    then, now = metrics_of(released / name), metrics_of(finish(["train", *RUNS[name]], released / "now", "resume=true"))
+    earlier = []
+    if name == "cnn_fgr":  # its recipe has been revised, so the run is one that stopped at its start
+        shutil.copytree(name, "now", ignore=lambda _, files: set(files) - {"config.yaml"})
+        earlier = ["resume=true"]
+    then, now = metrics_of(released / name), metrics_of(finish(["train", *RUNS[name]], released / "now", *earlier))
     key = "log_loss" if then["task"] == "classification" else "nrmse"
     assert now["scores"][key] == pytest.approx(then["scores"][key], rel=1e-2)
     assert now.keys() == then.keys()
@@ -103,6 +106,10 @@ def test_a_studys_new_cells_get_the_recipe_of_its_old_ones(released):
     model = plan.cells[-1].run.settings["model"]
     assert model["network"]["dropout"] == 0.5
     assert [each["name"] for each in model["inputs"]["emg"]["stages"]] == ["butterworth"]
+
+    (present := released / "study/cells/present").mkdir()
+    (present / "config.yaml").write_text(yaml.safe_dump(compose("train", RUNS["cnn_fgr"])))
+    assert "cnn_fgr_compact" not in earlier_recipes(released / "study")
 
 
 def test_the_perceptron_answers_to_its_old_name_and_freezes_as_it_did(released):

@@ -51,8 +51,10 @@ def remove_outputs(folder: Path) -> None:
 
 def earlier_recipes(folder: Path) -> dict[str, Config]:
     """By experiment, the settings of a cell that began before its recipe was revised."""
-    stored = map(read_config, sorted(folder.glob("cells/*/config.yaml")))
-    return {each["experiment_name"]: each for each in stored if predates_revision(each)}
+    stored = [read_config(path) for path in sorted(folder.glob("cells/*/config.yaml"))]
+    # One method that leaves out what a revision added looks earlier too, but the others then do not.
+    present = {each.get("experiment_name") for each in stored if not predates_revision(each)}
+    return {name: each for each in stored if (name := each.get("experiment_name", "")) not in {*present, ""}}
 
 
 def refuse_other_settings(runs: Iterable[PlannedRun], data_hashes: set[tuple[str, str]]) -> None:
