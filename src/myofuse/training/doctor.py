@@ -20,6 +20,7 @@ from myofuse.evaluation.scoring import evaluate
 from myofuse.locks import LEASE_S, has_flock, held
 from myofuse.notices import gathered
 from myofuse.settings.recipe import Recipe, TrainerArguments
+from myofuse.threads import usable_cores
 from myofuse.training.fitting import fit
 from myofuse.training.placement import Placement
 
@@ -127,7 +128,7 @@ def _allocation(placement: Placement) -> Iterator[Finding]:
     def check() -> str:
         placement.check_allocation()
         job, launch = os.environ.get("SLURM_JOB_ID"), placement.launch
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        cores = usable_cores()
         origin = f"{launch.tasks} tasks of {launch.launcher}" if launch.launcher else "one task"
         return f"{placement}; {origin}{f' in SLURM job {job}' * bool(job)}, {cores} cores for this one"
 
