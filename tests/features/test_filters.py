@@ -1,10 +1,14 @@
 import numpy as np
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import signal
 
 from myofuse import MyofuseError
+from myofuse.features import filters
 from myofuse.features.base import Signal
+from myofuse.features.butterworth import design, settled_state
 from myofuse.features.derivation import Neighbours
 from myofuse.features.filters import Butterworth, Envelope
 from myofuse.features.spectrum import EnvelopeSpectrum
@@ -64,3 +68,24 @@ def test_the_spectrum_equals_numpy():
 def test_each_pair_of_neighbours_is_subtracted_once(channels, added):
     stage = Neighbours(Signal(1000, (len(channels),)))
     assert stage(np.array([channels], np.float32)).tolist() == [channels + added]
+
+
+@given(
+    order=st.integers(1, 10),
+    edges=st.sampled_from([(20, None), (0.5, None), (None, 6), (None, 450), (20, 450), (45, 55), (1, 499)]),
+    rate_hz=st.sampled_from([1000, 2048, 10_000]),
+)
+def test_the_design_filters_as_scipys_does(order, edges, rate_hz):
+    kind = "bandpass" if all(edges) else "highpass" if edges[0] else "lowpass"
+    theirs = signal.butter(order, edges if all(edges) else edges[0] or edges[1], kind, fs=rate_hz, output="sos")
+    ours, noise = design(order, *edges, rate_hz), np.random.default_rng(0).normal(1, 1, 2000)
+    expected = signal.sosfilt(theirs, noise, zi=signal.sosfilt_zi(theirs))[0]
+    np.testing.assert_allclose(signal.sosfilt(ours, noise, zi=settled_state(ours))[0], expected, atol=1e-7)
+
+
+def test_a_filter_gives_the_same_bits_before_its_loop_is_compiled(monkeypatch):
+    noise, stage = np.random.default_rng(0).normal(size=(300, 2)), Butterworth(EMG, low_hz=20, high_hz=450)
+    compiled = stage(noise)
+    stage.reset()
+    monkeypatch.setattr(filters, "worth_compiling", lambda rows: rows > 100)
+    np.testing.assert_array_equal(np.concatenate([stage(part) for part in np.split(noise, [7, 90])]), compiled)

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from myofuse.compiling import worth_compiling
 from myofuse.errors import MyofuseError
 from myofuse.features.base import FEATURES, Signal, WindowFeatures
 from myofuse.features.compiled import band_products
@@ -42,9 +43,6 @@ class BandCovariance(WindowFeatures):
         bands: Annotated[Count, "a number of bands, from 1 up"] = 3,
         mains_hz: Annotated[Sequence[float], "a list of frequencies, such as [50] or []"] = (50.0, 60.0),
     ) -> None:
-        from scipy.fft import dct
-        from scipy.linalg import orth
-
         super().__init__()
         if len(signal.shape) != 1:
             raise MyofuseError("band_covariance takes channels of sEMG, not images or echoes. Choose other features.")
@@ -62,17 +60,37 @@ class BandCovariance(WindowFeatures):
             )
         hums_hz = [0, *(each for each in mains_hz if each < signal.rate_hz / 2)]
         phases = 2 * np.pi * np.outer(np.arange(length) / signal.rate_hz, hums_hz)
-        unwanted = orth(np.hstack([np.cos(phases), np.sin(phases)]))
-        basis = dct(np.eye(length) - unwanted @ unwanted.T, norm="ortho")[:, : bounds[-1]] / np.sqrt(length)
+        unwanted = np.hstack([np.cos(phases), np.sin(phases)])
+        cosines = np.sqrt(2) * np.cos(np.pi * np.outer(np.arange(length) + 0.5, np.arange(bounds[-1])) / length)
+        basis = (cosines - unwanted @ np.linalg.lstsq(unwanted, cosines)[0]) / length
         self.register_buffer("basis", torch.from_numpy(basis).float(), persistent=False)
         self._for_loops = np.ascontiguousarray(basis.T, np.float32), np.array(self.sizes)
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether it gives the matrices themselves, and is no subclass that makes more of them."""
+        return type(self).forward is BandCovariance.forward and not self.is_envelope
+
     def sliding(self, samples: np.ndarray, ends: np.ndarray, length: int) -> Tensor:
-        is_plain = type(self).forward is BandCovariance.forward and not self.is_envelope
-        if is_plain and len(ends) == 1 and samples.shape[1] <= _MOST_LOOPED_CHANNELS:  # as it is live
+        is_live = len(ends) == 1 and samples.shape[1] <= _MOST_LOOPED_CHANNELS
+        if is_live and self.is_plain and worth_compiling(1):
             window = np.require(samples[ends[0] - length : ends[0]], np.float32, ["C", "W"])
             return torch.from_numpy(band_products(window, *self._for_loops))
         return super().sliding(samples, ends, length)
+
+    def sliding_through(self, filters: Tensor, samples: np.ndarray, ends: np.ndarray, length: int) -> Tensor:
+        """`filters @ sliding(...) @ filters.mT`, of (bands, components, channels), without the full matrices.
+
+        Each sample is projected once, and all the work of the windows is then on few components.
+        """
+        rows = torch.from_numpy(np.require(samples, np.float32, ["C", "W"]))
+        projected = (filters.flatten(0, 1) @ rows.T).unflatten(0, filters.shape[:2]).unfold(2, length, 1)
+        matrices = []
+        for components, basis in zip(projected, self.basis.split(self.sizes, -1), strict=True):
+            windows = components.transpose(0, 1)[ends - length]
+            spectra = (windows - windows[..., :1]) @ basis
+            matrices.append(spectra @ spectra.mT)
+        return torch.stack(matrices, 1)
 
     def forward(self, windows: Tensor) -> Tensor:
         if self.is_envelope:

@@ -9,9 +9,9 @@ import torch
 from PIL import Image
 from pydantic import Field
 
+from myofuse.compiling import compiled
 from myofuse.errors import MyofuseError
 from myofuse.features.base import STAGES, Signal, Stage
-from myofuse.features.compiled import compiled
 from myofuse.settings.checks import Box, checked
 
 # The kernel's 32-bit sums hold a column of this many products of two grey values.

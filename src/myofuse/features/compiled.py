@@ -1,32 +1,9 @@
-"""Loops that array operations cannot do quickly. Each is compiled on first use and then cached on disk."""
-
-from collections.abc import Callable
-from functools import cache, wraps
-from typing import Any
+"""The compiled loops of the sEMG filters and features."""
 
 import numpy as np
 
-Kernel = Callable[..., np.ndarray]
-
-
-def compiled(loops: Kernel, **options: Any) -> Kernel:
-    """Importing numba takes longer than most commands should, so it waits for the first call."""
-
-    @cache
-    def machine_code() -> Kernel:
-        import numba
-
-        try:
-            return numba.njit(loops, cache=True, nogil=True, **options)
-        except RuntimeError:  # neither the installation nor the home folder can be written to
-            return numba.njit(loops, nogil=True, **options)
-
-    return wraps(loops)(lambda *arguments: machine_code()(*arguments))
-
-
-def compiled_sums(loops: Kernel) -> Kernel:
-    """For loops whose sums may be taken in any order, as in a matrix product."""
-    return compiled(loops, fastmath={"reassoc", "contract"})
+from myofuse.compiling import Kernel as Kernel
+from myofuse.compiling import compiled, compiled_sums
 
 
 @compiled
@@ -105,18 +82,17 @@ def sample_entropy(rows: np.ndarray) -> np.ndarray:
 
 @compiled
 def filter_sections(sections: np.ndarray, samples: np.ndarray, state: np.ndarray) -> np.ndarray:
-    """SciPy's `sosfilt` along (time, channels), updating `state`. Its own checks take longer than a live chunk does."""
-    filtered = samples.astype(np.float64)
+    """SciPy's `sosfilt` along (time, channels), in place and updating `state`. Its checks take longer than a chunk."""
     for index in range(len(sections)):
         b0, b1, b2, _, a1, a2 = sections[index]
         first, second = state[index, 0], state[index, 1]
-        for row in filtered:
+        for row in samples:
             for channel in range(len(row)):
                 sample = row[channel]
                 row[channel] = b0 * sample + first[channel]
                 first[channel] = b1 * sample - a1 * row[channel] + second[channel]
                 second[channel] = b2 * sample - a2 * row[channel]
-    return filtered
+    return samples
 
 
 @compiled_sums
@@ -147,11 +123,13 @@ def band_products(window: np.ndarray, basis: np.ndarray, sizes: np.ndarray) -> n
 def window_powers(samples: np.ndarray, ends: np.ndarray, sound: np.ndarray, length: int, centred: bool) -> np.ndarray:
     """Each channel's mean square, or variance, in `samples[end - length : end]`; NaN where that is not sound."""
     powers = np.full((len(ends), samples.shape[1]), np.nan)
-    for window in range(len(ends)):
-        for channel in range(samples.shape[1] if sound[window] else 0):
-            total = squares = 0.0
-            for time in range(ends[window] - length, ends[window]):
-                value = np.float64(samples[time, channel])
-                total, squares = total + value, squares + value * value
-            powers[window, channel] = max(0.0, squares / length - centred * (total / length) ** 2)
+    for window in np.flatnonzero(sound):
+        totals, squares = np.zeros(samples.shape[1]), np.zeros(samples.shape[1])
+        for row in samples[ends[window] - length : ends[window]]:
+            for channel in range(len(row)):
+                value = np.float64(row[channel])
+                totals[channel] += value
+                squares[channel] += value * value
+        for channel in range(len(totals)):
+            powers[window, channel] = max(0.0, squares[channel] / length - centred * (totals[channel] / length) ** 2)
     return powers

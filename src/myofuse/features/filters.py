@@ -1,12 +1,16 @@
 """Sample-wise stages for sEMG."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
+from myofuse.compiling import worth_compiling
 from myofuse.errors import MyofuseError
 from myofuse.features.base import STAGES, Signal, Stage
+from myofuse.features.butterworth import design, settled_state
 from myofuse.features.compiled import filter_sections
+from myofuse.settings.checks import Whole
 
 
 @STAGES.register("channels")
@@ -33,48 +37,61 @@ class Butterworth(Stage):
         *,
         low_hz: float | None = None,
         high_hz: float | None = None,
-        order: int = 4,
+        order: Whole = 4,
         zero_phase: bool = False,
     ) -> None:
-        from scipy.signal import butter, sosfilt_zi, sosfiltfilt
-
         nyquist_hz = signal.rate_hz / 2
         self.sections: np.ndarray | None = None
         self._state: np.ndarray | None = None
-        self._forward_and_back = sosfiltfilt
         if high_hz and high_hz >= nyquist_hz:
             high_hz = None
-        if signal.is_envelope or not (low_hz or high_hz):
+        if signal.is_envelope or not (low_hz or high_hz) or not order:
             return
-        if low_hz and not 0 < low_hz < (high_hz or nyquist_hz):
+        if not 0 <= (low_hz or 0) < (high_hz or nyquist_hz):
             raise MyofuseError(
-                f"A filter from {low_hz} Hz passes nothing of a signal sampled at {signal.rate_hz:g} Hz. "
+                f"A filter from {low_hz or 0} Hz passes nothing of a signal sampled at {signal.rate_hz:g} Hz. "
                 "Check the rate, or lower the edge (data.highpass_hz)."
             )
-        kind = "bandpass" if low_hz and high_hz else "highpass" if low_hz else "lowpass"
-        edges = [low_hz, high_hz] if kind == "bandpass" else low_hz or high_hz
-        self.sections = butter(order, edges, kind, fs=signal.rate_hz, output="sos")
-        self._unit_state = sosfilt_zi(self.sections)
+        self.sections, self._unit_state = (each.copy() for each in _designed(order, low_hz, high_hz, signal.rate_hz))
         self.causal = not zero_phase
 
     def __call__(self, chunk: np.ndarray) -> np.ndarray:
         if self.sections is None:
             return chunk
         if not self.causal:
+            from scipy.signal import sosfiltfilt
+
             padding = min(len(chunk) - 1, 3 * (2 * len(self.sections) + 1))
-            return self._forward_and_back(self.sections, chunk, axis=0, padlen=padding)
-        # One memory layout, so that the kernel is compiled once.
-        samples = np.require(chunk.reshape(len(chunk), -1), np.float64, ["C", "W"])
+            return sosfiltfilt(self.sections, chunk, axis=0, padlen=padding)
+        filtered = chunk.astype(np.float64, order="C")
+        rows = filtered.reshape(len(chunk), -1)
         if self._state is None:
             # Start as if the first sample had always been there, so that an offset causes no transient.
-            self._state = np.multiply.outer(self._unit_state, samples[0])
-        return filter_sections(self.sections, samples, self._state).reshape(chunk.shape)
+            self._state = np.multiply.outer(self._unit_state, rows[0])
+        (filter_sections if worth_compiling(len(rows)) else _filter_rows)(self.sections, rows, self._state)
+        return filtered
 
     def reset(self) -> None:
         self._state = None
 
     def describe(self) -> dict[str, object]:
         return {"sections": [] if self.sections is None else self.sections.tolist()}
+
+
+@lru_cache(maxsize=64)  # each recording gets stages of its own
+def _designed(order: int, low_hz: float | None, high_hz: float | None, rate_hz: float) -> tuple[np.ndarray, np.ndarray]:
+    return (sections := design(order, low_hz, high_hz, rate_hz)), settled_state(sections)
+
+
+def _filter_rows(sections: np.ndarray, samples: np.ndarray, state: np.ndarray) -> np.ndarray:
+    """`filter_sections` to the last bit, without the compiler."""
+    for (b0, b1, b2, _, a1, a2), own in zip(sections, state, strict=True):
+        first, second = own
+        for row, now, soon, later in zip(samples, b0 * samples, b1 * samples, b2 * samples, strict=True):
+            np.add(now, first, out=row)
+            first, second = soon - a1 * row + second, later - a2 * row
+        own[:] = first, second
+    return samples
 
 
 @STAGES.register("envelope")

@@ -7,8 +7,8 @@ import numpy as np
 from pydantic import Field
 from torch import Tensor
 
+from myofuse.compiling import compiled
 from myofuse.features.base import FEATURES, STAGES, Signal, Stage, WindowFeatures
-from myofuse.features.compiled import compiled
 from myofuse.settings.checks import Fraction, Positive
 
 # Until then every average is the plain mean so far. One that climbed from zero, or from a single sample of raw sEMG,

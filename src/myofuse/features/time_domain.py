@@ -7,8 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from myofuse.compiling import worth_compiling
 from myofuse.errors import MyofuseError, name_choices
 from myofuse.features.base import FEATURES, Signal, WindowFeatures
+from myofuse.features.compiled import sample_entropy, sliding_hudgins
 from myofuse.features.wavelet_packet import packet_log_energies
 
 Descriptor = Callable[[Tensor], Tensor]  # (..., length) -> (..., values)
@@ -92,8 +94,6 @@ def _cepstrum(windows: Tensor, order: int) -> Tensor:
 
 
 def _sample_entropy(windows: Tensor) -> Tensor:
-    from myofuse.features.compiled import sample_entropy
-
     rows = windows.detach().flatten(0, -2).contiguous().cpu().numpy()
     return torch.from_numpy(sample_entropy(rows)).to(windows).reshape(*windows.shape[:-1], 1)
 
@@ -145,10 +145,8 @@ class TimeDomain(WindowFeatures):
         return torch.cat([self._describe(batch) for batch in batches])
 
     def sliding(self, samples: np.ndarray, ends: np.ndarray, length: int) -> Tensor:
-        if self.names != _HUDGINS:
+        if self.names != _HUDGINS or not worth_compiling(len(ends)):
             return super().sliding(samples, ends, length)
-        from myofuse.features.compiled import sliding_hudgins
-
         return torch.from_numpy(sliding_hudgins(np.ascontiguousarray(samples, dtype=np.float32), ends, length))
 
     def _describe(self, windows: Tensor) -> Tensor:

@@ -4,8 +4,8 @@ import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+import scipy  # its subpackages load on first use
 import torch
-from scipy import fft, ndimage
 from torch import Tensor
 
 from myofuse.decoder.following.base import Belief, Follower, Stretches
@@ -103,7 +103,7 @@ class VideoFollower(Follower):
         new = Frontend(self.modality, spec).train(old.training)
         new.load_state_dict(old.state_dict())
         # The snapshot's own follower will see frames before that stage does.
-        views = ndimage.shift(self._views, (0, *(down, right) / self._cell_px), order=1, mode="nearest")
+        views = scipy.ndimage.shift(self._views, (0, *(down, right) / self._cell_px), order=1, mode="nearest")
         new.baseline.keep(old.baseline.tensors | {"views": torch.from_numpy(views)})
         snapshot.inputs[self.modality] = snapshot.frontends[self.modality] = new
         snapshot.spec["inputs"] = {**snapshot.spec["inputs"], self.modality: spec}
@@ -132,7 +132,7 @@ class _Matcher:
     def __init__(self, views: np.ndarray) -> None:
         cells = np.array(views.shape[1:])
         self.reach = np.rint(_REACH * cells).astype(int)
-        self._padded = [fft.next_fast_len(int(size), real=True) for size in cells + self.reach]
+        self._padded = [scipy.fft.next_fast_len(int(size), real=True) for size in cells + self.reach]
         self._shifts = [np.arange(-reach, reach + 1) for reach in self.reach]
         # (shifts, cells): whether a frame's row, or column, lies within the views at that shift.
         self._rows, self._columns = (
@@ -141,15 +141,15 @@ class _Matcher:
         )
         self._counts = np.outer(self._rows.sum(1), self._columns.sum(1))
         textures = _texture(views)
-        self._spectra = fft.rfft2(textures, self._padded).conj()
+        self._spectra = scipy.fft.rfft2(textures, self._padded).conj()
         self._sums, self._norms = (each[:, ::-1, ::-1] for each in self._moments(textures))
 
     def correlations(self, cells: np.ndarray) -> np.ndarray:
         """(shifts down, shifts right), each with the view that fits best there."""
         texture, (down, right) = _texture(cells), self._shifts
         sums, norms = self._moments(texture)
-        rows = fft.ifft(fft.rfft2(texture, self._padded) * self._spectra, axis=1)[:, down]
-        products = fft.irfft(rows, self._padded[1])[..., right]
+        rows = scipy.fft.ifft(scipy.fft.rfft2(texture, self._padded) * self._spectra, axis=1)[:, down]
+        products = scipy.fft.irfft(rows, self._padded[1])[..., right]
         return ((products - sums * self._sums / self._counts) / (norms * self._norms)).max(0)
 
     def _moments(self, textures: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -160,7 +160,7 @@ class _Matcher:
 
 def _texture(cells: np.ndarray) -> np.ndarray:
     roots = np.sqrt(cells, dtype=np.float32)
-    return roots - _LAYER_SHARE * ndimage.uniform_filter1d(roots, _LAYER_CELLS, axis=-1)
+    return roots - _LAYER_SHARE * scipy.ndimage.uniform_filter1d(roots, _LAYER_CELLS, axis=-1)
 
 
 def _peak(surface: np.ndarray) -> np.ndarray:
