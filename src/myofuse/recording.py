@@ -12,6 +12,7 @@ import numpy as np
 
 from myofuse.electrodes import Electrodes
 from myofuse.errors import MyofuseError
+from myofuse.scratch import pieces_of
 
 Split = Literal["train", "val", "test"]
 
@@ -23,7 +24,6 @@ TIME_TOLERANCE_S = 1e-6
 GAP_PERIODS = 3.5
 # Scanners' frame rates wander by about this much from clip to clip, so a decoder takes a rate this far from its own.
 RATE_TOLERANCE = 0.02
-_CHUNK_VALUES = 1 << 23
 
 
 class LazySamples(Protocol):
@@ -109,7 +109,12 @@ class Stream:
 
     @property
     def times(self) -> np.ndarray:
-        return self.start_s + np.arange(len(self)) / self.rate if self.timestamps is None else self.timestamps
+        return self._times_of(0, len(self))
+
+    def _times_of(self, first: int, stop: int) -> np.ndarray:
+        if self.timestamps is None:
+            return self.start_s + np.arange(first, stop) / self.rate
+        return self.timestamps[first:stop]
 
     @property
     def duration_s(self) -> float:
@@ -130,9 +135,14 @@ class Stream:
 
     def chunks(self) -> Iterator[np.ndarray]:
         """The samples in consecutive pieces of bounded size."""
-        rows = max(1, _CHUNK_VALUES // max(1, math.prod(self.samples.shape[1:])))
-        for first in range(0, len(self), rows):
-            yield self.samples[first : first + rows]
+        return pieces_of(self.samples)
+
+    def timed_chunks(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Each of `chunks`, with its times."""
+        first = 0
+        for chunk in self.chunks():
+            yield np.asarray(chunk), self._times_of(first, first + len(chunk))
+            first += len(chunk)
 
     def shifted(self, offset_s: float) -> "Stream":
         """The same samples, `offset_s` later."""

@@ -10,6 +10,7 @@ import numpy as np
 from myofuse.datasets.base import DATASETS
 from myofuse.datasets.layout import choose_subjects, find_paths, present_files, reading
 from myofuse.errors import MyofuseError
+from myofuse.io.text.numbers import parse_rows
 from myofuse.recording import Recording, Split, Stream
 
 log = logging.getLogger(__name__)
@@ -76,10 +77,18 @@ def _read_participant(folder: Path, subject: str) -> Iterator[Recording]:
 
 def _read_emg(path: Path) -> Stream:
     with reading("3dc", path):
-        lines = path.read_text(encoding="ascii").strip().splitlines()
-        if not lines:
-            raise ValueError("it is empty")
-        samples = np.loadtxt(lines, delimiter=",", dtype=np.float32, ndmin=2)
-        if samples.shape[1] != CHANNELS:
-            raise ValueError(f"it has {samples.shape[1]} columns, not {CHANNELS}")
+        text = path.read_bytes().strip() + b"\n"
+        samples = np.empty((text.count(b"\n"), CHANNELS), np.float32)
+        if not parse_rows(np.frombuffer(text, np.uint8), ",", ".", samples) or np.isnan(samples).any():
+            samples = _read_with_errors(text.decode("ascii").strip().splitlines())
     return Stream(samples, RATE_HZ, layout="ring")
+
+
+def _read_with_errors(lines: list[str]) -> np.ndarray:
+    """Slower, but it says what is wrong."""
+    if not lines:
+        raise ValueError("it is empty")
+    samples = np.loadtxt(lines, delimiter=",", dtype=np.float32, ndmin=2)
+    if samples.shape[1] != CHANNELS:
+        raise ValueError(f"it has {samples.shape[1]} columns, not {CHANNELS}")
+    return samples

@@ -18,6 +18,7 @@ from myofuse.io.limits import MAX_CHANNELS
 from myofuse.io.titles import EMG, MUSCLE, kind_of
 from myofuse.io.variables import ENVELOPE, NAMES, UNIT, Variable, find_variables, key_of, positive_numbers
 from myofuse.recording import Stream
+from myofuse.scratch import contiguous
 
 logger = logging.getLogger(__name__)
 
@@ -199,7 +200,7 @@ def _in_standard_form(path: Path, name: str, samples: np.ndarray) -> np.ndarray:
     if name in ("emg", "targets") and samples.ndim > 2:
         raise MyofuseError(f"{path}: '{name}' is {samples.shape}, not (time, channels). Save one trial a file.")
     is_small = samples.dtype.itemsize <= (4 if samples.dtype.kind == "f" else 2)
-    return np.ascontiguousarray(samples, np.float32 if is_small else np.float64)
+    return contiguous(samples, np.float32 if is_small else np.float64)
 
 
 def _as_bytes(samples: np.ndarray) -> np.ndarray:

@@ -230,7 +230,7 @@ def fit_stamps(stamps_s: np.ndarray, resolution_s: float = 0.0) -> tuple[float, 
 
 def seconds_per_unix_unit(stamps: np.ndarray) -> float | None:
     """If these count from 1970, in seconds or any thousandth of them, and lie within days of each other."""
-    known = stamps[np.isfinite(stamps)]
+    known = stamps if (finite := np.isfinite(stamps)).all() else stamps[finite]
     low, high = (float(known.min()), float(known.max())) if len(known) else (0.0, 0.0)
     units = (unit for unit in (1.0, 1e-3, 1e-6, 1e-9) if _UNIX_TIMES_S[0] < low * unit < _UNIX_TIMES_S[1])
     return next(units, None) if 0 < high - low < 4e-4 * low else None

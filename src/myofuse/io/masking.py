@@ -37,14 +37,18 @@ def masked_where_bad(stream: Stream, events: Sequence[Event]) -> Stream:
 def count_masked(path: Path, name: str, stream: Stream, events: Sequence[Event] = ()) -> Stream:
     """Say how many samples are masked. Infinities are masked too, and what `events` mark as bad."""
     samples = (stream := masked_where_bad(stream, events)).samples
-    if not isinstance(samples, np.ndarray) or samples.dtype.kind != "f" or (finite := np.isfinite(samples)).all():
+    if not isinstance(samples, np.ndarray) or samples.dtype.kind != "f":
         return stream
-    masked = ~finite.reshape(*samples.shape[:2], -1).all(axis=2)
-    channels = list(compress(stream.channels, masked.any(axis=0)))
+    masked, has_infinities = np.zeros(samples.shape[1], int), False
+    for chunk in stream.chunks():
+        if not (finite := np.isfinite(chunk)).all():
+            masked += np.count_nonzero(~finite.reshape(*chunk.shape[:2], -1).all(axis=2), axis=0)
+            has_infinities |= bool(np.isinf(chunk).any())
+    if not masked.any():
+        return stream
+    channels, total = list(compress(stream.channels, masked)), len(samples) * len(masked)
     where = f" (in {', '.join(channels[:5])}{', ...' if len(channels) > 5 else ''})" if channels else ""
     marks = list(dict.fromkeys(event.label for event in events if is_bad(event)))
     cause = f"missing or marked {', '.join(marks[:3])}," if marks else "missing"
-    logger.warning(
-        "%s: %d of %d samples of '%s' are %s and masked%s.", path, masked.sum(), masked.size, name, cause, where
-    )
-    return replace(stream, samples=np.where(finite, samples, np.nan)) if np.isinf(samples).any() else stream
+    logger.warning("%s: %d of %d samples of '%s' are %s and masked%s.", path, masked.sum(), total, name, cause, where)
+    return replace(stream, samples=np.where(np.isinf(samples), np.nan, samples)) if has_infinities else stream

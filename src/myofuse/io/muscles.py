@@ -10,6 +10,7 @@ import numpy as np
 
 from myofuse.io.base import Channel, is_voltage, seconds_per_unix_unit, volts_per
 from myofuse.io.titles import CLOCK, COUNTER, DIGITAL, EMG, MUSCLE, is_generic, kind_of
+from myofuse.scratch import in_memory
 
 logger = logging.getLogger(__name__)
 
@@ -78,29 +79,33 @@ def is_emg_stream(name: str) -> bool:
 def look_of(samples: np.ndarray) -> str:
     """`SIGNAL`, `COUNTER`, `CLOCK` or `DIGITAL`; '' for a channel too flat or too short to tell."""
     if len(samples) > _GLANCE and look_of(samples[:_GLANCE]) == SIGNAL:
-        return DIGITAL if _has_two_levels(samples[:: len(samples) // _GLANCE]) else SIGNAL
-    values = samples[np.isfinite(samples)].astype(np.float64)
+        return DIGITAL if _has_two_levels(in_memory(samples[:: len(samples) // _GLANCE])) else SIGNAL
+    values = _finite(samples)
     if seconds_per_unix_unit(values):
         return CLOCK
     steps = np.diff(values)
     moves = steps[steps != 0]
     if len(values) < _FEWEST_SAMPLES or not len(moves):
         return ""
-    is_whole = not (values % 1).any()
-    if is_whole and np.median(moves) < 0:  # it may count down
-        moves = -moves
-    rises = moves[moves > 0]
-    if len(rises) >= 10 and 100 * len(moves) > len(steps):
-        usual = np.median(rises)
+    is_whole, rises = np.array_equal(values, np.rint(values)), np.count_nonzero(moves > 0)
+    if is_whole and 2 * rises < len(moves):  # it may count down
+        moves, rises = -moves, len(moves) - rises
+    if rises >= 10 and rises > 0.7 * len(moves) and 100 * len(moves) > len(steps):
+        usual = np.median(moves[moves > 0])
         # A counter falls only to begin again, where a signal that rose in even steps would fall in them too.
         if is_whole and np.mean(moves == usual) > 0.7 and (moves[moves < 0] < -2 * usual).all():
             return COUNTER
-        if len(rises) > 0.98 * len(moves) and (moves[moves < 0] < -20 * usual).all() and _climbs_evenly(values, moves):
+        if rises > 0.98 * len(moves) and (moves[moves < 0] < -20 * usual).all() and _climbs_evenly(values, moves):
             return CLOCK
     is_on_or_off = values.min() == 0 and np.isin(values, (0, values.max())).all()
     if is_on_or_off or (is_whole and 50 * len(moves) <= len(steps) + 50) or _has_two_levels(values):
         return DIGITAL
     return SIGNAL
+
+
+def _finite(samples: np.ndarray) -> np.ndarray:
+    values = samples.astype(np.float64)  # first, since each pass down a column of a wide table is slow
+    return values if (finite := np.isfinite(values)).all() else values[finite]
 
 
 def _has_two_levels(values: np.ndarray) -> bool:
@@ -158,7 +163,7 @@ def _warn_of_slow(path: Path, unknown: Sequence[Channel], emg: Sequence[Channel]
 
 def _roughness(samples: np.ndarray) -> float:
     """2 for white noise, and near 0 for a curve."""
-    values = samples[np.isfinite(samples)].astype(np.float64)
+    values = _finite(samples)
     with np.errstate(all="ignore"):
         return float(np.nan_to_num(np.diff(values).var() / values.var())) if len(values) >= 100 else 0.0
 

@@ -3,7 +3,7 @@
 import math
 import zipfile
 from pathlib import Path
-from typing import IO
+from typing import IO, NamedTuple
 
 import numpy as np
 from numpy.lib import format as npy_format
@@ -13,15 +13,21 @@ from myofuse.io.arrays import streams_of_arrays
 from myofuse.io.base import ReadOptions
 from myofuse.io.limits import Budget
 from myofuse.recording import Recording
+from myofuse.scratch import allocate, pieces_of
 
 _MAX_HEADER_BYTES = 1 << 20
 
 
+class _Header(NamedTuple):
+    shape: tuple[int, ...]
+    is_fortran: bool
+    dtype: np.dtype
+    offset: int  # of the first value
+
+
 def read_npy(path: Path, options: ReadOptions) -> Recording:
     with path.open("rb") as file:
-        _check_header(file, path.stat().st_size, "its array", Budget(path))
-        file.seek(0)
-        array = npy_format.read_array(file, allow_pickle=False)
+        array = _read_array(file, _checked_header(file, path.stat().st_size, "its array", Budget(path)))
     return Recording(streams_of_arrays(path, {"data": array}, options.rate))
 
 
@@ -32,7 +38,7 @@ def read_npz(path: Path, options: ReadOptions) -> Recording:
 
 
 def load_npz(path: Path) -> dict[str, np.ndarray]:
-    arrays, budget = {}, Budget(path)
+    arrays, headers, budget = {}, {}, Budget(path)
     with zipfile.ZipFile(path) as archive:
         members = {member.filename.removesuffix(".npy"): member for member in archive.infolist()}
         budget.enter(0, len(members))
@@ -40,22 +46,34 @@ def load_npz(path: Path) -> dict[str, np.ndarray]:
             if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
                 raise ValueError(f"'{name}' is compressed in a way that NumPy never writes")
             with archive.open(member) as file:
-                _check_header(file, member.file_size, f"'{name}'", budget)
+                headers[name] = _checked_header(file, member.file_size, f"'{name}'", budget)
         for name, member in members.items():
             with archive.open(member) as file:
-                arrays[name] = npy_format.read_array(file, allow_pickle=False)
+                arrays[name] = _read_array(file, headers[name])
                 if file.read(1):  # the checksum is compared only at the end
                     raise ValueError(f"'{name}' is longer than its header says")
     return arrays
 
 
-def _check_header(file: IO[bytes], stored_bytes: int, what: str, budget: Budget) -> None:
+def _read_array(file: IO[bytes], header: _Header) -> np.ndarray:
+    if header.dtype.kind not in "iuf" or not header.shape:
+        file.seek(0)
+        return npy_format.read_array(file, allow_pickle=False)
+    file.seek(header.offset)
+    array = allocate(header.shape[::-1] if header.is_fortran else header.shape, header.dtype)
+    for piece in pieces_of(array.reshape(-1)):
+        piece[:] = np.frombuffer(file.read(piece.nbytes), header.dtype, len(piece))
+    return array.T if header.is_fortran else array
+
+
+def _checked_header(file: IO[bytes], stored_bytes: int, what: str, budget: Budget) -> _Header:
     is_first_version = npy_format.read_magic(file) == (1, 0)
     if not is_first_version:
         if int.from_bytes(file.read(4), "little") > _MAX_HEADER_BYTES:
             raise ValueError(f"the header of {what} is too long")
         file.seek(npy_format.MAGIC_LEN)
-    shape, _, dtype = (npy_format.read_array_header_1_0 if is_first_version else npy_format.read_array_header_2_0)(file)
+    read_header = npy_format.read_array_header_1_0 if is_first_version else npy_format.read_array_header_2_0
+    shape, is_fortran, dtype = read_header(file)
     if dtype.hasobject:
         raise MyofuseError(
             f"{budget.path}: {what} holds pickled Python objects, which could run code and are never opened. "
@@ -64,3 +82,4 @@ def _check_header(file: IO[bytes], stored_bytes: int, what: str, budget: Budget)
     budget.spend([length or 1 for length in shape], max(1, dtype.itemsize))
     if file.tell() + math.prod(shape) * dtype.itemsize > stored_bytes:
         raise ValueError(f"{what} is shorter than its declared shape, {shape}")
+    return _Header(shape, is_fortran, dtype, file.tell())

@@ -7,7 +7,8 @@ from myofuse.io.base import ReadOptions
 from myofuse.io.text.decoding import read_utf8
 from myofuse.io.text.delsys import is_delsys, read_delsys
 from myofuse.io.text.layout import HEAD_BYTES, read_layout, recognised
-from myofuse.io.text.plain import read_plain
+from myofuse.io.text.long_table import read_long_table
+from myofuse.io.text.plain import read_plain, recording_of
 from myofuse.io.text.sheet import sheet_of_numbers
 from myofuse.io.text.vendors import LAYOUTS
 from myofuse.io.text.vicon import is_vicon, read_vicon
@@ -19,6 +20,8 @@ _NO_BREAK_SPACE = "\N{NO-BREAK SPACE}".encode()
 
 def read_text(path: Path, options: ReadOptions, label_column: str | None = None) -> Recording:
     """A plain table or a vendor's export. Where it is given, `label_column` alone gives the events."""
+    if long := read_long_table(path, options):
+        return recording_of(*long, options.rate, label_column)
     return _read_table(path, read_utf8(path, options.encoding), options, label_column)
 
 

@@ -22,6 +22,8 @@ _BEGINS_NUMBER = np.isin(np.arange(256), list(b"-0123456789"))
 class Body:
     """The table between two byte offsets of a sheet, without blank rows and comments."""
 
+    lines: np.ndarray | range
+
     def __init__(
         self, sheet: Sheet, start: int, stop: int | None, width: int, text_columns: Sequence[int] = ()
     ) -> None:
@@ -44,6 +46,9 @@ class Body:
     def _text(self) -> bytes:
         return self._data[self._start :]
 
+    def _cells(self, column: int) -> pd.Series:
+        return self._frame[column]
+
     def is_empty(self, column: int) -> bool:
         return bool(self._frame[column].isna().all())
 
@@ -61,14 +66,14 @@ class Body:
         return np.stack([self.numbers(column, name) for column, name in zip(columns, names, strict=True)]).T
 
     def strings(self, column: int) -> pd.Series:
-        return self._frame[column].fillna("").astype(str).str.strip()
+        return self._cells(column).fillna("").astype(str).str.strip()
 
     def first_strings(self, column: int) -> list[str]:
         return [cell.strip() for cell in self._frame[column].iloc[:5] if isinstance(cell, str)]
 
     def labels(self, column: int) -> tuple[np.ndarray, list[str]]:
         """A code for each row and the text of each code. Empty cells have the text ''."""
-        codes, spellings = pd.factorize(self._frame[column])
+        codes, spellings = pd.factorize(self._cells(column))
         texts = [label_text(each if isinstance(each, float) else str(each)) for each in spellings]
         first_spelt: dict[str, str] = {}
         texts = [first_spelt.setdefault(name_key(text).rstrip("."), text) for text in ["", *texts]][1:]

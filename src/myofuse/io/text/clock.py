@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from decimal import Decimal
 
@@ -12,6 +13,7 @@ from myofuse.io.base import SLOWEST_UNITLESS_HZ
 from myofuse.io.text.cells import CLOCK_TEXT, SECONDS_PER_UNIT, name_key, to_number
 
 _DAY_S = 86_400
+_PIECE = 1 << 15
 _CLOCK_PARTS = r"(?:^|[ T])(?:(\d+):)?(\d+):(\d\d(?:\.\d+)?) ?([AP]M)?"
 
 
@@ -77,6 +79,8 @@ def clock_text_seconds(cells: pd.Series) -> np.ndarray:
 
 def fit_clock(stamps_s: np.ndarray) -> Clock:
     """The simplest regular clock that explains the stamps, with as few gaps as possible."""
+    if clock := _steady_clock(stamps_s):
+        return clock
     stamps_s = _fill_missing(stamps_s)
     elapsed = stamps_s - stamps_s[0]
     steps = np.diff(elapsed)
@@ -89,7 +93,7 @@ def fit_clock(stamps_s: np.ndarray) -> Clock:
     resolution = _resolution(stamps_s)
     fits = (_Fit(elapsed, steps > multiple * usual_step) for multiple in (np.inf, 2.5, 1.5))
     for fit in fits:
-        if fit.spread <= max(1.25 * resolution, 0.75 * fit.period) and _is_rounding(long_steps & ~fit.gaps):
+        if _is_close(fit.spread, fit.period, resolution) and _is_rounding(long_steps & ~fit.gaps):
             return fit.clock(float(stamps_s[0]))
     # Stamps taken on arrival scatter around the true clock, but unlike lost samples they do not add up.
     fit = _Fit(elapsed, steps > 3 * max(usual_step, np.quantile(steps, 0.99, method="lower")))
@@ -98,6 +102,44 @@ def fit_clock(stamps_s: np.ndarray) -> Clock:
     if (steps == 0).any():
         raise UnevenClockError(int(np.argmax(steps == 0)) + 1, "the time repeats and is too uneven to give a rate")
     return Clock(float(f"{1 / steps[~long_steps].mean():.6g}"), float(stamps_s[0]), stamps_s)
+
+
+def _steady_clock(stamps_s: np.ndarray) -> Clock | None:
+    """What `fit_clock` finds for many stamps without a long step, a piece at a time: sooner, and in little memory."""
+    if (count := len(stamps_s)) < _PIECE or not 1e-9 < (span_s := stamps_s[-1] - stamps_s[0]) < 1e12:
+        return None
+    rows, middle = np.arange(_PIECE + 1.0), (count - 1) / 2
+    pieces = {first: stamps_s[first : first + _PIECE + 1] for first in range(0, count - 1, _PIECE)}  # they overlap
+
+    def extremes(arrays: Iterable[np.ndarray]) -> np.ndarray:
+        return np.array([(each.min(), each.max()) for each in arrays])
+
+    def errors(first: int, period: float) -> np.ndarray:
+        return pieces[first] - stamps_s[0] - period * (first + rows[: len(pieces[first])])
+
+    def spread(period: float) -> float:
+        return float(np.ptp(extremes(errors(first, period) for first in pieces)))
+
+    steps = extremes(map(np.diff, pieces.values()))
+    if not 1e-12 < steps.max() < 1.5 * steps.min():
+        return None
+    period = float(span_s / (count - 1))
+    tilt = sum((errors(at, period)[1:] * (at - middle + rows[1 : len(each)])).sum() for at, each in pieces.items())
+    period += tilt / (count * (count**2 - 1) / 12)  # least squares
+    if not _is_close(least := spread(period), period, _resolution(stamps_s)):
+        return None
+    return Clock(_roundest_rate(period, spread, least, abs(stamps_s[0]) + span_s), float(stamps_s[0]))
+
+
+def _is_close(spread: float, period: float, resolution: float) -> bool:
+    return spread <= max(1.25 * resolution, 0.75 * period)
+
+
+def _roundest_rate(period: float, spread_for: Callable[[float], float], least_spread: float, end_s: float) -> float:
+    """2000 rather than 1999.98, when the stamps cannot tell them apart."""
+    allowed = 1.05 * least_spread + 4 * np.spacing(end_s)
+    candidates = dict.fromkeys(float(f"{1 / period:.{digits}g}") for digits in range(1, 10))
+    return next((rate for rate in candidates if spread_for(1 / rate) <= allowed), float(1 / period))
 
 
 class _Fit:
@@ -126,19 +168,13 @@ class _Fit:
         return float(np.ptp([np.mean(block) for block in np.array_split(errors, min(20, len(errors) // 25))]))
 
     def clock(self, start_s: float) -> Clock:
-        rate = self._roundest_rate(start_s)
+        rate = _roundest_rate(self.period, self._spread, self.spread, abs(start_s) + self.elapsed[-1])
         if not self.gaps.any():
             return Clock(rate, start_s)
         stamps = self.elapsed - self.centred + self.rows / rate
         if (np.diff(stamps) <= 0).any():
             raise UnevenClockError(int(np.argmax(np.diff(stamps) <= 0)), "the time is too uneven to give a rate")
         return Clock(rate, start_s, stamps - stamps[0] + start_s)
-
-    def _roundest_rate(self, start_s: float) -> float:
-        """2000 rather than 1999.98, when the stamps cannot tell them apart."""
-        allowed = 1.05 * self.spread + 4 * np.spacing(abs(start_s) + self.elapsed[-1])
-        candidates = dict.fromkeys(float(f"{1 / self.period:.{digits}g}") for digits in range(1, 10))
-        return next((rate for rate in candidates if self._spread(1 / rate) <= allowed), 1 / self.period)
 
 
 def _fill_missing(stamps: np.ndarray) -> np.ndarray:

@@ -35,6 +35,11 @@ def read_utf8(path: Path, encoding: str | None = None) -> bytes:
         data = path.read_bytes()
     except OSError as error:
         raise MyofuseError(f"{path}: could not be read ({error.strerror}). Check the path.") from error
+    return as_utf8(path, data, encoding)
+
+
+def as_utf8(path: Path, data: bytes, encoding: str | None) -> bytes:
+    """The same of bytes that have been read from it."""
     data = _transcode(path, data, encoding).removeprefix(codecs.BOM_UTF8)
     if len(_CONTROL_BYTE.findall(data[:_HEAD_BYTES])) > max(2, len(data[:_HEAD_BYTES]) // 20):
         raise MyofuseError(f"{path}: holds binary data, not a table of text. Export it again as CSV.")
@@ -54,7 +59,7 @@ def _with_line_feeds(data: bytes) -> bytes:
     return data.replace(b"\r", b"")  # the quicker way, for the usual Windows file
 
 
-def _wide_encoding(data: bytes) -> str | None:
+def wide_encoding(data: bytes) -> str | None:
     """UTF-16 or UTF-32, known by a byte-order mark or by a zero in every other byte."""
     for mark, encoding in _MARKS:
         if data.startswith(mark):
@@ -68,7 +73,7 @@ def _wide_encoding(data: bytes) -> str | None:
 
 def _transcode(path: Path, data: bytes, encoding: str | None) -> bytes:
     """Text in a code page is next to never valid UTF-8, so `encoding` applies only to files that are not."""
-    wide = _wide_encoding(data)
+    wide = wide_encoding(data)
     try:
         if wide:
             return data.decode(wide).encode()

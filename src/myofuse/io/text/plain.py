@@ -31,15 +31,18 @@ def read_plain(sheet: Sheet, rate: float | None, label_column: str | None = None
     header = read_header(sheet)
     width = len(header.names)
     texts = [column for column in range(width) if column not in header.numeric]
-    body = Body(sheet, header.first_row.offset, None, width, texts)
+    return recording_of(header, Body(sheet, header.first_row.offset, None, width, texts), rate, label_column)
+
+
+def recording_of(header: Header, body: Body, rate: float | None, label_column: str | None) -> Recording:
     timing = Timing(header, body)
     table = Table(header, body, timing.columns, label_column)
-    body.require_width(max(table.signals) + 1, width)
+    body.require_width(max(table.signals) + 1, len(header.names))
     clock = timing.clock(rate)
     if body.separator_lines and body.separator_lines[0] < body.lines[-1] and not timing.columns:
         logger.warning(
             "%s, line %d: rows of empty cells were skipped as blank. If they are lost samples, write NaN in them.",
-            *(sheet.path, body.separator_lines[0]),
+            *(body.sheet.path, body.separator_lines[0]),
         )
     return table.recording(clock, _groups(header, table.signals))
 

@@ -120,7 +120,7 @@ class Timing:
         stamps, unit = self._values(column), self._time_units.get(column, trailing_unit(self._header.names[column]))
         if not unit and (scale := seconds_per_unix_unit(stamps)):
             return _from_zero(fit_clock(stamps * scale))
-        clock = fit_clock(stamps * SECONDS_PER_UNIT.get(unit, 1.0))
+        clock = fit_clock(stamps if SECONDS_PER_UNIT.get(unit, 1) == 1 else stamps * SECONDS_PER_UNIT[unit])
         if not unit and rate:
             for scale in (1e-3, 1e-6, 1e-9):
                 if math.isclose(clock.rate / scale, rate, rel_tol=RATE_TOLERANCE):
@@ -138,6 +138,8 @@ def _from_zero(clock: Clock) -> Clock:
 
 
 def _is_ramp(values: np.ndarray) -> bool:
+    if (np.diff(values[:100]) < 0).any():  # as any signal does at once
+        return False
     steps = np.diff(values[~np.isnan(values)])
     if len(steps) < 2 or (steps < 0).any() or not steps.any():
         return False
