@@ -6,6 +6,7 @@ from .decoder.decoder import Decoder as Decoder
 from .decoder.export import export as export
 from .decoder.following.base import Belief as Belief
 from .decoder.live import LiveDecoder as LiveDecoder
+from .decoder.readout import Rows as Rows
 from .errors import MyofuseError as MyofuseError
 from .evaluation.scoring import evaluate as evaluate
 from .io import read as read

@@ -221,3 +221,26 @@ def test_a_bad_push_is_refused_and_changes_nothing(chunks, message):
     with pytest.raises(MyofuseError, match=message):
         live.push(**chunks)
     assert_same_rows(live.push(emg=emg[100:]), decoder.predict(recording), decoder)
+
+
+@pytest.mark.parametrize("experiment", ["td_lda", "gesture", "motion"])
+@pytest.mark.parametrize("samples", [13, 400])
+def test_plain_arrays_hold_what_the_table_does(experiment, samples):
+    decoder = fitted(experiment)
+    streams, classifies = recording_for(decoder).streams, decoder.task == "classification"
+    emg, live = streams["emg"].samples.copy(), decoder.stream(strength=classifies, stall_s=None)
+    emg[300] = np.nan
+    others = {name: streams[name] for name in decoder.frontends if name != "emg"}
+    pushed = [live.push_arrays(**others)] + [
+        live.push_arrays(emg=each) for each in np.split(emg, range(0, 999, samples))
+    ]
+    table = decoder.predict(Recording({**others, "emg": Stream(emg, streams["emg"].rate)}), strength=classifies)
+    times, values, valid, predicted, strengths = zip(*pushed, strict=True)
+    assert np.concatenate(valid).tolist() == table["valid"].tolist() != [True] * len(table)
+    np.testing.assert_allclose(np.concatenate(times), table["time"], atol=1e-9)
+    np.testing.assert_allclose(np.concatenate(values), table.filter(regex="probability_|_predicted"), atol=1e-3)
+    if classifies:
+        assert np.concatenate(predicted).tolist() == table["predicted"].tolist()
+        np.testing.assert_allclose(np.concatenate(strengths), table["strength"], atol=1e-6)
+    else:
+        assert {*strengths, *np.concatenate(predicted)} == {None}

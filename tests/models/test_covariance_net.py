@@ -51,6 +51,13 @@ def test_the_polynomial_is_scipys_logarithm(size, rank, exponent, seed):
     np.testing.assert_allclose(logarithm, logm(matrix + 0.003 * np.trace(matrix) * np.eye(size)), atol=2e-3)
 
 
+@pytest.mark.parametrize("count", [1, 96, 200])
+def test_the_compiled_logarithm_is_the_one_that_has_a_gradient(count):
+    factors = torch.randn(count, 7, 9, generator=torch.Generator().manual_seed(0))
+    matrices, log = factors @ factors.mT, RidgedLog(7)
+    torch.testing.assert_close(log(matrices), log(matrices.clone().requires_grad_()), atol=1e-4, rtol=0)
+
+
 def test_the_gradient_is_right_where_eigenvalues_coincide():
     matrix = torch.eye(4)[None].requires_grad_()
     RidgedLog(4)(matrix)[0].trace().backward()

@@ -53,13 +53,16 @@ def test_the_adapter_starts_as_the_identity_and_can_turn_an_armband():
     torch.testing.assert_close(adapter(maps), maps.roll(1, dims=2))
 
 
-def test_a_single_live_frame_is_encoded_as_in_a_batch():
-    shapes = {"emg": (5, 4), "bmode": (7, 7)}
-    network = Cascade(Problem("regression", shapes, ("angle",), 1 / 60))
+@pytest.mark.parametrize("settings", [{}, {"upsampling": False}, {"upsampling_widths": (4, 2)}])
+@pytest.mark.parametrize("shapes", [{"emg": (5, 4), "bmode": (7, 7)}, {"emg": (96, 1), "bmode": (35, 22)}])
+def test_a_single_live_frame_is_encoded_as_in_a_batch(shapes, settings):
+    network = Cascade(Problem("regression", shapes, ("angle",), 1 / 60), **settings)
     frames = {name: torch.randn(1, 2, *shape) for name, shape in shapes.items()}
     with torch.no_grad():
         alone = network.encode({name: each[:, :1] for name, each in frames.items()})
         torch.testing.assert_close(alone, network.encode(frames)[:, :1], atol=1e-4, rtol=1e-4)
+        frames["bmode"][0, 0, 3, 3] = torch.nan
+        assert network.encode({name: each[:, :1] for name, each in frames.items()}).isnan().all()
 
 
 @pytest.mark.parametrize(("shape", "threads"), [((2, 1, 1, 1), 1), ((3, 3, 7, 10), 1), ((5, 1, 400, 301), 2)])

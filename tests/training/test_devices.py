@@ -11,6 +11,7 @@ import myofuse
 from myofuse.cli import main
 from myofuse.data.frame_table import FrameTable
 from myofuse.data.spool import SharedSpool
+from myofuse.models import tangent_space
 from myofuse.models.base import NETWORKS
 from myofuse.training import doctor
 from myofuse.training.allocation import Launch
@@ -40,6 +41,8 @@ def gpus(monkeypatch):
     facts = {"is_available": True, "device_count": 4, "get_device_name": "V100", "get_device_capability": (7, 0)}
     for name, value in facts.items():
         monkeypatch.setattr(torch.cuda, name, lambda *_, value=value: value)
+    # The CPU's own loops round differently, and these tests compare to the last bit.
+    monkeypatch.setattr(tangent_space, "suits_loops", lambda _: False)
 
 
 @pytest.mark.parametrize(

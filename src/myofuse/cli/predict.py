@@ -20,8 +20,10 @@ def main(arguments: Sequence[str]) -> None:
 
     import pandas as pd
 
+    from myofuse.compiling import compiling_late
     from myofuse.datasets.manifest import is_manifest
     from myofuse.decoder import Decoder
+    from myofuse.scratch import long_arrays_on_disk
     from myofuse.settings.run import Postprocessing
 
     decoder, tables = Decoder.load(options.checkpoint), []
@@ -29,7 +31,7 @@ def main(arguments: Sequence[str]) -> None:
     steadying = Postprocessing(**postprocessing(options))
     beliefs = {}
     decoded = decoder.predict_each(to_decode, steadying, follow=options.follow)
-    with gathered():
+    with gathered(), compiling_late(), long_arrays_on_disk():
         for recording, table in zip(recordings, decoded, strict=True):
             if options.follow:
                 wear = " ".join([recording.subject, recording.session]).strip() or recording.name

@@ -7,13 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from myofuse.data.batches import Loader
 from myofuse.data.frame_table import FrameTable
 from myofuse.data.targets import target_limits
 from myofuse.decoder.following.base import Stretches
 from myofuse.decoder.following.session import remember_training
 from myofuse.decoder.strength import remember_strengths
 from myofuse.errors import MyofuseError
-from myofuse.models.base import Inputs
+from myofuse.models.base import Examples, Inputs
+from myofuse.models.frames import Sample
 from myofuse.recording import Stream
 
 
@@ -32,7 +34,8 @@ def fit_network(table: FrameTable, further: bool = False) -> None:
     device, home = table.device if network.fits_on_device else "cpu", table.decoder.target_range.device
     try:
         network.to(device)
-        (network.fit_further if further else network.fit)(ScaledExamples(table, device))
+        kind = ScaledExamples if table.decoder.projection is None else _Projectable
+        (network.fit_further if further else network.fit)(kind(table, device))
     finally:
         network.to(home)
 
@@ -42,9 +45,10 @@ def fit_baselines(table: FrameTable) -> None:
         frontend = table.decoder.frontends[modality]
         return [frontend.conform(each.streams[modality], each.name) for each in table.recordings]
 
-    def stretches(modality: str) -> Stretches:
+    def stretches(modality: str, most_frames: int | None) -> Stretches:
         for first, stop in table.stretches:
-            frames = [features[modality] for _, features, _ in table.batches(first, stop)]
+            step = math.ceil((stop - first) / most_frames) if most_frames else 1
+            frames = [features[modality] for _, features, _ in table.batches(first, stop, step=step)]
             yield torch.cat(frames), table.targets[first:stop]
 
     remember_training(table.decoder, streams, stretches)
@@ -94,3 +98,19 @@ class ScaledExamples:
             targets = (targets.float() - decoder.target_minimum) / decoder.target_range
         inputs = {name: each.to(self._device) for name, each in self._table.scaled(rows).items()}
         return inputs, targets.to(self._device)
+
+
+class _Projectable(ScaledExamples):
+    """The `ProjectableExamples` of a decoder with a `projection`."""
+
+    def thinned(self, most_frames: int) -> Examples:
+        rows = (torch.arange(first, stop) for first, stop in self._table.stretches)
+        kept = Sample.draw(((each, each) for each in rows), most_frames)
+        return Loader(lambda: (self._at(kept.vectors[kept.stretches == each]) for each in np.unique(kept.stretches)))
+
+    def projected(self) -> Examples:
+        def at(rows: np.ndarray) -> tuple[Inputs, Tensor]:
+            inputs = {name: each.to(self._device) for name, each in self._table.projected(rows).items()}
+            return inputs, torch.from_numpy(self._table.targets[rows]).to(self._device)
+
+        return Loader(lambda: (at(np.arange(first, stop)) for first, stop in self._table.stretches))

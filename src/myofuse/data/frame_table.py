@@ -16,9 +16,10 @@ import torch
 from torch import Tensor
 
 from myofuse.data.cache import Chunk, FeatureCache
+from myofuse.data.staged_samples import StagedSamples
 from myofuse.data.targets import label_of, target_stream, targets_at
 from myofuse.decoder import Decoder
-from myofuse.decoder.framing import conform_streams, frames_of, require_overlap, ticks_per_batch
+from myofuse.decoder.framing import MOST_TICKS, conform_streams, frames_of, require_overlap, ticks_per_batch
 from myofuse.decoder.frontend import Frontend
 from myofuse.decoder.pipeline import FeatureBatch
 from myofuse.decoder.track import runs
@@ -38,7 +39,7 @@ def to_features(frontends: Mapping[str, Frontend], stored: Mapping[str, Tensor],
     """Features from what a table stores, both with `lead_axes` axes in front of a frame's own."""
     features = dict(stored)
     for name, frontend in frontends.items():
-        if stores_windows(frontend):
+        if stores_windows(frontend) and stored[name].shape[lead_axes:] == _stored_shape(frontend):
             maps = frontend.features(stored[name].flatten(0, lead_axes - 1))
             features[name] = maps.unflatten(0, stored[name].shape[:lead_axes])
     return features
@@ -67,6 +68,7 @@ class FrameTable:
         times, targets, bounds = [], [], [0]
         sound: dict[str, list[np.ndarray]] = {name: [] for name in frontends}
         reacting = [np.zeros(0, dtype=bool)]
+        self._samples = None if decoder.projection is None else StagedSamples(*frontends.values())
         with ExitStack() as stack:
             spools = {name: stack.enter_context(feature_cache.spool(name, about)) for name in frontends}
             for recording in recordings:
@@ -75,7 +77,7 @@ class FrameTable:
                     continue
                 streams = conform_streams(frontends, recording)
                 ticks = [np.zeros(0)]
-                for chunk in feature_cache.chunks(_key(decoder, streams), partial(_build, decoder, streams)):
+                for chunk in self._chunks(streams, feature_cache):
                     ticks.append(chunk["times"])
                     for name in frontends:
                         spools[name].append(chunk[name])
@@ -100,10 +102,12 @@ class FrameTable:
         self.times, self.targets, self.bounds = np.concatenate(times), np.concatenate(targets), bounds
         self.sound = {name: np.concatenate(flags) for name, flags in sound.items()}
         self.valid = np.logical_and.reduce(list(self.sound.values())) & ~self.reacting
-        self._stored = {
-            name: mapped[name].view(np.float32).reshape(len(self.times), *_stored_shape(frontend))
-            for name, frontend in frontends.items()
-        }
+        self._stored: dict[str, np.ndarray] = {}
+        for name, frontend in frontends.items():
+            if self._samples:
+                self._samples.take_from(mapped[name].view(np.float32))
+            else:
+                self._stored[name] = mapped[name].view(np.float32).reshape(len(self.times), *_stored_shape(frontend))
         self.stretches = [
             (start + first, start + stop)
             for start, end in pairwise(bounds)
@@ -115,6 +119,12 @@ class FrameTable:
                 f"{recordings[0].name}: every window of it and of its set holds a masked sample or a gap. "
                 "Find the empty channel with `myofuse inspect`, and leave it out."
             )
+
+    def _chunks(self, streams: Mapping[str, Stream], feature_cache: FeatureCache) -> Iterator[Chunk]:
+        decoder = self.decoder
+        if self._samples:  # filtering again is quicker than reading a cache
+            return self._samples.chunks(frames_of(decoder.frontends, decoder.step_s, streams))
+        return feature_cache.chunks(_key(decoder, streams), partial(_build, decoder, streams))
 
     def _targets(self, recording: Recording, streams: Mapping[str, Stream], times: np.ndarray) -> np.ndarray:
         outputs = self.decoder.outputs
@@ -132,6 +142,8 @@ class FrameTable:
 
     def stored(self, rows: np.ndarray) -> dict[str, Tensor]:
         """What is stored for an array of row numbers; `to_features` completes it."""
+        if self._samples:
+            return dict.fromkeys(self.decoder.frontends, self._samples.features(rows))
         return {name: torch.from_numpy(values.take(rows, axis=0)) for name, values in self._stored.items()}
 
     def scaled(self, rows: np.ndarray) -> dict[str, Tensor]:
@@ -139,12 +151,25 @@ class FrameTable:
         frontends = self.decoder.frontends
         return {name: frontends[name](each) for name, each in to_features(frontends, self.stored(rows), 1).items()}
 
-    def batches(self, first: int, stop: int, device: torch.device | str = "cpu") -> Iterator[FeatureBatch]:
-        """The features of consecutive rows, in batches of bounded size. The decoder must be on the `device` too."""
-        size = ticks_per_batch(self.decoder.frontends)
+    def projected(self, rows: np.ndarray) -> dict[str, Tensor]:
+        """The features of consecutive rows, through the `projection` that the decoder has now."""
+        assert self._samples
+        return dict.fromkeys(self.decoder.frontends, self._samples.features(rows, self.decoder.projection))
+
+    def batches(
+        self, first: int, stop: int, device: torch.device | str = "cpu", *, step: int = 1, to_decode: bool = False
+    ) -> Iterator[FeatureBatch]:
+        """The features of a range of rows, in batches of bounded size. The decoder must be on the `device` too.
+
+        Those that are only `to_decode` may be projected.
+        """
+        projects = to_decode and self._samples
+        size = step * (MOST_TICKS if projects else ticks_per_batch(self.decoder.frontends))
         for start in range(first, stop, size):
-            rows = np.arange(start, min(start + size, stop))
-            stored = {name: each.to(device) for name, each in self.stored(rows).items()}
+            rows = np.arange(start, min(start + size, stop), step)
+            stored = {
+                name: each.to(device) for name, each in (self.projected if projects else self.stored)(rows).items()
+            }
             features = to_features(self.decoder.frontends, stored, lead_axes=1)
             yield self.times[rows], features, {name: flags[rows] for name, flags in self.sound.items()}
 

@@ -170,7 +170,8 @@ class Decoder(Pipeline):
                 else:
                     _warn_if_flat(streams, recording.name)
                 frames = frames_of(frontends, self.step_s, streams, following.correct if following else None)
-                batches = self.features_of(meter.watch(frames) if meter else frames)
+                projection = None if following else decoder.projection  # a follower looks at every channel
+                batches = self.features_of(meter.watch(frames) if meter else frames, projection)
                 if following:
                     table = Readout(following.decoder, settings, meter).table(following.paced(batches))
                     table.attrs["belief"] = vars(following.belief)

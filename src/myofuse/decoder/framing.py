@@ -11,8 +11,10 @@ from torch import Tensor
 from myofuse.decoder.frontend import Frontend, require_window
 from myofuse.decoder.track import Track
 from myofuse.errors import MyofuseError
+from myofuse.features.band_covariance import BandCovariance
 from myofuse.recording import Recording, Stream, are_placeholders, are_untitled
 
+MOST_TICKS = 256
 _VALUES_PER_BATCH = 1 << 21
 # (modality, raw samples, their times) -> the samples that its stages get
 Correction = Callable[[str, np.ndarray, np.ndarray], np.ndarray]
@@ -23,7 +25,7 @@ def ticks_per_batch(frontends: Mapping[str, Frontend]) -> int:
     values = sum(
         max(math.prod(each.feature_shape), math.prod(each.staged_shape) * each.length) for each in frontends.values()
     )
-    return max(1, min(256, _VALUES_PER_BATCH // values))
+    return max(1, min(MOST_TICKS, _VALUES_PER_BATCH // values))
 
 
 @dataclass(frozen=True)
@@ -34,9 +36,10 @@ class Windows:
     samples: np.ndarray
     ends: np.ndarray
     sound: np.ndarray
+    offset: int = 0  # how many of the stream's rows came before `samples`
 
     def take(self, ticks: np.ndarray) -> "Windows":
-        return Windows(self.frontend, self.samples, self.ends[ticks], self.sound[ticks])
+        return replace(self, ends=self.ends[ticks], sound=self.sound[ticks])
 
     def raw(self) -> np.ndarray:
         """(ticks, *shape, length), NaN where unsound."""
@@ -45,19 +48,24 @@ class Windows:
         windows[~self.sound] = np.nan
         return windows
 
-    def features(self) -> Tensor:
-        """(ticks, *feature shape), NaN where unsound."""
-        if self.sound.all():
-            return self._features(self.ends)
-        features = torch.full((len(self.ends), *self.frontend.feature_shape), torch.nan)
+    def features(self, projection: Tensor | None = None) -> Tensor:
+        """(ticks, *feature shape), NaN where unsound. Or the smaller matrices of a network's `projection`."""
+        if np.count_nonzero(self.sound) == len(self.sound):
+            return self._features(self.ends, projection)
+        shape = self.frontend.feature_shape if projection is None else (*projection.shape[:2], projection.shape[1])
+        features = torch.full((len(self.ends), *shape), torch.nan)
         if self.sound.any():
-            features[torch.from_numpy(self.sound)] = self._features(self.ends[self.sound])
+            features[torch.from_numpy(self.sound)] = self._features(self.ends[self.sound], projection)
         return features
 
-    def _features(self, ends: np.ndarray) -> Tensor:
-        length = self.frontend.length
-        first = ends[0] - length
-        return self.frontend.features.sliding(self.samples[first : ends[-1]], ends - first, length)
+    def _features(self, ends: np.ndarray, projection: Tensor | None) -> Tensor:
+        features, length = self.frontend.features, self.frontend.length
+        first = int(ends[0]) - length
+        windows = self.samples[first : ends[-1]], ends - first, length
+        if projection is None:
+            return features.sliding(*windows)
+        assert isinstance(features, BandCovariance)
+        return features.sliding_through(projection, *windows)
 
 
 @dataclass(frozen=True)
@@ -114,10 +122,12 @@ class Framer:
             located = {name: track.locate(times) for name, track in self.tracks.items()}
             early = max(len(times) - np.count_nonzero(begun) for _, begun, _ in located.values())
             if early < len(times):
-                windows = {
-                    name: Windows(self._frontends[name], self.tracks[name].samples, ends[early:], sound[early:])
-                    for name, (ends, _, sound) in located.items()
-                }
+                windows = {}
+                for name, (ends, _, sound) in located.items():
+                    track = self.tracks[name]
+                    windows[name] = Windows(
+                        self._frontends[name], track.samples, ends[early:], sound[early:], track.dropped
+                    )
                 yield Frames(times[early:], windows)
         next_tick_s = self._pending_s[0] if len(self._pending_s) else self.tracks[self.clock].last_s
         for track in self.tracks.values():
@@ -186,7 +196,4 @@ def frames_of(
 
 
 def _pieces(stream: Stream, whole: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    times, first = stream.times, 0
-    for chunk in [stream.samples[:]] if whole else stream.chunks():
-        yield np.asarray(chunk), times[first : first + len(chunk)]
-        first += len(chunk)
+    return iter([(np.asarray(stream.samples[:]), stream.times)]) if whole else stream.timed_chunks()

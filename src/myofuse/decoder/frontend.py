@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from myofuse.compiling import compiling_late
 from myofuse.decoder.baseline import Baseline
 from myofuse.errors import MyofuseError
 from myofuse.features.base import FEATURES, STAGES, Signal, Stage
@@ -94,7 +95,8 @@ class Frontend(nn.Module):
         probe = np.zeros((2, *self.shape), dtype=spec["dtype"])
         for stage_spec in spec["stages"]:
             stage = STAGES.build(stage_spec, self._signals[-1])
-            probe = stage(probe)
+            with compiling_late():
+                probe = stage(probe)
             self.causal &= stage.causal
             self._signals.append(replace(self._signals[-1], shape=probe.shape[1:]))
         self.staged_shape = self._signals[-1].shape
@@ -210,11 +212,13 @@ class Frontend(nn.Module):
 
 def flat_channels(stream: Stream) -> list[str]:
     """Those that never change, apart from their masked samples."""
-    samples = stream.samples[:]
     # Most channels change at once, which saves going through the rest.
-    still = np.flatnonzero(~(np.abs(np.diff(samples[:_GLANCE], axis=0)) > 0).any(axis=0))
-    rest = samples[:, still]
-    return [stream.channels[each] for each in still[np.fmin.reduce(rest) == np.fmax.reduce(rest)]] if len(rest) else []
+    still = np.flatnonzero(~(np.abs(np.diff(stream.samples[:_GLANCE], axis=0)) > 0).any(axis=0))
+    lowest = highest = np.full(len(still), np.nan)
+    for chunk in stream.chunks() if len(still) else ():
+        rest = chunk[:, still]
+        lowest, highest = np.fmin(lowest, np.fmin.reduce(rest)), np.fmax(highest, np.fmax.reduce(rest))
+    return [stream.channels[each] for each in still[lowest == highest]]
 
 
 def describe_shape(shape: tuple[int, ...]) -> str:

@@ -62,6 +62,7 @@ class LiveDecoder(Generic[AnyPipeline]):
         self._readout = Readout(
             following.decoder if following else self.decoder, self._postprocessing, self._meter, live=True
         )
+        self._projection = None if following else self.decoder.projection  # a follower looks at every channel
         # Samples without time stamps are counted on from an origin, as (its time, samples since).
         self._counters = dict.fromkeys(self.decoder.frontends, (0.0, 0))
         self._silence_s = dict.fromkeys(self.decoder.frontends, 0.0)
@@ -77,6 +78,10 @@ class LiveDecoder(Generic[AnyPipeline]):
         """
         return self._readout.joined(self.rows_for(chunks))
 
+    def push_arrays(self, **chunks: ArrayLike | Stream | None) -> Rows:
+        """What `push` does, giving plain arrays: for a quick decoder the table takes a good part of the time."""
+        return self._readout.stacked(self.rows_for(chunks))
+
     def rows_for(self, chunks: Mapping[str, ArrayLike | Stream | None]) -> Iterator[Rows]:
         """What `push` does, without a table, and giving each row before following learns from it. Take them all."""
         # Only time outside this call counts as silence: a slow computer must not look like a stalled sensor.
@@ -91,8 +96,11 @@ class LiveDecoder(Generic[AnyPipeline]):
         # With several sensors, `completed` also drops the old samples of those that run on while the clock is silent.
         if len(self._silence_s) > 1 or not self._framer.is_waiting:
             frames = self._framer.completed()
-            batches = self.decoder.features_of(self._meter.watch(frames) if self._meter else frames)
-            yield from self._readout.rows(self._following.paced(batches) if self._following else batches)
+            batches = self.decoder.features_of(self._meter.watch(frames) if self._meter else frames, self._projection)
+            if self._following or not self._readout.has_shortcut:
+                yield from self._readout.rows(self._following.paced(batches) if self._following else batches)
+            else:  # torch has nothing to do, and entering its inference mode would take a tenth of the time
+                yield from map(self._readout.rows_of, batches)
         self._idle_since_s = time.monotonic()
 
     @property

@@ -13,6 +13,7 @@ from torch.nn.parameter import is_lazy
 from myofuse.decoder.framing import Framer, Frames
 from myofuse.decoder.frontend import Frontend, FrontendSpec
 from myofuse.errors import MyofuseError
+from myofuse.features.band_covariance import BandCovariance
 from myofuse.models.base import NETWORKS, Examples, Inputs, Problem
 from myofuse.settings.recipe import Block, Task
 
@@ -117,9 +118,18 @@ class Pipeline(nn.Module):
             return outputs.softmax(-1)
         return torch.addcmul(self.target_minimum, outputs, self.target_range)
 
-    def features_of(self, frames: Iterable[Frames]) -> Iterator[FeatureBatch]:
+    @property
+    def projection(self) -> Tensor | None:
+        """The network's, if the features can be made through it."""
+        (frontend, *others), filters = self.frontends.values(), self.network.projection()
+        is_plain = isinstance(frontend.features, BandCovariance) and frontend.features.is_plain
+        if filters is None or others or not is_plain or frontend.spec["scaling"] != "none":
+            return None
+        return filters.cpu()
+
+    def features_of(self, frames: Iterable[Frames], projection: Tensor | None = None) -> Iterator[FeatureBatch]:
         for batch in frames:
-            features = {name: windows.features() for name, windows in batch.windows.items()}
+            features = {name: windows.features(projection) for name, windows in batch.windows.items()}
             sound = {name: windows.sound for name, windows in batch.windows.items()}
             for lost in self.frontends.keys() - features.keys():
                 features[lost] = torch.full((len(batch.times), *self.frontends[lost].feature_shape), torch.nan)

@@ -1,7 +1,7 @@
 """From features to rows of predictions, a batch of consecutive frames at a time."""
 
 from collections import Counter, deque
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -19,12 +19,25 @@ from myofuse.settings.run import Postprocessing
 
 
 class Rows(NamedTuple):
-    """Consecutive predictions as plain arrays, for where a DataFrame would take too long."""
+    """Consecutive predictions as plain arrays, from `LiveDecoder.push_arrays`. There may be none.
+
+    Args:
+        times: Of each window's last sample.
+        values: (rows, outputs): probabilities or targets, in the order of the decoder's `outputs`.
+        valid: False where a sensor had a gap or a masked sample.
+        predicted: The names of the gestures; `None` where there is none, as in a regression.
+        strengths: From 0 to 1, if the stream was made with `strength=True`.
+
+    Example:
+        >>> live = myofuse.Decoder.load("simulated_hand").stream()
+        >>> live.push_arrays(emg=np.zeros((160, 4)), bmode=np.zeros((10, 112, 112), np.uint8)).values.shape
+        (10, 4)
+    """
 
     times: np.ndarray
-    values: np.ndarray  # (rows, outputs): probabilities or targets
+    values: np.ndarray
     valid: np.ndarray
-    predicted: np.ndarray  # of gestures; None where there is none
+    predicted: np.ndarray
     strengths: np.ndarray | None
 
 
@@ -39,8 +52,7 @@ class Readout:
     ) -> None:
         self._decoder, self._network, self._settings, self._meter = decoder, decoder.network, postprocessing, meter
         self._frontends, self._device = dict(decoder.frontends), decoder.target_range.device
-        unscaled = all(each.spec["scaling"] == "none" for each in self._frontends.values())
-        self._shortcut = self._network.shortcut() if live and unscaled else None
+        self._shortcut = _shortcut_of(decoder) if live and decoder.task == "classification" else None
         self._classifies = decoder.task == "classification"
         if not self._classifies and (postprocessing.vote > 1 or postprocessing.reject_below is not None):
             raise MyofuseError("Voting and rejection are for gestures. For a regression decoder use smooth_s.")
@@ -56,6 +68,10 @@ class Readout:
         self._places = [np.array([0]), np.arange(last - len(values), last), np.array([last]), np.array([1])]
         self.start_afresh()
 
+    @property
+    def has_shortcut(self) -> bool:
+        return self._shortcut is not None
+
     def start_afresh(self) -> None:
         self._history: Tensor | None = None
         self._smoothed: np.ndarray | None = None
@@ -66,17 +82,27 @@ class Readout:
 
     def rows(self, batches: Iterable[FeatureBatch]) -> Iterator[Rows]:
         with torch.inference_mode():
-            for times, features, sound in batches:
-                values, valid, choices = self._read(features, sound)
-                strengths = self._meter.strengths(choices) if self._meter else None
-                yield Rows(times, values, valid, self._names[choices], strengths)
+            yield from map(self.rows_of, batches)
+
+    def rows_of(self, batch: FeatureBatch) -> Rows:
+        times, features, sound = batch
+        values, valid, choices = self._read(features, sound)
+        return Rows(times, values, valid, self._names[choices], self._meter.strengths(choices) if self._meter else None)
+
+    def stacked(self, rows: Iterable[Rows]) -> Rows:
+        if len(parts := list(rows)) == 1:
+            return parts[0]
+        none = Rows(np.zeros(0), np.zeros((0, len(self._names) - 2)), np.zeros(0, bool), self._names[:0], np.zeros(0))
+        times, values, valid, predicted, strengths = zip(none, *parts, strict=True)
+        stack = np.concatenate
+        return Rows(
+            stack(times), stack(values), stack(valid), stack(predicted), stack(strengths) if self._meter else None
+        )
 
     def joined(self, rows: Iterable[Rows]) -> pd.DataFrame:
-        parts = [
-            (times, values if strengths is None else np.column_stack([values, strengths]), valid, predicted)
-            for times, values, valid, predicted, strengths in rows
-        ] or [(np.zeros(0), np.zeros((0, len(self._places[1]))), np.zeros(0, bool), self._names[:0])]
-        times, values, valid, predicted = (np.concatenate(column) for column in zip(*parts, strict=True))
+        times, values, valid, predicted, strengths = self.stacked(rows)
+        if strengths is not None:
+            values = np.column_stack([values, strengths])
         blocks = [times[None], values.T, valid[None]]
         if self._classifies:
             blocks.append(predicted[None])
@@ -88,6 +114,10 @@ class Readout:
         self, features: Mapping[str, Tensor], sound: Mapping[str, np.ndarray]
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         valid, *others = sound.values()
+        if self._shortcut and len(valid) == 1 and valid[0]:
+            (only,) = features.values()
+            values = self._smooth(self._shortcut(only.numpy()[0])[None].astype(np.float64))
+            return values, valid, self._choose(values)
         usable = valid
         for flags in others:
             valid, usable = valid & flags, usable | flags
@@ -102,10 +132,8 @@ class Readout:
                 choices[first:stop] = self._choose(values[first:stop])
         return values, valid, choices
 
+    @torch.inference_mode()
     def _outputs(self, features: Mapping[str, Tensor], first: int, stop: int) -> np.ndarray:
-        if self._shortcut and stop - first == 1:
-            (only,) = features.values()
-            return self._shortcut(only.numpy()[first])[None]
         frames = {name: features[name][None, first:stop].to(self._device) for name in self._frontends}
         scaled = {name: frontend.forward(frames[name]) for name, frontend in self._frontends.items()}
         codes = self._network.encode(scaled)
@@ -134,3 +162,12 @@ class Readout:
                 self._votes.appendleft(choice)  # newest first, so that it wins a tie
                 choices[index] = Counter(self._votes).most_common(1)[0][0]
         return choices
+
+
+def _shortcut_of(decoder: Pipeline) -> Callable[[np.ndarray], np.ndarray] | None:
+    """The network's, from a frame that is not scaled yet."""
+    (frontend, *others), shortcut = decoder.frontends.values(), decoder.network.shortcut()
+    if others or shortcut is None or frontend.spec["scaling"] == "none":
+        return None if others else shortcut
+    mean, deviation = frontend.mean.numpy(), frontend.deviation.numpy()
+    return lambda frame: shortcut((frame - mean) / deviation)

@@ -30,11 +30,10 @@ class Track:
         self.complete_until_s = -math.inf  # no sample at or before this time is still to come
         self.samples = np.zeros((0, *frontend.staged_shape), dtype=np.float32)
         self._times = np.zeros(0)
-        self._streaks = np.zeros(0, dtype=np.int64)  # sound samples in a row, up to each sample
-        self._streak = 0
+        self.dropped = 0  # rows that came before `samples`
+        self._faults = np.zeros(0, dtype=np.int64)  # the latest rows that were lost, counted from the very first
         # However short the window, a fault spoils at least one tick.
-        self._streak_after_fault = min(0, self.length - round(step_s * frontend.rate_hz))
-        self._dropped = 0
+        self._spoilt = max(self.length, round(step_s * frontend.rate_hz))
         self._pad = frontend.spec["pad"]
         self._stages = frontend.new_stages()
 
@@ -69,17 +68,25 @@ class Track:
     def locate(self, ticks_s: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each tick: where its window ends in `samples`, whether the stream had begun, and whether it is sound."""
         ends = self._times.searchsorted(ticks_s + TIME_TOLERANCE_S, side="right")
-        begun = ends >= self.length - self._dropped
-        return ends, begun, begun & (self._streaks[ends - 1] >= self.length)
+        begun = ends >= self.length - self.dropped
+        if not len(self._faults):
+            return ends, begun, begun
+        stops = ends + self.dropped
+        return (
+            ends,
+            begun,
+            begun & (self._faults.searchsorted(stops - self._spoilt) == self._faults.searchsorted(stops)),
+        )
 
     def forget_before(self, tick_s: float) -> None:
         spare = int(self._times.searchsorted(tick_s, side="right")) - self.length
         if spare > 0:
-            self.samples, self._times, self._streaks = self.samples[spare:], self._times[spare:], self._streaks[spare:]
-            self._dropped += spare
+            self.samples, self._times, self.dropped = self.samples[spare:], self._times[spare:], self.dropped + spare
+            if len(self._faults):
+                self._faults = self._faults[self._faults >= self.dropped + self.length - self._spoilt]
 
     def _add_unbroken(self, chunk: np.ndarray, times: np.ndarray) -> None:
-        if chunk.dtype == np.uint8 or np.isfinite(chunk).all():
+        if chunk.dtype == np.uint8 or np.count_nonzero(np.isfinite(chunk)) == chunk.size:
             self._add_sound(chunk, times)
             return
         for first, stop, sound in runs(np.isfinite(chunk).reshape(len(chunk), -1).all(1)):
@@ -97,16 +104,16 @@ class Track:
         if self._pad and self.last_s == -math.inf:
             repeats = [self.length] + [1] * (len(times) - 1)
             chunk, times = chunk.repeat(repeats, axis=0), times.repeat(repeats)
-        self._append(chunk, times, np.arange(self._streak + 1, self._streak + 1 + len(times)))
+        self._append(chunk, times)
 
     def _add_fault(self, times: np.ndarray) -> None:
         for stage in self._stages:
             stage.reset()
         blank = np.zeros((len(times), *self.samples.shape[1:]), dtype=np.float32)
-        self._append(blank, times, np.full(len(times), self._streak_after_fault))
+        self._faults = np.append(self._faults, self.dropped + len(self._times) + np.arange(len(times)))
+        self._append(blank, times)
 
-    def _append(self, chunk: np.ndarray, times: np.ndarray, streaks: np.ndarray) -> None:
+    def _append(self, chunk: np.ndarray, times: np.ndarray) -> None:
         self.samples = np.concatenate([self.samples, chunk], dtype=np.float32)
         self._times = np.concatenate([self._times, times])
-        self._streaks = np.concatenate([self._streaks, streaks])
-        self._streak, self.last_s = int(streaks[-1]), float(times[-1])
+        self.last_s = float(times[-1])

@@ -89,7 +89,7 @@ def predictions_of(table: FrameTable, postprocessing: Postprocessing | None = No
         readout = Readout(decoder, postprocessing or Postprocessing())
         for first, stop in pairwise(table.bounds):
             readout.start_afresh()
-            parts.append(readout.table(table.batches(first, stop, table.device)))
+            parts.append(readout.table(table.batches(first, stop, table.device, to_decode=True)))
     predicted = pd.concat(parts, ignore_index=True)
     return _beside_truth(decoder, table.recordings, np.diff(table.bounds), predicted, table.targets, table.reacting)
 

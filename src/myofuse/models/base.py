@@ -25,6 +25,17 @@ class SessionExamples(Protocol):
     def layout(self, modality: str) -> str | None: ...
 
 
+@runtime_checkable
+class ProjectableExamples(Protocol):
+    """`Examples` whose frames are made from samples when they are asked for, at a cost for each."""
+
+    def thinned(self, most_frames: int) -> Examples:
+        """Only the frames that `Sample.draw` would keep."""
+
+    def projected(self) -> Examples:
+        """Through the network's `projection`."""
+
+
 @dataclass(frozen=True)
 class Problem:
     """What a network is built for; all of it comes from the data.
@@ -115,9 +126,16 @@ class Network(nn.Module):
         return self.decode(self.encode(inputs))
 
     def shortcut(self) -> Callable[[np.ndarray], np.ndarray] | None:
-        """For live use, a quicker way from one frame of its one modality to the class probabilities, if it has one.
+        """For live use, any quicker way from one scaled frame of its one modality to the class probabilities.
 
         The function must go on reading the network's own tensors, which following changes in place.
+        """
+        return None
+
+    def projection(self) -> Tensor | None:
+        """Filters, (bands, components, channels), if it sees its one modality's covariances through them alone.
+
+        `encode` must then also take `filters @ covariances @ filters.mT`, which is far less work to make.
         """
         return None
 

@@ -13,7 +13,9 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from myofuse.models.base import NETWORKS, Examples, Inputs, Network, Problem
+from myofuse.models.cascade_frame import convolved_and_pooled, upsampled
 from myofuse.models.cascade_start import spread_frames, standardise
+from myofuse.models.loops import suits_loops
 from myofuse.models.pooled_convolution import pooled_convolution
 from myofuse.settings.checks import Count, Share
 
@@ -65,6 +67,8 @@ class Upsampling(nn.Module):
 
     def forward(self, maps: Tensor) -> Tensor:
         maps = self.adapter(maps)
+        if _is_live(maps):
+            return upsampled(maps[0], self.layers)[None]
         patches, side = maps.reshape(-1, 1), 1
         for layer in self.layers:
             assert isinstance(layer, nn.ConvTranspose2d)
@@ -102,7 +106,9 @@ class Downsampling(nn.Module):
         for layer in self.layers:
             assert isinstance(layer, nn.Conv2d)
             assert layer.bias is not None
-            if _is_thin_and_large(maps):
+            if _is_live(maps):
+                maps = convolved_and_pooled(maps[0], layer.weight, layer.bias)[None]
+            elif _is_thin_and_large(maps):
                 maps = pooled_convolution(maps, layer.weight, layer.bias)
             else:  # ReLU commutes with max-pooling, and has a quarter of the work after it
                 maps = _convolve_and_pool(layer, maps).relu()
@@ -119,26 +125,18 @@ class Downsampling(nn.Module):
         return maps.flatten(1)
 
 
+def _is_live(maps: Tensor) -> bool:
+    return suits_loops(maps) and len(maps) == 1 and not torch.is_grad_enabled()
+
+
 def _is_thin_and_large(maps: Tensor) -> bool:
-    """Whether the compiled loops can run, and beat the library's kernels."""
-    if torch.compiler.is_compiling() or torch.jit.is_tracing() or torch.is_autocast_enabled("cpu"):
-        return False
-    is_plain = type(maps) is Tensor and maps.is_cpu and maps.dtype == torch.float32
-    return is_plain and maps.shape[1] <= _FEW_CHANNELS and maps.shape[2] * maps.shape[3] >= _MANY_PIXELS
+    """Whether `pooled_convolution` beats the library's kernels."""
+    return suits_loops(maps) and maps.shape[1] <= _FEW_CHANNELS and maps.shape[2] * maps.shape[3] >= _MANY_PIXELS
 
 
 def _convolve_and_pool(layer: nn.Conv2d, maps: Tensor) -> Tensor:
-    if torch.is_grad_enabled() or len(maps) > 1 or torch.compiler.is_compiling():
-        maps = layer(maps.contiguous(memory_format=torch.channels_last))
-        return functional.max_pool2d(maps.contiguous(memory_format=torch.channels_last), 2)
-    # One live frame has too few channels for the library's kernels. Each pooled pixel sees a 3 x 3 patch, so a single
-    # matrix product gives its four candidates.
-    height, width = ((size + 1) // 2 for size in maps.shape[2:])
-    patches = functional.pad(maps[0], (1, 1, 1, 1)).unfold(1, 3, 2).unfold(2, 3, 2)
-    kernels = torch.cat([functional.pad(layer.weight, (x, 1 - x, y, 1 - y)) for y in (0, 1) for x in (0, 1)])
-    candidates = kernels.flatten(1) @ patches.permute(0, 3, 4, 1, 2).reshape(-1, height * width)
-    assert layer.bias is not None
-    return candidates.view(4, -1, height, width).amax(0, keepdim=True) + layer.bias[:, None, None]
+    maps = layer(maps.contiguous(memory_format=torch.channels_last))
+    return functional.max_pool2d(maps.contiguous(memory_format=torch.channels_last), 2)
 
 
 @NETWORKS.register("cascade")

@@ -47,13 +47,13 @@ class Chart:
 
     def vectors(self, covariances: np.ndarray, good: np.ndarray | None = None) -> np.ndarray:
         """Of (..., bands, channels, channels). Entries of channels that are not `good` are NaN."""
-        covariances = covariances.astype(np.float64)
         if good is not None:
             covariances = np.where(np.outer(good, good), covariances, 0)
         if self.is_whole:
-            entries = _of_eigenvalues(covariances, _ridged_log)[..., self._rows, self._columns] * self._weights
+            logarithms = _of_eigenvalues(covariances.astype(np.float64), _ridged_log)
+            entries = logarithms[..., self._rows, self._columns] * self._weights
         else:
-            entries = _ridged_log(covariances[..., self._rows, self._columns])
+            entries = _ridged_log(covariances[..., self._rows, self._columns].astype(np.float64))
         if good is not None:
             entries[..., ~(good[self._rows] & good[self._columns])] = np.nan
         return entries.reshape(*covariances.shape[:-3], self.size)

@@ -1,8 +1,61 @@
-"""One frame through a `CovarianceNet`, compiled. Live, torch's hundred small calls would take ten times as long."""
+"""The loops of a `CovarianceNet`, compiled. Its matrices are too small for torch's calls to repay their overhead."""
 
 import numpy as np
 
-from myofuse.features.compiled import compiled_sums
+from myofuse.compiling import compiled_sums
+
+_LANES = 96
+
+
+@compiled_sums
+def ridged_logs(matrices: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    """What `RidgedLog` gives, for `_LANES` matrices side by side. The outer series is summed by Clenshaw's rule."""
+    order, (count, size, _) = len(coefficients), matrices.shape
+    lanes = min(_LANES, count)
+    logarithms, traces = np.empty_like(matrices), np.empty(lanes, np.float32)
+    # The Chebyshev terms of the scaled matrix, and after them the partial sums, ending in two of zeros.
+    work = np.zeros((2 * order + 3, size, size, lanes), np.float32)
+    sums, products = order + 1, np.empty(lanes, np.float32)
+    for row in range(size):
+        work[0, row, row] = 1
+    for first in range(0, count, lanes):
+        for lane in range(lanes):
+            matrix = matrices[min(first + lane, count - 1)]
+            traces[lane] = np.trace(matrix)
+            scale = np.float32(2) / traces[lane] if traces[lane] else np.float32(np.nan)
+            for row in range(size):
+                for column in range(size):
+                    work[1, row, column, lane] = scale * matrix[row, column] - np.float32(row == column)
+        for turn in range(2, 2 * order + 1):
+            outer = 2 * order - turn
+            if turn <= order:
+                new, left, right, earlier = turn, 1, turn - 1, turn - 2
+            else:
+                new, left, right, earlier = sums + outer, order, sums + outer + 1, sums + outer + 2
+            factor = np.float32(2 if outer else 1)
+            for row in range(size):
+                for column in range(row, size):
+                    for lane in range(lanes):
+                        products[lane] = 0
+                    for inner in range(size):
+                        for lane in range(lanes):
+                            products[lane] += work[left, row, inner, lane] * work[right, column, inner, lane]
+                    for lane in range(lanes):
+                        products[lane] = factor * products[lane] - work[earlier, row, column, lane]
+                    for term in range(0 if turn <= order else order):
+                        coefficient = coefficients[outer, term]
+                        for lane in range(lanes):
+                            products[lane] += coefficient * work[term, row, column, lane]
+                    for lane in range(lanes):
+                        work[new, row, column, lane] = products[lane]
+                    for lane in range(lanes):
+                        work[new, column, row, lane] = products[lane]
+        for lane in range(min(lanes, count - first)):
+            for row in range(size):
+                for column in range(size):
+                    logarithms[first + lane, row, column] = work[sums, row, column, lane]
+                logarithms[first + lane, row, row] += np.log(traces[lane])
+    return logarithms
 
 
 @compiled_sums

@@ -1,5 +1,6 @@
 """The network of `experiment=gesture`."""
 
+import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from myofuse.errors import MyofuseError
-from myofuse.models.base import NETWORKS, Examples, Inputs, Network, Problem
+from myofuse.models.base import NETWORKS, Examples, Inputs, Network, Problem, ProjectableExamples
 from myofuse.models.covariance_kernel import probabilities_of, tangent_vector
 from myofuse.models.frames import UNSEEN_LOGIT, Frames, Sample, require_task, squared_distances
 from myofuse.models.tangent_space import SILENCE, TangentSpace
@@ -21,6 +22,7 @@ _GAIN_SD, _SHIFT_SD = 0.125, 0.085  # one unit of drift: of each channel's log g
 _CONFUSION = 0.03  # the share of the spread between gestures that is expected between repetitions too
 _SMOOTHNESS = 0.5  # the radial fit's penalty
 _TINY = 1e-9
+_AT_ONCE, _STRIP = 1024, 128  # frames and centres, in the radial fit
 
 
 def drifted(covariances: Tensor, drift: float) -> Tensor:
@@ -95,13 +97,32 @@ class CovarianceNet(Network):
         with full_precision(covariances := inputs[self.modality]):
             return self._logits(self.adapter(covariances.flatten(0, 1).float())).unflatten(0, covariances.shape[:2])
 
+    @property
+    def _is_plain(self) -> bool:
+        return type(self).encode is CovarianceNet.encode and type(self).decode is Network.decode
+
+    def projection(self) -> Tensor | None:
+        narrows = self.adapter.is_whitened(self.adapter.mixing.shape[-1])
+        return self.adapter.whitening if narrows and self._is_plain else None
+
     def shortcut(self) -> Callable[[np.ndarray], np.ndarray] | None:
-        if type(self).encode is not CovarianceNet.encode or type(self).decode is not Network.decode:
+        if not self._is_plain:
             return None
         adapter, metric, head = self.adapter, self.metric, self.head
-        tangent = [each.detach().numpy() for each in (adapter.mixing, adapter.whitening, adapter.log.coefficients)]
-        weights = [each.detach().numpy() for each in (metric.weight, metric.bias, self.centres, head.weight, head.bias)]
-        return lambda frame: probabilities_of(tangent_vector(frame, *tangent, SILENCE), *weights)
+        mixing, whitening, coefficients, *weights = (
+            each.detach().numpy()
+            for each in (
+                *(adapter.mixing, adapter.whitening, adapter.log.coefficients),
+                *(metric.weight, metric.bias, self.centres, head.weight, head.bias),
+            )
+        )
+        by_size = {
+            mixing.shape[-1]: np.tile(adapter.log.identity.numpy(), (len(mixing), 1, 1)),
+            self.shape[1]: whitening,
+        }
+        return lambda frame: probabilities_of(
+            tangent_vector(frame, mixing, by_size[frame.shape[-1]], coefficients, SILENCE), *weights
+        )
 
     def _logits(self, vectors: Tensor) -> Tensor:
         points = self.metric(vectors)
@@ -121,13 +142,18 @@ class CovarianceNet(Network):
 
     def _fit(self, examples: Examples, earlier: Sample | None) -> None:
         def matrices(rows: Tensor) -> Tensor:
-            return rows.float().unflatten(1, self.shape)
+            size = math.isqrt(rows.shape[1] // self.shape[0])
+            return rows.float().unflatten(1, (self.shape[0], size, size))
 
-        covariances = matrices(self.frames.sample(examples, _MOST_COVARIANCES).tensors(self.centres)[0])
+        few = examples
+        if isinstance(examples, ProjectableExamples):
+            few = examples.thinned(self.frames.most_sampled(_MOST_COVARIANCES))
+        covariances = matrices(self.frames.sample(few, _MOST_COVARIANCES).tensors(self.centres)[0])
         if earlier is None:
             self.adapter.fit(covariances)
         drifts = self._tangents(drifted(covariances, self.drift)) - self._tangents(covariances)
-        stretches = ((self._tangents(matrices(rows)), labels) for rows, labels in self.frames.stretches(examples))
+        every = examples.projected() if isinstance(examples, ProjectableExamples) else examples
+        stretches = ((self._tangents(matrices(rows)), labels) for rows, labels in self.frames.stretches(every))
         sample = Sample.draw(stretches, _MOST_FRAMES)
         if earlier is not None:
             sample = Sample(*map(np.concatenate, zip(vars(earlier).values(), vars(sample).values(), strict=True)))
@@ -196,9 +222,15 @@ class CovarianceNet(Network):
         count = min(len(self.centres), len(points))
         self.centres[:count] = points[torch.arange(count) * len(points) // max(count, 1)]
         centres, targets = self.centres[:count].double(), members.double()
-        closeness = _closeness(points.double(), centres)
+        gram, moments = centres.new_zeros(count, count), centres.new_zeros(count, members.shape[1])
+        for some, own in zip(points.split(_AT_ONCE), (targets - targets.mean(0)).split(_AT_ONCE), strict=True):
+            closeness = _closeness(some, self.centres[:count]).double()
+            moments.addmm_(closeness.T, own)
+            for first in range(0, count, _STRIP):  # the factorisation reads only the lower triangle
+                strip = slice(first, first + _STRIP)
+                gram[strip, : strip.stop].addmm_(closeness[:, strip].T, closeness[:, : strip.stop])
         # Frames can coincide, as those of a silent recording do.
         penalty = _SMOOTHNESS * _closeness(centres, centres) + 1e-4 * torch.eye(count, device=points.device)
-        factor = torch.linalg.cholesky(closeness.T @ closeness + penalty)
-        weights = torch.cholesky_solve(closeness.T @ (targets - targets.mean(0)), factor)
+        factor = torch.linalg.cholesky(gram + penalty)
+        weights = torch.cholesky_solve(moments, factor)
         return nn.functional.pad(weights.T.float(), (0, len(self.centres) - count))

@@ -160,7 +160,11 @@ class Frames(nn.Module):
             yield _usable(self({modality: frames[None] for modality, frames in inputs.items()})[0].double(), targets)
 
     def sample(self, examples: Examples, most_frames: int) -> Sample:
-        return Sample.draw(self.stretches(examples), min(int(most_frames), _MOST_SAMPLED_VALUES // self.size))
+        return Sample.draw(self.stretches(examples), self.most_sampled(most_frames))
+
+    def most_sampled(self, most_frames: int) -> int:
+        """Fewer, where so many would take too much memory."""
+        return min(int(most_frames), max(1, _MOST_SAMPLED_VALUES // self.size))
 
 
 def _usable(vectors: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,10 +1,12 @@
 """Linear discriminant analysis."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from myofuse.compiling import compiled_sums
 from myofuse.errors import MyofuseError
 from myofuse.models.base import NETWORKS, Examples, Inputs, Network, Problem
 from myofuse.models.frames import UNSEEN_LOGIT, Components, Frames, require_task
@@ -49,6 +51,18 @@ def _discriminant(
     return weight, bias.clamp(min=UNSEEN_LOGIT)
 
 
+@compiled_sums
+def _posterior(frame: np.ndarray, weight: np.ndarray, bias: np.ndarray) -> np.ndarray:
+    features, logits = frame.ravel(), np.empty(len(bias), np.float32)
+    for row in range(len(bias)):
+        total = bias[row]
+        for column in range(len(features)):
+            total += weight[row, column] * features[column]
+        logits[row] = total
+    odds = np.exp(logits - logits.max())
+    return odds / odds.sum()
+
+
 @NETWORKS.register("lda")
 class LDA(Network):
     """Gaussian classes with one covariance, which `shrinkage` pulls toward a multiple of the identity.
@@ -71,6 +85,12 @@ class LDA(Network):
 
     def encode(self, inputs: Inputs) -> Tensor:
         return nn.functional.linear(self.frames(inputs).double(), self.weight, self.bias).float()
+
+    def shortcut(self) -> Callable[[np.ndarray], np.ndarray] | None:
+        if type(self).encode is not LDA.encode or type(self).decode is not Network.decode or len(self.frames.pca):
+            return None
+        weight, bias = self.weight.numpy(), self.bias.numpy()
+        return lambda frame: _posterior(frame, weight, bias)
 
     def fit(self, examples: Examples) -> None:
         self.frames.fit(examples)

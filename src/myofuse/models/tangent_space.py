@@ -7,6 +7,10 @@ import torch
 from numpy.polynomial import chebyshev
 from torch import Tensor, nn
 
+from myofuse.compiling import worth_compiling
+from myofuse.models.covariance_kernel import ridged_logs
+from myofuse.models.loops import suits_loops
+
 _ORDER = 8  # the logarithm is a polynomial with this many terms, squared
 _RIDGE = 0.003  # of a matrix's trace, added to each eigenvalue
 SILENCE = 1e-6  # of the typical training power: what a window of zeros is taken to have
@@ -42,6 +46,8 @@ class RidgedLog(nn.Module):
         self.register_buffer("identity", torch.eye(size), persistent=False)
 
     def forward(self, matrices: Tensor) -> Tensor:
+        if suits_loops(matrices) and not matrices.requires_grad and worth_compiling(len(matrices)):
+            return torch.from_numpy(ridged_logs(matrices.contiguous().numpy(), self.coefficients.numpy()))
         traces = (matrices * self.identity).sum((-2, -1), keepdim=True)
         *inner, step = _chebyshev_terms(2 * matrices / traces - self.identity, self.identity, _ORDER + 1)
         factors = torch.tensordot(self.coefficients, torch.stack(inner), dims=1).movedim(0, 1).flatten(1, 2)
@@ -72,10 +78,14 @@ class TangentSpace(nn.Module):
         self.size = bands * len(rows)
 
     def forward(self, covariances: Tensor) -> Tensor:
-        filters = self.mixing @ self.whitening
+        filters = self.mixing if self.is_whitened(covariances.shape[-1]) else self.mixing @ self.whitening
         whitened = filters @ covariances @ filters.mT + SILENCE * self.log.identity
         logarithms = self.log(whitened.flatten(0, 1)).flatten(1)
         return (logarithms.index_select(1, self.entries) * self.weights).reshape(-1, self.size)
+
+    def is_whitened(self, size: int) -> bool:
+        """Whether matrices of this size have been through `whitening` already, which only a smaller size can show."""
+        return size < self.whitening.shape[-1]
 
     def log_power(self, vectors: Tensor) -> Tensor:
         """(batch, size) -> (batch,): the sum of the log determinants, which is the trace of the logarithms."""

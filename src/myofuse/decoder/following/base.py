@@ -56,6 +56,7 @@ class Follower:
     `baseline` is what `remember` kept of the training data. Time and memory must not grow with the stream.
     """
 
+    frames_a_stretch: int | None = None  # the most features that `remember` gets, evenly spaced, beside all labels
     knows_the_unit = True  # of the samples, so that a channel can be judged by the levels in training
 
     def __init__(

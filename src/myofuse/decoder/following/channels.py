@@ -13,7 +13,7 @@ from myofuse.recording import Stream
 
 CAUSES = ("", "flat", "saturated", "hum")
 _MAINS_HZ = (50.0, 60.0)
-_MOST_BLOCKS = 2000
+_MOST_BLOCKS, _VALUES_AT_ONCE = 2000, 1 << 16
 _FLAT = 0.01  # of the variance at rest
 # Shares of a block's samples that lie on its two extremes, and of its variance that is hum. A strong contraction
 # clips a few samples too. A channel is given up at the first figure of a pair, and trusted again below the second.
@@ -43,13 +43,16 @@ class ChannelWatch:
     def remember(frontend: Frontend, streams: Sequence[Stream]) -> dict[str, Tensor]:
         blocks = _Blocks(frontend)
         stride = 1 + sum(map(len, streams)) // (blocks.length * _MOST_BLOCKS)
-        taken = np.concatenate([blocks.cut(np.asarray(each.samples[:]))[::stride] for each in streams])
-        if not len(taken := taken[np.isfinite(taken).all((1, 2))]):
-            taken = np.zeros((1, *taken.shape[1:]))
-        levels, variances, hums = blocks.measure(taken)
+        taken = (blocks.cut(np.asarray(each.samples[:]))[::stride] for each in streams)
+        # A few blocks at a time stay in the processor's cache.
+        at_once = 1 + _VALUES_AT_ONCE // (blocks.length * frontend.shape[0])
+        parts = (each[first : first + at_once] for each in taken for first in range(0, len(each), at_once))
+        sound = (part[np.isfinite(part).all((1, 2))] for part in parts)
+        measured = [np.stack([*blocks.measure(part), np.abs(part).max(1)]) for part in sound if len(part)]
+        levels, variances, hums, peaks = np.concatenate(measured or [np.zeros((4, 1, *frontend.shape))], axis=1)
         quiet, active = np.median(np.quantile(variances, [0.05, 0.75], axis=0), axis=1)
         flat = variances == 0
-        peak = np.median(np.quantile(np.abs(taken).max(1), 0.95, axis=0))
+        peak = np.median(np.quantile(peaks, 0.95, axis=0))
         return {
             "channel_levels": torch.tensor([quiet, active, np.quantile(hums, 0.95, axis=0).max(), peak]).double(),
             "idles": torch.from_numpy(flat.mean(0) > 0.01),
@@ -101,7 +104,8 @@ class _Blocks:
     def __init__(self, frontend: Frontend) -> None:
         self.length = max(2, round(BEAT_S * frontend.rate_hz))
         audible = [each for each in _MAINS_HZ if each < frontend.rate_hz / 2 and not frontend.spec["is_envelope"]]
-        self._mains = np.exp(2j * np.pi * np.outer(audible, np.arange(self.length) / frontend.rate_hz)) / self.length
+        phases = 2 * np.pi * np.outer(audible, np.arange(self.length) / frontend.rate_hz)
+        self._waves = np.cos(phases) / self.length, np.sin(phases) / self.length
 
     def cut(self, samples: np.ndarray) -> np.ndarray:
         """(time, channels) -> (blocks, length, channels), without the remainder."""
@@ -112,5 +116,5 @@ class _Blocks:
         """Each channel's mean, its variance, and how much of that is hum."""
         levels = blocks.mean(-2, dtype=np.float64, keepdims=True)
         centred = blocks - levels
-        hums = 2 * np.square(np.abs(self._mains @ centred)).max(-2, initial=0)
+        hums = 2 * np.add(*(np.square(wave @ centred) for wave in self._waves)).max(-2, initial=0)
         return levels[..., 0, :], np.square(centred).mean(-2), hums

@@ -21,7 +21,6 @@ from myofuse.models.covariance_net import CovarianceNet
 from myofuse.models.population_net import PersonalNet
 from myofuse.recording import Stream
 
-_FRAMES_A_STRETCH = 64  # overlapping windows add little to a mean
 _CLUSTERS = 48
 _OVERLOOKED = 0.72  # by clustering, of a change of effort, which is wide
 _JUMP = 6.0  # a beat this far from the last, in units of its noise, lies between two gestures
@@ -34,6 +33,8 @@ _SAME_PLACE = 0.6  # in electrodes: up to here a shift and a drift cannot be tol
 
 class GestureFollower(GestureLearner):
     """Clusters the beats, explains the clusters as the fitted gestures shifted and drifted, and moves the network."""
+
+    frames_a_stretch = 64  # overlapping windows add little to a mean
 
     def __init__(
         self, decoder: Pipeline, modality: str, baseline: Mapping[str, Tensor], electrodes: Electrodes
@@ -85,10 +86,10 @@ class GestureFollower(GestureLearner):
         products = np.zeros((chart.size, chart.size))
         totals: dict[int, list[np.ndarray]] = {}  # by gesture: frames, and the sums of their vectors and covariances
         for features, labels in stretches:
-            some = features[:: math.ceil(len(features) / _FRAMES_A_STRETCH)].cpu().numpy()
-            vectors, worth = chart.vectors(some), len(features) / len(some)
+            some = features.cpu().numpy()
+            vectors, worth = chart.vectors(some), len(labels) / len(some)
             products += worth * vectors.T @ vectors
-            sums = [np.array(len(features)), worth * vectors.sum(0), worth * some.sum(0, dtype=np.float64)]
+            sums = [np.array(len(labels)), worth * vectors.sum(0), worth * some.sum(0, dtype=np.float64)]
             totals[labels[0]] = [*map(np.add, totals.get(labels[0], [0, 0, 0]), sums)]
         frames, vectors, covariances = map(np.array, zip(*(totals[each] for each in sorted(totals)), strict=True))
         means = vectors / frames[:, None]

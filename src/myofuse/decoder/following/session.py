@@ -32,13 +32,13 @@ def _followers_of(decoder: Pipeline) -> dict[str, type[Follower]]:
 
 
 def remember_training(
-    decoder: Pipeline, streams: Callable[[str], Sequence[Stream]], stretches: Callable[[str], Stretches]
+    decoder: Pipeline, streams: Callable[[str], Sequence[Stream]], stretches: Callable[[str, int | None], Stretches]
 ) -> None:
     """Give the decoder the baselines that following needs, from its training data by modality."""
     for name, kind in _followers_of(decoder).items():
         frontend, own = decoder.frontends[name], streams(name)
         channels = ChannelWatch.remember(frontend, own) if name == "emg" and kind.knows_the_unit else {}
-        frontend.baseline.keep(kind.remember(frontend, own, stretches(name)) | channels)
+        frontend.baseline.keep(kind.remember(frontend, own, stretches(name, kind.frames_a_stretch)) | channels)
 
 
 def why_not_follow(decoder: Pipeline, fitted_anew: bool = False) -> str | None:
