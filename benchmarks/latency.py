@@ -1,12 +1,15 @@
 """From the last raw sample to the prediction, on one thread: python -m benchmarks.latency [LIBEMG_ENV/bin/python]
 
-Decoders are fitted on noise, since the time taken does not depend on the values.
+Decoders are fitted on noise, since the time taken does not depend on the values. LibEMG gets a window that is
+already filtered and cut.
 """
 
 import sys
 import tempfile
 import time
+from collections import defaultdict
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 import torch
@@ -14,7 +17,7 @@ import torch
 from benchmarks.libemg_side import run_libemg
 from myofuse import Decoder, FeatureCache, Recipe, Recording, Stream, fit
 
-TICKS = 1000
+TICKS, ROUNDS = 1000, 3
 CLASSES = 11
 
 
@@ -53,32 +56,38 @@ def fitted_on_noise(experiment: str, sensors: dict[str, Sensor], rng: np.random.
         )
 
 
-def latencies_ms(decoder: Decoder, sensors: dict[str, Sensor], rng: np.random.Generator) -> list[float]:
+def latencies_ms(decoder: Decoder, sensors: dict[str, Sensor], method: str, rng: np.random.Generator) -> list[float]:
     """Each push holds one step of raw samples, and returns one row."""
-    live, durations = decoder.stream(), []
+    push, durations = getattr(decoder.stream(), method), []
     steps = [{name: sensor.noise(decoder.step_s, rng) for name, sensor in sensors.items()} for _ in range(50)]
     for tick in range(TICKS + 100):
         started = time.perf_counter()
-        rows = live.push(**steps[tick % len(steps)])
+        rows = push(**steps[tick % len(steps)])
         durations.append(1e3 * (time.perf_counter() - started))
-    assert rows["valid"].tolist() == [True]
+    assert rows.valid.tolist() == [True]
     return durations[-TICKS:]
 
 
 def main() -> None:
     torch.set_num_threads(1)
-    rng, medians = np.random.default_rng(0), {}
-    for experiment, sensors in CASES.items():
-        medians[experiment], worst = np.percentile(
-            latencies_ms(fitted_on_noise(experiment, sensors, rng), sensors, rng), [50, 99]
-        )
-        print(f"{experiment:14} median {medians[experiment]:.3f} ms, 99th percentile {worst:.3f} ms")
-    if len(sys.argv) > 1:
-        peer = run_libemg(sys.argv[1], "latency", "--classes", CLASSES)
-        print(
-            f"{'LibEMG':14} median {peer['median_ms']:.3f} ms, 99th percentile {peer['p99_ms']:.3f} ms: "
-            f"{peer['median_ms'] / medians['td_lda']:.1f} times td_lda, on a window that is already filtered and cut"
-        )
+    rng = np.random.default_rng(0)
+    decoders = {experiment: fitted_on_noise(experiment, sensors, rng) for experiment, sensors in CASES.items()}
+    rounds = defaultdict(list)
+    for _ in range(ROUNDS):  # in turns, since a machine's speed varies
+        if len(sys.argv) > 1:
+            peer = run_libemg(sys.argv[1], "latency", "--classes", CLASSES)
+            rounds["LibEMG", ""].append([peer["median_ms"], peer["p99_ms"]])
+        for experiment, method in product(CASES, ("push_arrays", "push")):
+            durations = latencies_ms(decoders[experiment], CASES[experiment], method, rng)
+            rounds[experiment, method].append(np.percentile(durations, [50, 99]))
+    figures = {case: np.median(each, axis=0) for case, each in rounds.items()}
+    for (name, method), (median, worst) in figures.items():
+        line = f"{name:14} {method:12} median {median:.3f} ms, 99th percentile {worst:.3f} ms"
+        if CASES.get(name) is ARMBAND and ("LibEMG", "") in figures:
+            line += f"; median over LibEMG's {median / figures['LibEMG', ''][0]:.2f}"
+        elif name == "cascade":
+            line += f", which is {worst / (1e3 * decoders[name].step_s):.2f} of a frame's period"
+        print(line)
 
 
 if __name__ == "__main__":

@@ -2,7 +2,7 @@
 
     python -m venv ENV
     ENV/bin/pip install --no-deps libemg==2.0.3
-    ENV/bin/pip install "numpy<2" scipy scikit-learn matplotlib PyWavelets librosa pygame
+    ENV/bin/pip install "numpy<2" scipy scikit-learn matplotlib PyWavelets librosa pygame wfdb
 
 Other benchmarks use it through `run_libemg`.
 """
@@ -18,7 +18,7 @@ from importlib.util import find_spec, module_from_spec
 from pathlib import Path
 from typing import Any
 
-from benchmarks.timing import best_seconds
+from benchmarks.timing import CHECKOUT, best_seconds
 
 HUDGINS = ["MAV", "ZC", "SSC", "WL"]
 
@@ -28,15 +28,13 @@ def run_libemg(python: Path | str, *arguments: object) -> dict[str, Any]:
     threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
     command = [str(Path(python).absolute()), "-m", "benchmarks.libemg_side", *map(str, arguments)]
     try:
-        done = subprocess.run(
-            command, cwd=Path(__file__).parents[1], env=os.environ | threads, stdout=subprocess.PIPE, check=True
-        )
+        done = subprocess.run(command, cwd=CHECKOUT, env=os.environ | threads, stdout=subprocess.PIPE, check=True)
     except (OSError, subprocess.CalledProcessError) as error:
         raise SystemExit(f"{python} could not run LibEMG. benchmarks/libemg_side.py says how to set it up.") from error
     return json.loads(done.stdout.splitlines()[-1])
 
 
-def _skip_package_imports() -> None:
+def skip_package_imports() -> None:
     """LibEMG's packages import its GUI and device drivers, which its features and classifiers do not need."""
     for package in ("libemg", "libemg.environments"):
         if (spec := find_spec(package)) is None:
@@ -96,7 +94,7 @@ def main() -> None:
         latency.add_argument(f"--{name}", type=int, default=default)
     latency.set_defaults(measure=time_one_window)
     arguments = vars(parser.parse_args())
-    _skip_package_imports()
+    skip_package_imports()
     print(json.dumps(arguments.pop("measure")(**arguments)))
 
 
