@@ -51,7 +51,7 @@ def test_the_polynomial_is_scipys_logarithm(size, rank, exponent, seed):
     np.testing.assert_allclose(logarithm, logm(matrix + 0.003 * np.trace(matrix) * np.eye(size)), atol=2e-3)
 
 
-@pytest.mark.parametrize("count", [1, 96, 200])
+@pytest.mark.parametrize("count", [0, 1, 96, 200])
 def test_the_compiled_logarithm_is_the_one_that_has_a_gradient(count):
     factors = torch.randn(count, 7, 9, generator=torch.Generator().manual_seed(0))
     matrices, log = factors @ factors.mT, RidgedLog(7)

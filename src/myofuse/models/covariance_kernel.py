@@ -11,7 +11,7 @@ _LANES = 96
 def ridged_logs(matrices: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
     """What `RidgedLog` gives, for `_LANES` matrices side by side. The outer series is summed by Clenshaw's rule."""
     order, (count, size, _) = len(coefficients), matrices.shape
-    lanes = min(_LANES, count)
+    lanes = max(1, min(_LANES, count))
     logarithms, traces = np.empty_like(matrices), np.empty(lanes, np.float32)
     # The Chebyshev terms of the scaled matrix, and after them the partial sums, ending in two of zeros.
     work = np.zeros((2 * order + 3, size, size, lanes), np.float32)
