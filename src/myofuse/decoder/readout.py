@@ -52,8 +52,8 @@ class Readout:
     ) -> None:
         self._decoder, self._network, self._settings, self._meter = decoder, decoder.network, postprocessing, meter
         self._frontends, self._device = dict(decoder.frontends), decoder.target_range.device
-        self._shortcut = _shortcut_of(decoder) if live and decoder.task == "classification" else None
         self._classifies = decoder.task == "classification"
+        self._shortcut = _shortcut_of(decoder) if live and self._classifies else None
         if not self._classifies and (postprocessing.vote > 1 or postprocessing.reject_below is not None):
             raise MyofuseError("Voting and rejection are for gestures. For a regression decoder use smooth_s.")
         self._names = np.array([*decoder.outputs, REJECTED, None], dtype=object)

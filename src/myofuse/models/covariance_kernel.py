@@ -3,6 +3,7 @@
 import numpy as np
 
 from myofuse.compiling import compiled_sums
+from myofuse.models.loops import linear_probabilities
 
 _LANES = 96
 
@@ -105,7 +106,6 @@ def tangent_vector(
     return vector
 
 
-@compiled_sums
 def probabilities_of(
     vector: np.ndarray,
     metric: np.ndarray,
@@ -115,6 +115,12 @@ def probabilities_of(
     head_bias: np.ndarray,
 ) -> np.ndarray:
     """The probabilities of a tangent vector's classes."""
+    return linear_probabilities(_head_inputs(vector, metric, metric_bias, centres), head, head_bias)
+
+
+@compiled_sums
+def _head_inputs(vector: np.ndarray, metric: np.ndarray, metric_bias: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    """The vector in the metric, and then its closeness to each centre."""
     size = len(vector)
     inputs = np.empty(size + len(centres), np.float32)
     for row in range(size):
@@ -127,11 +133,4 @@ def probabilities_of(
         for entry in range(size):
             total += (inputs[entry] - centres[centre, entry]) ** 2
         inputs[size + centre] = np.exp(-total / size)
-    logits = np.empty(len(head), np.float32)
-    for row in range(len(head)):
-        total = head_bias[row]
-        for entry in range(len(inputs)):
-            total += head[row, entry] * inputs[entry]
-        logits[row] = total
-    odds = np.exp(logits - logits.max())
-    return odds / odds.sum()
+    return inputs

@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from myofuse.compiling import compiled_sums
 from myofuse.errors import MyofuseError
 from myofuse.models.base import NETWORKS, Examples, Inputs, Network, Problem
 from myofuse.models.frames import UNSEEN_LOGIT, Components, Frames, require_task
+from myofuse.models.loops import linear_probabilities
 from myofuse.settings.checks import Share
 
 _SMALLEST_EIGENVALUE = 1e-8  # of the correlation matrix; under it, features are copies of one another
@@ -51,18 +51,6 @@ def _discriminant(
     return weight, bias.clamp(min=UNSEEN_LOGIT)
 
 
-@compiled_sums
-def _posterior(frame: np.ndarray, weight: np.ndarray, bias: np.ndarray) -> np.ndarray:
-    features, logits = frame.ravel(), np.empty(len(bias), np.float32)
-    for row in range(len(bias)):
-        total = bias[row]
-        for column in range(len(features)):
-            total += weight[row, column] * features[column]
-        logits[row] = total
-    odds = np.exp(logits - logits.max())
-    return odds / odds.sum()
-
-
 @NETWORKS.register("lda")
 class LDA(Network):
     """Gaussian classes with one covariance, which `shrinkage` pulls toward a multiple of the identity.
@@ -90,7 +78,7 @@ class LDA(Network):
         if type(self).encode is not LDA.encode or type(self).decode is not Network.decode or len(self.frames.pca):
             return None
         weight, bias = self.weight.numpy(), self.bias.numpy()
-        return lambda frame: _posterior(frame, weight, bias)
+        return lambda frame: linear_probabilities(frame, weight, bias)
 
     def fit(self, examples: Examples) -> None:
         self.frames.fit(examples)
