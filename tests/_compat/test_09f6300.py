@@ -1,4 +1,4 @@
-"""What commit 09f6300 wrote and named. write.py made the archive."""
+"""What commit 09f6300 wrote and named. write_09f6300.py made the archive."""
 
 import json
 import shutil
@@ -17,14 +17,14 @@ from myofuse.cli.config import compose
 from myofuse.study.definition import read_study
 from myofuse.study.folder import earlier_recipes
 from myofuse.study.plan import Plan
+from tests._compat.write_09f6300 import HAND, RUNS, STUDY
 from tests.commands import finish, refusal
 from tests.factories import metrics_of
-from tests.released.write import HAND, RUNS, STUDY
 
 
 @pytest.fixture
 def released(tmp_path, monkeypatch):
-    shutil.unpack_archive(Path(__file__).with_name("version_1.tar.xz"), tmp_path, filter="data")
+    shutil.unpack_archive(Path(__file__).with_name("09f6300.tar.xz"), tmp_path, filter="data")
     monkeypatch.chdir(tmp_path)
     return tmp_path
 
