@@ -12,9 +12,9 @@ import pandas as pd
 
 import myofuse
 from myofuse import Decoder, Recording, Stream
+from myofuse.config.run import DataSettings
+from myofuse.core.tasks import targets_at
 from myofuse.data.moved_probe import move_probe
-from myofuse.data.targets import targets_at
-from myofuse.settings.run import DataSettings
 
 # Settings were chosen on the odd-numbered people.
 PEOPLE = {"odd": ["1", "3", "7"], "even": ["2", "4", "8"]}

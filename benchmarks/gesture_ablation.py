@@ -13,13 +13,13 @@ import torch
 from torch import Tensor
 
 from myofuse.cli.config import compose
+from myofuse.core.recording import Recording
 from myofuse.data.loading import load_recordings
 from myofuse.data.splits import group_by
 from myofuse.data.targets import output_names
-from myofuse.decoder import Decoder
-from myofuse.decoder.framing import conform_streams, frames_of
 from myofuse.evaluation.metrics import is_rest, reliability
-from myofuse.recording import Recording
+from myofuse.inference.decoder import Decoder
+from myofuse.inference.framing import conform_streams, frames_of
 
 Example = tuple[Tensor, Tensor]  # a recording's features and labels
 

@@ -17,7 +17,7 @@ import torch
 import myofuse.reports.report
 import myofuse.training.gradient_descent  # noqa: F401 (imported once, before the forks)
 from myofuse.cli.config import compose
-from myofuse.training.from_settings import run_from_settings
+from myofuse.runs.from_settings import run_from_settings
 
 SETTINGS = [
     *(

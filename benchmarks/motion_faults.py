@@ -15,9 +15,9 @@ import pandas as pd
 import yaml
 
 from myofuse import Decoder, Recording
+from myofuse.core.tasks import targets_at
 from myofuse.data.loading import load_recordings
 from myofuse.data.moved_probe import move_probe
-from myofuse.data.targets import targets_at
 
 SHIFTS = {"down": (16, 0), "up": (-16, 0), "right": (0, 16), "left": (0, -16), "down and right": (16, 16)}
 

@@ -47,7 +47,7 @@ class Forked:
 
     def __init__(self, *arguments, cwd=".", variables=None, largest_file=None):
         context = multiprocessing.get_context("forkserver")
-        context.set_forkserver_preload(["myofuse.training.from_settings", "myofuse.training.adapting", "hydra"])
+        context.set_forkserver_preload(["myofuse.runs.from_settings", "myofuse.training.adapting", "hydra"])
         self._output = tempfile.NamedTemporaryFile("r")  # noqa: SIM115 (read when the process has ended)
         setting = Path(cwd).resolve(), {**os.environ, **(variables or {})}, largest_file, self._output.name
         self._process = context.Process(target=_as_command, args=([*map(str, arguments)], *setting))

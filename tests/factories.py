@@ -6,12 +6,12 @@ import numpy as np
 import torch
 
 from myofuse.cli.config import compose
+from myofuse.core.recording import Recording, Stream
 from myofuse.data.cache import FeatureCache
 from myofuse.data.closed_form import fit_closed_form
 from myofuse.data.frame_table import FrameTable
 from myofuse.data.targets import output_names
-from myofuse.decoder import Decoder
-from myofuse.recording import Recording, Stream
+from myofuse.inference.decoder import Decoder
 
 GESTURES = ["rest", "fist", "point"]
 _COARSE = "model.inputs.bmode.stages.grid.cells=[4,4]"

@@ -7,10 +7,10 @@ import pytest
 
 from myofuse.cli import COMMANDS
 from myofuse.cli.config import compose
+from myofuse.config.run import typed_run
 from myofuse.datasets.base import DATASETS
 from myofuse.features.base import FEATURES
 from myofuse.models.base import NETWORKS
-from myofuse.settings.run import typed_run
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "checkpoints/README.md", *sorted(ROOT.glob("docs/*.md"))]

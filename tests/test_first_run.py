@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 from tests.factories import motion_recording
-from tests.training.offline_wandb import offline_records
+from tests.runs.offline_wandb import offline_records
 
 ROOT = Path(__file__).parents[1]
 README = (ROOT / "README.md").read_text("utf-8")

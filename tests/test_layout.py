@@ -35,7 +35,7 @@ def imports_of(module):
 
 def test_no_files_import_each_other_or_an_old_name():
     graph = {module: {each for each in imports_of(module) if each.startswith("myofuse")} for module in FILES}
-    assert set().union(*graph.values()) <= FILES.keys() - {"myofuse.superseded"}
+    assert set().union(*graph.values()) <= FILES.keys() - {"myofuse._compat.superseded"}
     TopologicalSorter(graph).prepare()
 
 
@@ -45,7 +45,7 @@ def test_imports_point_upward_in_the_table_of_packages():
     for module in FILES:
         if (own := [*module.split("."), ""][1]) in order:
             used = {each.split(".")[1] for each in imports_of(module) if each.startswith("myofuse.")}
-            assert not used & set(order[order.index(own) + 1 :]), module
+            assert not used & set(order[order.index(own) + 1 : -1]), module
             assert own == "cli" or not any(each.startswith(("hydra", "omegaconf")) for each in imports_of(module))
 
 

@@ -2,11 +2,11 @@
 
 import sys
 
-from myofuse.lazy import export_lazily
-from myofuse.moved import GoneModules
-from myofuse.threads import limit_spinning as _limit_spinning
-from myofuse.version import __version__ as __version__
+from myofuse._compat.names import OldModules
+from myofuse.core.lazy import export_lazily
+from myofuse.core.threads import limit_spinning as _limit_spinning
+from myofuse.core.version import __version__ as __version__
 
 __getattr__, __dir__, __all__ = export_lazily(__name__, __file__)
-sys.meta_path.append(GoneModules())
+sys.meta_path.insert(0, OldModules())
 _limit_spinning()

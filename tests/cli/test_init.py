@@ -1,8 +1,8 @@
 import pytest
 
 from myofuse.cli.init import main
+from myofuse.core.errors import MyofuseError
 from myofuse.datasets.manifest import load
-from myofuse.errors import MyofuseError
 
 
 def make(folder, *names):

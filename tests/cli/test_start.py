@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from myofuse import Recording, Stream, threads
+from myofuse import Recording, Stream
+from myofuse.core import threads
 from tests.factories import decoder_for, gesture_recording
 
 PREDICT = """

@@ -9,15 +9,15 @@ import pytest
 import torch
 
 from myofuse import MyofuseError, Recording, Stream
+from myofuse.config.run import Postprocessing
+from myofuse.core.tasks import target_limits, targets_at
 from myofuse.data.augmentation import gain, shift
 from myofuse.data.cache import FeatureCache
 from myofuse.data.datamodule import FrameDataModule
 from myofuse.data.frame_table import FrameTable
 from myofuse.data.spool import spool_recordings
-from myofuse.data.targets import target_limits, targets_at
-from myofuse.decoder import Decoder
 from myofuse.evaluation.scoring import predictions_of
-from myofuse.settings.run import Postprocessing
+from myofuse.inference.decoder import Decoder
 from tests.factories import decoder_for, gesture_recording, gesture_set, motion_recording, table_for
 
 

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
+from myofuse.core.errors import MyofuseError
+from myofuse.core.recording import Recording, Stream
 from myofuse.data.moved_probe import move_probe, moved_copies
-from myofuse.errors import MyofuseError
-from myofuse.recording import Recording, Stream
 
 FRAMES = np.random.default_rng(0).integers(0, 256, (4, 20, 30), np.uint8)
 RECORDING = Recording({"bmode": Stream(FRAMES.copy(), 60)}, "clip")

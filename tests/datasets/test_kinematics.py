@@ -4,9 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
+from myofuse.core.errors import MyofuseError
+from myofuse.core.recording import Stream
 from myofuse.datasets.kinematics import mcp_angles
-from myofuse.errors import MyofuseError
-from myofuse.recording import Stream
 
 NAMES = ["index_cmc", "index_mcp", "index_pip"]
 

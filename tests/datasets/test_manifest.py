@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from myofuse.core.errors import MyofuseError
 from myofuse.datasets.manifest import load
-from myofuse.errors import MyofuseError
 
 
 @pytest.fixture

@@ -4,8 +4,8 @@ from itertools import product
 import numpy as np
 import pytest
 
+from myofuse.core.errors import MyofuseError
 from myofuse.datasets import DATASETS
-from myofuse.errors import MyofuseError
 
 SAMPLE = "1,-2,3,4,5,6,7,8"
 

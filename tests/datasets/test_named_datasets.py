@@ -8,8 +8,8 @@ import pytest
 import yaml
 from scipy.io import loadmat, savemat
 
+from myofuse.core.errors import MyofuseError
 from myofuse.datasets import DATASETS
-from myofuse.errors import MyofuseError
 
 CONFIGS = Path(__file__).parents[2] / "configs" / "data"
 PUBLIC = ["3dc", "myo", "biopatrec", "ninapro_db1", "ninapro", "gastrocnemius", "tibialis"]

@@ -6,10 +6,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.signal import hilbert, welch
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
+from myofuse.core.errors import MyofuseError
 from myofuse.datasets import DATASETS
 from myofuse.datasets.simulator.echoes import Scanner, pulse_echo
 from myofuse.datasets.simulator.emg import digitise
-from myofuse.errors import MyofuseError
 
 TINY = {
     "simulated_gestures": {"repetitions": 2, "duration_s": 0.2},

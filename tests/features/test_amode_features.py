@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from myofuse.errors import MyofuseError
+from myofuse.core.errors import MyofuseError
 from myofuse.features.amode import DepthRms, EchoEnvelope, SegmentLines
 from myofuse.features.base import FEATURES, STAGES, Signal
 from myofuse.features.derivation import Derivation

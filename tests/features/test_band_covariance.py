@@ -3,7 +3,7 @@ import pytest
 import torch
 from scipy.linalg import logm
 
-from myofuse.errors import MyofuseError
+from myofuse.core.errors import MyofuseError
 from myofuse.features.band_covariance import BandCovariance, LogCovariance
 from myofuse.features.base import Signal
 

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from myofuse.errors import MyofuseError
+from myofuse.core.errors import MyofuseError
 from myofuse.features.base import Signal
 from myofuse.features.bmode import BlockCorrelation, Crop
 

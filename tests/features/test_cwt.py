@@ -5,7 +5,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from myofuse.errors import MyofuseError
+from myofuse.core.errors import MyofuseError
 from myofuse.features import CWT
 from myofuse.features.base import Signal
 from myofuse.features.wavelet_map import WaveletMap

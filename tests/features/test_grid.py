@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from myofuse.errors import MyofuseError
+from myofuse.core.errors import MyofuseError
 from myofuse.features.base import Signal
 from myofuse.features.grid import Grid
 

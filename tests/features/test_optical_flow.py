@@ -3,7 +3,7 @@ import pytest
 import torch
 from scipy import ndimage
 
-from myofuse.errors import MyofuseError
+from myofuse.core.errors import MyofuseError
 from myofuse.features.base import Signal
 from myofuse.features.grid import Grid
 from myofuse.features.memory import Root

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from myofuse import MyofuseError, read
-from myofuse.recording import Event
+from myofuse.core.recording import Event
 from tests.io.binary_files import EMG, write_edf
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from myofuse import MyofuseError, read
-from myofuse.recording import Event
+from myofuse.core.recording import Event
 from tests.io.binary_files import EMG
 from tests.io.extra_files import COUNTS, write_acq, write_tdms, write_wfdb, write_xdf, xdf_stream
 

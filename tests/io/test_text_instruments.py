@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 import myofuse
-from myofuse.errors import MyofuseError
+from myofuse.core.errors import MyofuseError
+from myofuse.core.recording import Event
 from myofuse.io.base import ReadOptions
 from myofuse.io.text import read_text
-from myofuse.recording import Event
 
 VICON = """\
 Events

@@ -9,10 +9,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from myofuse.errors import MyofuseError
+from myofuse.core.errors import MyofuseError
+from myofuse.core.recording import Event
 from myofuse.io.base import ReadOptions
 from myofuse.io.text import read_text, read_xlsx
-from myofuse.recording import Event
 
 NAN = np.nan
 

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from scipy.io import savemat
 
 from myofuse import MyofuseError, read
+from myofuse.core.recording import Event
 from myofuse.io.text.clock import rate_of_period
-from myofuse.recording import Event
 
 COUNT = 40
 EMG = np.random.default_rng(0).integers(-900, 900, (COUNT, 2)) / 8

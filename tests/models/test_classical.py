@@ -10,7 +10,7 @@ from sklearn.metrics.pairwise import rbf_kernel
 from sklearn.neighbors import KernelDensity
 from sklearn.svm import SVC, SVR
 
-from myofuse.errors import MyofuseError
+from myofuse.core.errors import MyofuseError
 from myofuse.models.base import NETWORKS, Problem
 from myofuse.models.frames import PrincipalComponents, Sample
 

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.linalg import logm
 
-from myofuse.errors import MyofuseError
+from myofuse.core.errors import MyofuseError
 from myofuse.models.base import Problem
 from myofuse.models.covariance_net import CovarianceNet
 from myofuse.models.tangent_space import RidgedLog, TangentSpace

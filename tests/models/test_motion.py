@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from myofuse.errors import MyofuseError
+from myofuse.core.errors import MyofuseError
 from myofuse.models.base import Problem
 from myofuse.models.motion import Motion
 

@@ -10,12 +10,12 @@ from scipy.linalg import logm
 
 import myofuse
 from myofuse import Decoder, MyofuseError
-from myofuse.electrodes import Electrodes
-from myofuse.models.chart import Chart, ChartVectors
+from myofuse.core.electrodes import Electrodes
 from myofuse.models.gesture_names import places_among
+from myofuse.models.log_euclidean import LogEuclidean, LogEuclideanVectors
 from myofuse.models.population import orders_of
+from tests.adaptation.test_following import RATE, ROUND, decoded, held, last_round_accuracy, recordings, session
 from tests.commands import QUIET, finish
-from tests.decoder.test_following import RATE, ROUND, decoded, held, last_round_accuracy, recordings, session
 from tests.factories import metrics_of
 
 
@@ -136,11 +136,11 @@ def test_myo_armband_decodes_another_labs_person_without_calibration(real_data):
 
 def test_the_networks_chart_is_the_ridged_logarithm():
     samples = np.random.default_rng(0).standard_normal((6, 40))
-    covariance, chart = samples @ samples.T, Chart(1, 6)
+    covariance, space = samples @ samples.T, LogEuclidean(1, 6)
     expected = logm(covariance + 0.003 * np.trace(covariance) * np.eye(6))
-    vector = ChartVectors(chart)(torch.from_numpy(covariance).float()[None, None])[0].numpy()
+    vector = LogEuclideanVectors(space)(torch.from_numpy(covariance).float()[None, None])[0].numpy()
     around = [np.roll(row, -index) for index, row in enumerate(expected)]
-    assert vector[chart.by_channel()[:, 0]] / np.sqrt([1, 2, 2, 2, 2, 2]) == pytest.approx(np.array(around), abs=1e-3)
+    assert vector[space.by_channel()[:, 0]] / np.sqrt([1, 2, 2, 2, 2, 2]) == pytest.approx(np.array(around), abs=1e-3)
 
 
 def test_a_ring_is_turned_and_mirrored_and_other_channels_stay():

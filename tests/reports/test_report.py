@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 
 from myofuse.cli import main
+from myofuse.core.files import write_csv, write_json
 from myofuse.evaluation.metrics import score_gestures, score_motion
-from myofuse.files import write_csv, write_json
 from myofuse.reports.figures import run_figures
 from myofuse.reports.motion_figures import directions
 from myofuse.reports.report import write_report

@@ -13,10 +13,10 @@ from myofuse.data.frame_table import FrameTable
 from myofuse.data.spool import SharedSpool
 from myofuse.models import tangent_space
 from myofuse.models.base import NETWORKS
-from myofuse.training import doctor
+from myofuse.runs import doctor
+from myofuse.runs.run_folder import job_name
 from myofuse.training.allocation import Launch
 from myofuse.training.placement import Placement
-from myofuse.training.run_folder import job_name
 from tests.commands import GESTURE_DATA, GESTURE_RUN, QUIET, finish, refusal
 from tests.factories import differing, metrics_of, weights_of
 from tests.training.fake_cuda import FakeCuda

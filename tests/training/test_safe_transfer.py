@@ -9,10 +9,10 @@ import pytest
 
 import myofuse
 from myofuse import TransferSettings
+from myofuse.core.recording import span_of
 from myofuse.data.calibration import hold_out
-from myofuse.data.splits import span_of
+from tests.adaptation.test_following import recordings
 from tests.commands import GESTURE_DATA, SHORT_TRANSFER, finish
-from tests.decoder.test_following import recordings
 from tests.factories import GESTURES, differing, gesture_set, metrics_of, motion_recording
 
 BRIEF = {"max_epochs": 2, "enable_progress_bar": False}

@@ -9,8 +9,8 @@ import sys
 from collections.abc import Sequence
 from importlib import import_module
 
-from myofuse.errors import Interrupted, MyofuseError, name_choices
-from myofuse.version import __version__
+from myofuse.core.errors import Interrupted, MyofuseError, name_choices
+from myofuse.core.version import __version__
 
 COMMANDS = {
     "train": "fit a decoder and score it",

@@ -5,9 +5,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from myofuse.errors import MyofuseError, name_choices
-from myofuse.files import packaged_folder
-from myofuse.settings.config import Config, flattened, groups, with_value
+from myofuse.config.plain import Config, flattened, groups, with_value
+from myofuse.core.errors import MyofuseError, name_choices
+from myofuse.core.files import packaged_folder
 
 # Sections whose keys are checked by what they configure, so that a new one needs no "+".
 _OPEN_SECTIONS = ("trainer.", "fit.", "data.options.", "model.network.", "model.inputs.")

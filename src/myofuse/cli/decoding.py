@@ -5,11 +5,9 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from myofuse.moved import old_names
-
 if TYPE_CHECKING:
-    from myofuse.decoder import Decoder
-    from myofuse.recording import Recording
+    from myofuse.core.recording import Recording
+    from myofuse.inference.decoder import Decoder
 
 
 def decoding_parser(command: str, description: str) -> argparse.ArgumentParser:
@@ -56,6 +54,3 @@ def input_recordings(options: argparse.Namespace, decoder: "Decoder | None" = No
 
     expected = {name: frontend.example for name, frontend in decoder.frontends.items()} if decoder else None
     return read_inputs(options.input, ReadOptions(options.rate, options.encoding, options.decimal), expected)
-
-
-__getattr__ = old_names(__name__)

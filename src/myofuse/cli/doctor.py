@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from myofuse.cli.config import compose
-from myofuse.errors import MyofuseError
+from myofuse.core.errors import MyofuseError
 
 USAGE = """usage: myofuse doctor [trainer=cpu|gpu|ddp] [trainer.KEY=VALUE ...] [cache.dir=DIR] [cache.max_gb=N]
 
@@ -20,10 +20,10 @@ def main(arguments: Sequence[str]) -> None:
     has_choice = any(each.startswith("trainer=") for each in arguments)
     config = compose("train", [*([] if has_choice else ["trainer=gpu", "trainer.accelerator=auto"]), *arguments])
 
+    from myofuse.config.run import typed_run
     from myofuse.data.cache import FeatureCache
-    from myofuse.settings.run import typed_run
+    from myofuse.runs.doctor import examine
     from myofuse.training.allocation import Launch
-    from myofuse.training.doctor import examine
 
     settings, launch, failed = typed_run(config), Launch.here(), []
     task = f"[node {launch.node_rank}, task {launch.local_rank}] " if launch.tasks > 1 else ""

@@ -10,9 +10,9 @@ from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
+from myofuse.core.errors import MyofuseError, name_choices
 from myofuse.datasets.download import download, is_downloaded
 from myofuse.datasets.sources import GIT_SOURCES, OTHER_SOURCES
-from myofuse.errors import MyofuseError, name_choices
 
 
 def main(arguments: Sequence[str]) -> None:

@@ -11,8 +11,8 @@ def main(arguments: Sequence[str]) -> None:
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="gets model.onnx and model.json")
     options = parser.parse_args(arguments)
 
-    from myofuse.decoder import Decoder
-    from myofuse.decoder.export import export
+    from myofuse.exporting.onnx import export
+    from myofuse.inference.decoder import Decoder
 
     difference = export(Decoder.load(options.checkpoint), options.out)
     print(f"Wrote {options.out / 'model.onnx'} and {options.out / 'model.json'}")

@@ -7,8 +7,8 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from myofuse.errors import MyofuseError, name_choices
-from myofuse.notices import gathered
+from myofuse.core.errors import MyofuseError, name_choices
+from myofuse.core.notices import gathered
 
 log = logging.getLogger(__name__)
 
@@ -21,9 +21,9 @@ def main(arguments: Sequence[str]) -> None:
 
     import pandas as pd
 
+    from myofuse.core.files import write_csv
     from myofuse.datasets.manifest.draft import draft_rows
     from myofuse.datasets.manifest.vocabulary import FACTS, MANIFEST_NAME, STREAMS
-    from myofuse.files import write_csv
 
     folder = options.folder.expanduser()
     if not folder.is_dir():

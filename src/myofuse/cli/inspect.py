@@ -8,11 +8,11 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from myofuse.errors import MyofuseError
+from myofuse.core.errors import MyofuseError
 
 if TYPE_CHECKING:
+    from myofuse.core.recording import Recording
     from myofuse.evaluation.quality import Flag
-    from myofuse.recording import Recording
 
 _LISTED = 12
 

@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from myofuse.cli.config import compose, for_hydra, plain
-from myofuse.errors import MyofuseError
-from myofuse.files import packaged_folder
-from myofuse.settings.config import Config, groups
+from myofuse.config.plain import Config, groups
+from myofuse.core.errors import MyofuseError
+from myofuse.core.files import packaged_folder
 from myofuse.training.allocation import SWEEP_VARIABLE, require_one_task
 from myofuse.training.helpers import own_helpers
 from myofuse.training.signals import requeued_on_signal
@@ -40,12 +40,12 @@ def launch(command: str, arguments: Sequence[str], usage: str, shown_groups: Seq
 
 def _run(config: Config) -> dict[str, Any]:
     """Do one job, print its results, and return its metrics."""
-    from myofuse.settings.run import typed_run
+    from myofuse.config.run import typed_run
 
     settings = typed_run(config)  # before the slow imports, so that a mistake is answered at once
 
     from myofuse.reports.summary import print_summary
-    from myofuse.training.from_settings import run_from_settings
+    from myofuse.runs.from_settings import run_from_settings
     from myofuse.training.trainers import is_main_process
 
     folder = run_from_settings(settings)
@@ -94,7 +94,7 @@ def _sweep(command: str, overrides: list[str]) -> None:
     from hydra.errors import HydraException
     from hydra.types import RunMode
 
-    from myofuse.training.run_folder import job_name
+    from myofuse.runs.run_folder import job_name
 
     require_one_task(
         "sweep",

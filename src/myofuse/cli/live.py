@@ -21,11 +21,11 @@ def main(arguments: Sequence[str]) -> None:
     import torch
     from threadpoolctl import threadpool_limits
 
-    from myofuse.decoder import Decoder
-    from myofuse.decoder.checkpoint import find_checkpoint
+    from myofuse.config.run import Postprocessing
+    from myofuse.inference.checkpoint import find_checkpoint
+    from myofuse.inference.decoder import Decoder
     from myofuse.live import LiveSession, Page, source_from
     from myofuse.live.scheduling import put_threads_first
-    from myofuse.settings.run import Postprocessing
 
     torch.set_num_threads(1)  # one window is too little work to share
     threadpool_limits(1)

@@ -6,9 +6,9 @@ from itertools import tee
 from pathlib import Path
 
 from myofuse.cli.decoding import decoding_parser, described, input_recordings, postprocessing
-from myofuse.errors import MyofuseError
-from myofuse.files import write_csv
-from myofuse.notices import gathered
+from myofuse.core.errors import MyofuseError
+from myofuse.core.files import write_csv
+from myofuse.core.notices import gathered
 
 
 def main(arguments: Sequence[str]) -> None:
@@ -20,11 +20,11 @@ def main(arguments: Sequence[str]) -> None:
 
     import pandas as pd
 
-    from myofuse.compiling import compiling_late
+    from myofuse.config.run import Postprocessing
+    from myofuse.core.compiling import compiling_late
+    from myofuse.core.scratch import long_arrays_on_disk
     from myofuse.datasets.manifest import is_manifest
-    from myofuse.decoder import Decoder
-    from myofuse.scratch import long_arrays_on_disk
-    from myofuse.settings.run import Postprocessing
+    from myofuse.inference.decoder import Decoder
 
     decoder, tables = Decoder.load(options.checkpoint), []
     recordings, to_decode = tee(input_recordings(options, decoder))
@@ -50,7 +50,7 @@ def main(arguments: Sequence[str]) -> None:
 
 def _refuse_overwriting_inputs(options: argparse.Namespace) -> None:
     from myofuse.datasets.manifest import is_manifest, listed_files
-    from myofuse.decoder.checkpoint import find_checkpoint
+    from myofuse.inference.checkpoint import find_checkpoint
 
     inputs = listed_files(options.input, options.encoding) if is_manifest(options.input) else [options.input]
     # A folder of images is read as a whole.

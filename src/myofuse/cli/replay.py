@@ -13,8 +13,8 @@ from myofuse.cli.decoding import decoding_parser, described, input_recordings, p
 if TYPE_CHECKING:
     from rich.table import Table
 
-    from myofuse.decoder import Decoder, LiveDecoder
-    from myofuse.recording import Recording
+    from myofuse import Decoder, LiveDecoder
+    from myofuse.core.recording import Recording
 
 Row = dict[str, Any]
 _REFRESH_S = 0.08
@@ -30,7 +30,7 @@ def main(arguments: Sequence[str]) -> None:
 
     import torch
 
-    from myofuse.decoder import Decoder
+    from myofuse.inference.decoder import Decoder
 
     torch.set_num_threads(1)  # one window is too little work to share
     decoder = Decoder.load(options.checkpoint)
@@ -55,9 +55,9 @@ def _play_all(
 
 def _play(live: "LiveDecoder[Decoder]", recording: "Recording", speed: float) -> Iterator[Row]:
     """Each step's samples are pushed when a device would have delivered them."""
-    from myofuse.decoder.framing import conform_streams
+    from myofuse.core.recording import Recording
+    from myofuse.inference.framing import conform_streams
     from myofuse.live.sources.replay import blocks_of
-    from myofuse.recording import Recording
 
     streams = conform_streams(live.decoder.frontends, recording)
     live.restart()

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from myofuse.cli.config import compose
-from myofuse.errors import Interrupted, MyofuseError
-from myofuse.files import packaged_folder
-from myofuse.settings.config import groups
+from myofuse.config.plain import groups
+from myofuse.core.errors import Interrupted, MyofuseError
+from myofuse.core.files import packaged_folder
 
 if TYPE_CHECKING:
     from myofuse.study.executors import Executor
@@ -32,9 +32,9 @@ def main(arguments: Sequence[str]) -> None:
     if {"-h", "--help"} & set(arguments):
         print(USAGE, *(f"{name}: {', '.join(groups()[name])}" for name in ("study", "data")), sep="\n")
         return
+    from myofuse.runs.run_folder import job_name
     from myofuse.study.definition import Options, read_study
     from myofuse.training.allocation import require_one_task
-    from myofuse.training.run_folder import job_name
     from myofuse.training.signals import requeued_on_signal
 
     require_one_task("study", "It runs cells side by side with jobs=N or hydra/launcher=submitit_slurm.")

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from myofuse.cli.launch import launch
-from myofuse.errors import MyofuseError
+from myofuse.core.errors import MyofuseError
 
 USAGE = """usage: myofuse transfer checkpoint=FILE|NAME data=NAME data.subjects=[S] [key=value ...]
 

@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from myofuse.registry import Registry
+from myofuse.core.registry import Registry
 
 Augmentation = Callable[[Tensor], Tensor]  # no closure, which could not be pickled for a spawned process
 AUGMENTATIONS: Registry[Augmentation] = Registry("augmentation", "myofuse.data")

@@ -6,8 +6,8 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from myofuse.decoder import Decoder
-from myofuse.errors import MyofuseError
+from myofuse.core.errors import MyofuseError
+from myofuse.inference.decoder import Decoder
 
 Item = TypeVar("Item")
 

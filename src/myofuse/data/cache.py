@@ -13,9 +13,9 @@ from pathlib import Path
 
 import numpy as np
 
+from myofuse.core.files import PARTIAL_PREFIX, atomic_path
+from myofuse.core.locks import held
 from myofuse.data.spool import SharedSpool, Spool
-from myofuse.files import PARTIAL_PREFIX, atomic_path
-from myofuse.locks import held
 
 log = logging.getLogger(__name__)
 

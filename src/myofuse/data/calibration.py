@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from myofuse.data.splits import group_by, span_of, stretch_of
-from myofuse.recording import Recording
+from myofuse.core.recording import Recording, span_of
+from myofuse.data.splits import group_by, stretch_of
 
 _MOST_STRETCHES = 8
 _SHORTEST_STRETCH_S = 2.0

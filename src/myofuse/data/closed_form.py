@@ -7,16 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from myofuse.core.errors import MyofuseError
+from myofuse.core.recording import Stream
+from myofuse.core.tasks import target_limits
 from myofuse.data.batches import Loader
 from myofuse.data.frame_table import FrameTable
-from myofuse.data.targets import target_limits
-from myofuse.decoder.following.base import Stretches
-from myofuse.decoder.following.session import remember_training
-from myofuse.decoder.strength import remember_strengths
-from myofuse.errors import MyofuseError
+from myofuse.inference.adapters import Segments, adapter_type
+from myofuse.inference.strength import remember_strengths
 from myofuse.models.base import Examples, Inputs
 from myofuse.models.frames import Sample
-from myofuse.recording import Stream
 
 
 def fit_closed_form(table: FrameTable, network: bool = True) -> None:
@@ -45,13 +44,13 @@ def fit_baselines(table: FrameTable) -> None:
         frontend = table.decoder.frontends[modality]
         return [frontend.conform(each.streams[modality], each.name) for each in table.recordings]
 
-    def stretches(modality: str, most_frames: int | None) -> Stretches:
+    def stretches(modality: str, most_frames: int | None) -> Segments:
         for first, stop in table.stretches:
             step = math.ceil((stop - first) / most_frames) if most_frames else 1
             frames = [features[modality] for _, features, _ in table.batches(first, stop, step=step)]
             yield torch.cat(frames), table.targets[first:stop]
 
-    remember_training(table.decoder, streams, stretches)
+    adapter_type(table.decoder).remember(table.decoder, streams, stretches)
     remember_strengths(table.decoder, table.recordings)
 
 

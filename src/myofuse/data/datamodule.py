@@ -13,6 +13,11 @@ from lightning.pytorch import LightningDataModule, Trainer
 from torch import distributed
 from torch.utils.data import Dataset
 
+from myofuse.config.plain import Changes
+from myofuse.config.recipe import FitSettings, Recipe
+from myofuse.core.errors import MyofuseError
+from myofuse.core.recording import Recording, Split
+from myofuse.core.registry import Spec
 from myofuse.data.augmentation import AUGMENTATIONS
 from myofuse.data.batches import Batch, Loader
 from myofuse.data.cache import FeatureCache
@@ -23,14 +28,9 @@ from myofuse.data.loading import listed
 from myofuse.data.splits import split_recordings
 from myofuse.data.subject_scaling import SubjectScaling
 from myofuse.data.training_data import TrainingData
-from myofuse.decoder import Decoder
-from myofuse.decoder.framing import ticks_per_batch
-from myofuse.errors import MyofuseError
+from myofuse.inference.decoder import Decoder
+from myofuse.inference.framing import ticks_per_batch
 from myofuse.models.population_net import PopulationNet
-from myofuse.recording import Recording, Split
-from myofuse.registry import Spec
-from myofuse.settings.config import Changes
-from myofuse.settings.recipe import FitSettings, Recipe
 
 _VALIDATION_BATCHES = 16  # of episodes
 

@@ -67,10 +67,10 @@ class Episodes:
 
     def _sorted(self, holds: np.ndarray) -> tuple[int, list[np.ndarray]]:
         """Without the holds that look more like another of the session's gestures, which are mistakes."""
-        chart, labels = self._population.chart, self._table.targets[holds[:, 0]]
+        space, labels = self._population.space, self._table.targets[holds[:, 0]]
         rows = np.linspace(holds[:, 0], holds[:, 1] - 1, _FRAMES_A_HOLD, dtype=int, axis=1)
-        vectors = chart.vectors(self._frames(rows)).mean(1)
-        gestures, powers = np.unique(labels), vectors[:, chart.by_channel()[..., 0]].mean(2)
+        vectors = space.vectors(self._frames(rows)).mean(1)
+        gestures, powers = np.unique(labels), vectors[:, space.by_channel()[..., 0]].mean(2)
         patterns = powers - 0.6 * (levels := powers.mean(1))[:, None]
         medians = np.array([np.median(patterns[labels == each], axis=0) for each in gestures])
         sound = gestures[np.square(patterns[:, None] - medians).sum(2).argmin(1)] == labels

@@ -15,17 +15,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from myofuse.core.errors import MyofuseError
+from myofuse.core.recording import Recording, Stream, require_overlap
+from myofuse.core.tasks import label_of, target_stream, targets_at
 from myofuse.data.cache import Chunk, FeatureCache
 from myofuse.data.staged_samples import StagedSamples
-from myofuse.data.targets import label_of, target_stream, targets_at
-from myofuse.decoder import Decoder
-from myofuse.decoder.framing import MOST_TICKS, conform_streams, frames_of, require_overlap, ticks_per_batch
-from myofuse.decoder.frontend import Frontend
-from myofuse.decoder.pipeline import FeatureBatch
-from myofuse.decoder.track import runs
-from myofuse.errors import MyofuseError
 from myofuse.features.base import FEATURES, STAGES
-from myofuse.recording import Recording, Stream
+from myofuse.inference.decoder import Decoder
+from myofuse.inference.framing import MOST_TICKS, conform_streams, frames_of, ticks_per_batch
+from myofuse.inference.frontend import Frontend
+from myofuse.inference.pipeline import FeatureBatch
+from myofuse.inference.track import runs
 
 UNKNOWN_CLASS = -1
 
@@ -211,7 +211,7 @@ def _key(decoder: Decoder, streams: Mapping[str, Stream]) -> str:
 @cache
 def _code_hash(blocks: tuple[object, ...]) -> bytes:
     package = Path(__file__).parents[1]
-    files = {*(package / "features").rglob("*.py"), package / "decoder/framing.py", package / "decoder/track.py"}
+    files = {*(package / "features").rglob("*.py"), package / "inference/framing.py", package / "inference/track.py"}
     # A user's own blocks live elsewhere; one from a notebook has no file.
     files |= {Path(getattr(inspect.getmodule(block), "__file__", "")) for block in blocks}
     return hashlib.sha256(b"".join(file.read_bytes() for file in sorted(files) if file.is_file())).digest()

@@ -5,12 +5,11 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
-from myofuse.data.splits import span_of
+from myofuse.config.run import DataSettings
+from myofuse.core.checks import as_names
+from myofuse.core.errors import MyofuseError, name_choices
+from myofuse.core.recording import Recording, span_of
 from myofuse.datasets.manifest.vocabulary import identity
-from myofuse.errors import MyofuseError, name_choices
-from myofuse.recording import Recording
-from myofuse.settings.checks import as_names
-from myofuse.settings.run import DataSettings
 
 log = logging.getLogger(__name__)
 

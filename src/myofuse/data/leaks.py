@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from myofuse.core.errors import MyofuseError
+from myofuse.core.recording import Stream, rows_of_source
 from myofuse.data.splits import Partition
-from myofuse.errors import MyofuseError
-from myofuse.recording import Stream, rows_of_source
 
 log = logging.getLogger(__name__)
 

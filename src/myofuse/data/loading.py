@@ -6,6 +6,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from myofuse.config.plain import Config
+from myofuse.config.run import DataSettings
+from myofuse.core.checks import as_names
+from myofuse.core.errors import MyofuseError
+from myofuse.core.notices import gathered
+from myofuse.core.recording import Recording
 from myofuse.data.cache import FeatureCache
 from myofuse.data.labels import is_ignored, without_ignored
 from myofuse.data.leaks import refuse_leaks
@@ -14,12 +20,6 @@ from myofuse.data.splits import Partition, split_recordings
 from myofuse.data.spool import spool_recordings
 from myofuse.datasets.base import DATASETS
 from myofuse.datasets.manifest import Check
-from myofuse.errors import MyofuseError
-from myofuse.notices import gathered
-from myofuse.recording import Recording
-from myofuse.settings.checks import as_names
-from myofuse.settings.config import Config
-from myofuse.settings.run import DataSettings
 
 log = logging.getLogger(__name__)
 

@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from myofuse.errors import MyofuseError
+from myofuse.config.recipe import MovedProbe
+from myofuse.core.errors import MyofuseError
+from myofuse.core.recording import Recording, Stream
 from myofuse.features.bmode import checked_box
-from myofuse.recording import Recording, Stream
-from myofuse.settings.recipe import MovedProbe
 
 
 def move_probe(recording: Recording, rows: int, columns: int, box: Sequence[int] | None = None) -> Recording:

@@ -9,9 +9,9 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from myofuse.decoder import Decoder
-from myofuse.recording import Recording
-from myofuse.version import __version__
+from myofuse.core.recording import Recording
+from myofuse.core.version import __version__
+from myofuse.inference.decoder import Decoder
 
 log = logging.getLogger(__name__)
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from datetime import date
 from itertools import pairwise
 
-from myofuse.recording import natural_order
+from myofuse.core.recording import natural_order
 
 # Not the locale's names, which would make a split depend on the machine.
 _MONTHS = re.findall(r"\w+", "january february march april may june july august september october november december")

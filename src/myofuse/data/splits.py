@@ -8,10 +8,9 @@ from typing import TypeVar
 
 import numpy as np
 
+from myofuse.core.errors import MyofuseError, name_choices
+from myofuse.core.recording import Recording, natural_order, span_of
 from myofuse.data.session_order import session_order
-from myofuse.errors import MyofuseError, name_choices
-from myofuse.moved import old_names
-from myofuse.recording import Recording, natural_order
 
 log = logging.getLogger(__name__)
 
@@ -40,12 +39,6 @@ def group_by(recordings: Iterable[Recording], key: Callable[[Recording], Key]) -
     for recording in recordings:
         groups[key(recording)].append(recording)
     return dict(groups)
-
-
-def span_of(recording: Recording) -> tuple[float, float]:
-    """The time that all of a recording's streams cover."""
-    streams = recording.streams.values()
-    return max(each.start_s for each in streams), min(each.start_s + each.duration_s for each in streams)
 
 
 def stretch_of(recording: Recording, start_share: float, end_share: float) -> Recording:
@@ -187,6 +180,3 @@ def _fold(
     order = np.arange(len(units)) if seed is None else np.random.default_rng(seed).permutation(len(units))
     held_out = {units[index] for index in np.array_split(order, folds)[fold]}
     return _divide(recordings, lambda each: unit_of(each) in held_out)
-
-
-__getattr__ = old_names(__name__)

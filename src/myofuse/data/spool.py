@@ -10,10 +10,10 @@ from typing import BinaryIO
 
 import numpy as np
 
-from myofuse.errors import MyofuseError
-from myofuse.files import atomic_path
-from myofuse.locks import held
-from myofuse.recording import Recording
+from myofuse.core.errors import MyofuseError
+from myofuse.core.files import atomic_path
+from myofuse.core.locks import held
+from myofuse.core.recording import Recording
 
 
 class Spool:

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from myofuse.data.cache import Chunk
-from myofuse.decoder.framing import Frames, Windows
-from myofuse.decoder.frontend import Frontend
+from myofuse.inference.framing import Frames, Windows
+from myofuse.inference.frontend import Frontend
 
 _ROWS_AT_ONCE = 128
 

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from myofuse.core.tasks import target_limits
 from myofuse.data.frame_table import FrameTable, stores_windows
 from myofuse.data.splits import group_by
-from myofuse.data.targets import target_limits
 
 _TARGETS = "targets"
 

@@ -7,6 +7,9 @@ from typing import Any
 
 import torch
 
+from myofuse.config.recipe import FitSettings, Recipe
+from myofuse.core.checks import Whole, checked
+from myofuse.core.recording import Recording
 from myofuse.data.cache import FeatureCache
 from myofuse.data.closed_form import fit_closed_form
 from myofuse.data.frame_table import FrameTable
@@ -15,12 +18,9 @@ from myofuse.data.moved_probe import with_moved_probes
 from myofuse.data.provenance import note_training, software
 from myofuse.data.splits import Partition
 from myofuse.data.targets import output_names, ranges_of
-from myofuse.decoder import Decoder
-from myofuse.decoder.frontend import flat_channels
+from myofuse.inference.decoder import Decoder
+from myofuse.inference.frontend import flat_channels
 from myofuse.models.base import NETWORKS
-from myofuse.recording import Recording
-from myofuse.settings.checks import Whole, checked
-from myofuse.settings.recipe import FitSettings, Recipe
 
 log = logging.getLogger(__name__)
 

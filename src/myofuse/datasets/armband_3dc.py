@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
+from myofuse.core.errors import MyofuseError
+from myofuse.core.recording import Recording, Split, Stream
 from myofuse.datasets.base import DATASETS
 from myofuse.datasets.layout import choose_subjects, find_paths, present_files, reading
-from myofuse.errors import MyofuseError
 from myofuse.io.text.numbers import parse_rows
-from myofuse.recording import Recording, Split, Stream
 
 log = logging.getLogger(__name__)
 

@@ -6,7 +6,7 @@ unique in the dataset and with `split` set by the dataset's own protocol. `subje
 
 from collections.abc import Iterator
 
-from myofuse.recording import Recording
-from myofuse.registry import Registry
+from myofuse.core.recording import Recording
+from myofuse.core.registry import Registry
 
 DATASETS: Registry[Iterator[Recording]] = Registry("dataset", "myofuse.datasets", prefix="data.options.")

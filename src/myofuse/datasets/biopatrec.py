@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
+from myofuse.core.errors import MyofuseError
+from myofuse.core.recording import Recording, Stream
 from myofuse.datasets.base import DATASETS
 from myofuse.datasets.layout import choose_subjects, find_paths, reading
-from myofuse.errors import MyofuseError
-from myofuse.recording import Recording, Stream
 
 FOLDER = "10mov4chForearmUntargeted"
 

@@ -9,9 +9,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from myofuse.core.errors import MyofuseError
+from myofuse.core.files import PARTIAL_PREFIX
 from myofuse.datasets.sources import GitSource
-from myofuse.errors import MyofuseError
-from myofuse.files import PARTIAL_PREFIX
 
 RECEIPT = "SOURCE.txt"
 _SCRATCH_PREFIX = f"{PARTIAL_PREFIX}download-"
@@ -54,7 +54,7 @@ def download(source: GitSource, folder: Path) -> None:
 @contextmanager
 def _scratch_folder(parent: Path) -> Iterator[Path]:
     """A process that is killed outright cannot remove its own, so those that nobody holds any longer go first."""
-    from myofuse.locks import held
+    from myofuse.core.locks import held
 
     for marker in parent.glob(f"{_SCRATCH_PREFIX}*/held"):
         with suppress(OSError):  # which a lock that is held raises too

@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from myofuse.errors import MyofuseError, name_choices
-from myofuse.recording import TIME_TOLERANCE_S, Stream
+from myofuse.core.errors import MyofuseError, name_choices
+from myofuse.core.recording import TIME_TOLERANCE_S, Stream
 
 _JOINTS = ("cmc", "mcp", "pip")
 

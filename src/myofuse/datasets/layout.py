@@ -7,9 +7,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TypeVar
 
+from myofuse.core.errors import MyofuseError
+from myofuse.core.recording import natural_order
 from myofuse.datasets.sources import how_to_get
-from myofuse.errors import MyofuseError
-from myofuse.recording import natural_order
 
 log = logging.getLogger(__name__)
 

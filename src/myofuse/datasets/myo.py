@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
+from myofuse.core.errors import MyofuseError
+from myofuse.core.recording import Recording, Split, Stream
 from myofuse.datasets.base import DATASETS
 from myofuse.datasets.layout import choose_subjects, find_paths, present_files, reading
-from myofuse.errors import MyofuseError
-from myofuse.recording import Recording, Split, Stream
 
 RATE_HZ = 200
 CHANNELS = 8

@@ -7,12 +7,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from itertools import product
 from pathlib import Path
 
+from myofuse.core.errors import MyofuseError
+from myofuse.core.recording import Recording, Split
 from myofuse.datasets.base import DATASETS
 from myofuse.datasets.layout import choose_subjects, find_paths, present_files
 from myofuse.datasets.myo_text import read_emg
 from myofuse.datasets.sources import how_to_get
-from myofuse.errors import MyofuseError
-from myofuse.recording import Recording, Split
 
 # As the folders' metadata.json has them. The authors' library lists the last two the other way round.
 GESTURES = ("fist", "open_hand", "rest", "extension", "flexion")

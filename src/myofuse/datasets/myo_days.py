@@ -4,11 +4,11 @@ from collections.abc import Iterator, Sequence
 from itertools import product
 from pathlib import Path
 
+from myofuse.core.errors import MyofuseError
+from myofuse.core.recording import Recording
 from myofuse.datasets.base import DATASETS
 from myofuse.datasets.layout import choose_subjects, find_paths, present_files
 from myofuse.datasets.myo_text import WRIST_GESTURES, read_emg
-from myofuse.errors import MyofuseError
-from myofuse.recording import Recording
 
 DAYS = 30
 TRIALS = 4

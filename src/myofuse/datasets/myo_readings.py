@@ -9,12 +9,12 @@ from pathlib import Path
 
 import numpy as np
 
+from myofuse.core.errors import MyofuseError
+from myofuse.core.recording import Recording, Stream
 from myofuse.datasets.base import DATASETS
 from myofuse.datasets.layout import choose_subjects, find_paths, present_files, reading
 from myofuse.datasets.myo import CHANNELS, RATE_HZ
 from myofuse.datasets.myo_text import WRIST_GESTURES, parse_lines, read_lines
-from myofuse.errors import MyofuseError
-from myofuse.recording import Recording, Stream
 
 log = logging.getLogger(__name__)
 

@@ -4,10 +4,10 @@ from pathlib import Path
 
 import numpy as np
 
+from myofuse.core.recording import Stream
 from myofuse.datasets.layout import reading
 from myofuse.datasets.myo import CHANNELS, RATE_HZ
 from myofuse.io.text.decoding import read_utf8
-from myofuse.recording import Stream
 
 # As `myo_days` and `myo_readings` both number them.
 WRIST_GESTURES = (

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from myofuse.core.errors import MyofuseError
+from myofuse.core.recording import Recording, Stream
 from myofuse.datasets.base import DATASETS
 from myofuse.datasets.layout import choose_subjects, find_paths, reading
-from myofuse.errors import MyofuseError
-from myofuse.recording import Recording, Stream
 
 log = logging.getLogger(__name__)
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from myofuse.core.recording import Recording, Stream
 from myofuse.datasets.base import DATASETS
 from myofuse.datasets.layout import choose_subjects, find_paths, reading
-from myofuse.recording import Recording, Stream
 
 log = logging.getLogger(__name__)
 

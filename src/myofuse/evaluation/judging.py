@@ -7,11 +7,11 @@ from typing import Self
 import numpy as np
 import torch
 
+from myofuse.core.recording import Recording
 from myofuse.data.cache import FeatureCache
 from myofuse.data.frame_table import FrameTable
-from myofuse.decoder import Decoder
 from myofuse.evaluation.scoring import predictions_of
-from myofuse.recording import Recording
+from myofuse.inference.decoder import Decoder
 
 _TRUSTED_R = 0.7  # below it, a target's predictions are too poor to tell its scale by
 _OTHER_SCALE, _OTHER_ZERO = 2.0, 0.25  # a factor, and a share of the range

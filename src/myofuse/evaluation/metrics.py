@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from myofuse.recording import GAP_PERIODS, REJECTED, natural_order
+from myofuse.core.recording import GAP_PERIODS, REJECTED, natural_order
 
 Scores = dict[str, Any]
 

@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from myofuse.recording import Stream
+from myofuse.core.recording import Stream
 
 Kind = Literal["flat", "clipped", "mains", "gap", "frozen"]
 

@@ -9,20 +9,20 @@ import numpy as np
 import pandas as pd
 import torch
 
+from myofuse.config.run import Postprocessing
+from myofuse.core.checks import Whole, checked
+from myofuse.core.errors import MyofuseError
+from myofuse.core.files import without_nan
+from myofuse.core.recording import Recording
+from myofuse.core.tasks import label_of, targets_at
 from myofuse.data.cache import FeatureCache
 from myofuse.data.frame_table import FrameTable
 from myofuse.data.loading import listed
 from myofuse.data.provenance import seen_in_training
-from myofuse.data.targets import label_of, targets_at
-from myofuse.decoder import Decoder
-from myofuse.decoder.readout import Readout
-from myofuse.errors import MyofuseError
 from myofuse.evaluation.metrics import ELAPSED, Scores, score_gestures, score_motion
 from myofuse.evaluation.sessions import played, sessions_of
-from myofuse.files import without_nan
-from myofuse.recording import Recording
-from myofuse.settings.checks import Whole, checked
-from myofuse.settings.run import Postprocessing
+from myofuse.inference.decoder import Decoder
+from myofuse.inference.readout import Readout
 
 log = logging.getLogger(__name__)
 

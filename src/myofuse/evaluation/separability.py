@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 from scipy.linalg import solve
 from sklearn.covariance import oas
 
-from myofuse.errors import MyofuseError
+from myofuse.core.errors import MyofuseError
 
 
 def separability_index(features: ArrayLike, labels: ArrayLike) -> float:

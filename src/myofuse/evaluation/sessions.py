@@ -7,10 +7,10 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from myofuse.data.splits import group_by, span_of
-from myofuse.decoder import Decoder
-from myofuse.recording import TIME_TOLERANCE_S, Recording, Stream, natural_order
-from myofuse.settings.run import Postprocessing
+from myofuse.config.run import Postprocessing
+from myofuse.core.recording import TIME_TOLERANCE_S, Recording, Stream, natural_order, span_of
+from myofuse.data.splits import group_by
+from myofuse.inference.decoder import Decoder
 
 
 def sessions_of(recordings: Sequence[Recording], seed: int | None) -> list[list[Recording]]:

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from myofuse.lazy import lazy_exports
+from myofuse.core.lazy import lazy_exports
 
 if TYPE_CHECKING:
     from myofuse.features.cwt import CWT as CWT

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from myofuse.errors import MyofuseError
+from myofuse.core.checks import Positive
+from myofuse.core.errors import MyofuseError
 from myofuse.features.base import FEATURES, STAGES, Signal, Stage, WindowFeatures
-from myofuse.settings.checks import Positive
 
 _HALF_AMPLITUDE_WIDTH = 2 * math.sqrt(2 * math.log(2))  # of a Gaussian, in standard deviations
 # A receiver's baseline swings after the pulse, often by more than the echoes, but in far fewer cycles an echo.

@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from myofuse.compiling import worth_compiling
-from myofuse.errors import MyofuseError
+from myofuse.core.checks import Count
+from myofuse.core.compiling import worth_compiling
+from myofuse.core.errors import MyofuseError
 from myofuse.features.base import FEATURES, Signal, WindowFeatures
 from myofuse.features.compiled import band_products
-from myofuse.settings.checks import Count
 
 _TOP_HZ = 450.0  # above it there is next to no sEMG, and some converters put a spur at Nyquist
 _KNEE_HZ = 100.0  # bands are about equally wide below it, and widen in proportion above

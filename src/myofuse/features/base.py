@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from myofuse.registry import Registry
+from myofuse.core.registry import Registry
 
 
 @dataclass(frozen=True)

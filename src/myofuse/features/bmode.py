@@ -9,10 +9,10 @@ import torch
 from PIL import Image
 from pydantic import Field
 
-from myofuse.compiling import compiled
-from myofuse.errors import MyofuseError
+from myofuse.core.checks import Box, checked
+from myofuse.core.compiling import compiled
+from myofuse.core.errors import MyofuseError
 from myofuse.features.base import STAGES, Signal, Stage
-from myofuse.settings.checks import Box, checked
 
 # The kernel's 32-bit sums hold a column of this many products of two grey values.
 _LARGEST_BLOCK = 1024

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from myofuse.compiling import Kernel as Kernel
-from myofuse.compiling import compiled, compiled_sums
+from myofuse.core.compiling import Kernel as Kernel
+from myofuse.core.compiling import compiled, compiled_sums
 
 
 @compiled

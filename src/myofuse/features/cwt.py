@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from myofuse.errors import MyofuseError, name_choices
+from myofuse.core.errors import MyofuseError, name_choices
 
 # PyWavelets samples a wavelet at 2 ** precision points, and its default differs between versions.
 PRECISION = 12

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from myofuse.errors import MyofuseError, name_choices
+from myofuse.core.errors import MyofuseError, name_choices
 from myofuse.features.base import STAGES, Signal, Stage
 
 # Of four monopolar electrodes at the corners of an ultrasound probe.

@@ -5,12 +5,12 @@ from functools import lru_cache
 
 import numpy as np
 
-from myofuse.compiling import worth_compiling
-from myofuse.errors import MyofuseError
+from myofuse.core.checks import Whole
+from myofuse.core.compiling import worth_compiling
+from myofuse.core.errors import MyofuseError
 from myofuse.features.base import STAGES, Signal, Stage
 from myofuse.features.butterworth import design, settled_state
 from myofuse.features.compiled import filter_sections
-from myofuse.settings.checks import Whole
 
 
 @STAGES.register("channels")

@@ -4,11 +4,11 @@ from typing import Annotated
 
 import numpy as np
 
-from myofuse.errors import MyofuseError
+from myofuse.core.checks import Count
+from myofuse.core.errors import MyofuseError
 from myofuse.features.base import STAGES, Signal, Stage
 from myofuse.features.local_means import LocalMeans
 from myofuse.features.optical_flow import OpticalFlow
-from myofuse.settings.checks import Count
 
 Cells = Annotated[tuple[Count | None, Count | None], "[rows, columns], each a positive count or null"]
 

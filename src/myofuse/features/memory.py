@@ -7,9 +7,9 @@ import numpy as np
 from pydantic import Field
 from torch import Tensor
 
-from myofuse.compiling import compiled
+from myofuse.core.checks import Fraction, Positive
+from myofuse.core.compiling import compiled
 from myofuse.features.base import FEATURES, STAGES, Signal, Stage, WindowFeatures
-from myofuse.settings.checks import Fraction, Positive
 
 # Until then every average is the plain mean so far. One that climbed from zero, or from a single sample of raw sEMG,
 # would tell a network how long the recording has run, and in a timed protocol that gives the movement away.

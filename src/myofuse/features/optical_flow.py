@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from myofuse.errors import MyofuseError
+from myofuse.core.checks import Fraction
+from myofuse.core.errors import MyofuseError
 from myofuse.features.base import FEATURES, Signal, WindowFeatures
 from myofuse.features.local_means import LocalMeans
 from myofuse.features.memory import starting_samples
-from myofuse.settings.checks import Fraction
 
 _FINEST, _COARSEST = 70, 16  # pixels each way of the pyramid's first level, and the least of its last
 _REACH = 4  # pixels that move together, each way

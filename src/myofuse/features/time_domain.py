@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from myofuse.compiling import worth_compiling
-from myofuse.errors import MyofuseError, name_choices
+from myofuse.core.compiling import worth_compiling
+from myofuse.core.errors import MyofuseError, name_choices
 from myofuse.features.base import FEATURES, Signal, WindowFeatures
 from myofuse.features.compiled import sample_entropy, sliding_hudgins
 from myofuse.features.wavelet_packet import packet_log_energies

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from myofuse.errors import MyofuseError
+from myofuse.core.checks import Count
+from myofuse.core.errors import MyofuseError
 from myofuse.features.base import FEATURES, Signal, WindowFeatures
 from myofuse.features.cwt import CWT, PRECISION, continuous_wavelet
-from myofuse.settings.checks import Count
 
 _HIGHEST_SHARE_OF_RATE = 0.45
 # The floor of log power follows the window, so it means the same in volts and in ADC counts.

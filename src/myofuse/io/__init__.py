@@ -7,12 +7,12 @@ from importlib import import_module
 from numbers import Real
 from pathlib import Path
 
-from myofuse.errors import MyofuseError
+from myofuse.core.errors import MyofuseError
+from myofuse.core.recording import Recording
 from myofuse.io.base import ReadOptions, parsing, same_rate
 from myofuse.io.formats import recognise
 from myofuse.io.masking import count_masked
 from myofuse.io.sorting import sorted_streams
-from myofuse.recording import Recording
 
 logger = logging.getLogger(__name__)
 

@@ -6,11 +6,11 @@ import math
 from collections import Counter
 from pathlib import Path
 
-from myofuse.errors import MyofuseError
+from myofuse.core.errors import MyofuseError
+from myofuse.core.recording import Event, Recording
 from myofuse.io.base import Channel, ReadOptions, short_unit
 from myofuse.io.libraries import Source, library, streams_of
 from myofuse.io.limits import MAX_ITEMS, check_size
-from myofuse.recording import Event, Recording
 
 logger = logging.getLogger(__name__)
 

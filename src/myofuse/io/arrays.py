@@ -10,15 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from myofuse.errors import MyofuseError
+from myofuse.core.errors import MyofuseError
+from myofuse.core.recording import Stream
+from myofuse.core.scratch import contiguous
 from myofuse.io.array_clocks import ArrayClock, depth_rate_hz, stated_clock, stated_rate
 from myofuse.io.base import Columns, distinct, in_one_unit, require_rate, same_rate, stream_name, unused_name
 from myofuse.io.frames import grey_of
 from myofuse.io.limits import MAX_CHANNELS
 from myofuse.io.titles import EMG, MUSCLE, kind_of
 from myofuse.io.variables import ENVELOPE, NAMES, UNIT, Variable, find_variables, key_of, positive_numbers
-from myofuse.recording import Stream
-from myofuse.scratch import contiguous
 
 logger = logging.getLogger(__name__)
 

@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from myofuse.errors import MyofuseError
+from myofuse.core.errors import MyofuseError
+from myofuse.core.recording import Stream, are_placeholders
 from myofuse.io.limits import MAX_SIDECAR_BYTES
 from myofuse.io.titles import EMG, MUSCLE, kind_of
-from myofuse.recording import Stream, are_placeholders
 
 RATE_TOLERANCE = 0.01
 # Time without a unit is in seconds only if that gives a rate at which movement is recorded; 5 kHz in ms gives 5.

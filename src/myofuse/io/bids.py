@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from myofuse.errors import MyofuseError
+from myofuse.core.errors import MyofuseError
+from myofuse.core.recording import Event, Recording
 from myofuse.io.base import Channel, is_voltage, read_sidecar, same_rate, stream_name, volts_per
-from myofuse.recording import Event, Recording
 
 logger = logging.getLogger(__name__)
 

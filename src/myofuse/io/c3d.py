@@ -11,11 +11,11 @@ from pathlib import Path
 
 import numpy as np
 
-from myofuse.errors import MyofuseError
+from myofuse.core.errors import MyofuseError
+from myofuse.core.recording import Event, Recording, Stream
 from myofuse.io.base import Channel, ReadOptions, distinct, emg_among, join_channels, require_rate, same_rate
 from myofuse.io.c3d_parameters import BLOCK_BYTES, Parameters
 from myofuse.io.limits import check_size
-from myofuse.recording import Event, Recording, Stream
 
 logger = logging.getLogger(__name__)
 

@@ -13,11 +13,11 @@ from pydicom.filereader import read_dataset, read_preamble
 from pydicom.pixels import apply_color_lut, get_decoder, iter_pixels
 from pydicom.uid import DeflatedExplicitVRLittleEndian
 
-from myofuse.errors import MyofuseError
+from myofuse.core.errors import MyofuseError
+from myofuse.core.recording import Recording, Stream
 from myofuse.io.base import ReadOptions, fit_stamps, require_rate
 from myofuse.io.frames import LazyFrames, grey_of
 from myofuse.io.limits import check_size
-from myofuse.recording import Recording, Stream
 
 _META_GROUP = 2
 

@@ -10,12 +10,12 @@ from typing import Any
 import edfio
 import numpy as np
 
-from myofuse.errors import MyofuseError
+from myofuse.core.errors import MyofuseError
+from myofuse.core.recording import Event, Recording, Stream
 from myofuse.io.base import Channel, ReadOptions, emg_among, join_channels
 from myofuse.io.bids import describe_channels, describe_recording
 from myofuse.io.limits import check_size
 from myofuse.io.titles import MUSCLE, kind_of
-from myofuse.recording import Event, Recording, Stream
 
 logger = logging.getLogger(__name__)
 

@@ -6,7 +6,7 @@ import zlib
 from pathlib import Path
 from typing import NamedTuple
 
-from myofuse.errors import MyofuseError
+from myofuse.core.errors import MyofuseError
 from myofuse.io.containers import container_of
 from myofuse.io.foreign import is_binary, why_refused
 from myofuse.io.matlab import matlab_version

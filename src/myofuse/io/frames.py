@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from myofuse.errors import MyofuseError
+from myofuse.core.errors import MyofuseError
 from myofuse.io.base import parsing
 from myofuse.io.limits import check_frames
 

@@ -7,14 +7,14 @@ from typing import Any
 import h5py
 import numpy as np
 
-from myofuse.errors import MyofuseError
+from myofuse.core.errors import MyofuseError
+from myofuse.core.recording import Recording
 from myofuse.io.arrays import streams_of_arrays
 from myofuse.io.base import ReadOptions
 from myofuse.io.isolation import run_isolated
 from myofuse.io.limits import Budget
 from myofuse.io.opensignals import devices_of, read_devices
 from myofuse.io.variables import VALUES
-from myofuse.recording import Recording
 
 
 def read_hdf5(path: Path, options: ReadOptions) -> Recording:

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from myofuse.errors import MyofuseError
+from myofuse.core.errors import MyofuseError
+from myofuse.core.recording import Recording, Stream, natural_order
 from myofuse.io.base import ReadOptions, parsing, require_rate
 from myofuse.io.formats import IMAGE_SIGNATURE
 from myofuse.io.frames import LazyFrames
 from myofuse.io.limits import check_frames
-from myofuse.recording import Recording, Stream, natural_order
 
 logger = logging.getLogger(__name__)
 

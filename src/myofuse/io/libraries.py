@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from myofuse.errors import MyofuseError
+from myofuse.core.errors import MyofuseError
+from myofuse.core.recording import Stream
 from myofuse.io.base import Channel, join_channels, unused_name, with_stream
 from myofuse.io.limits import Budget
-from myofuse.recording import Stream
 
 
 class Source(NamedTuple):

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from pathlib import Path
 
-from myofuse.errors import MyofuseError
+from myofuse.core.errors import MyofuseError
 
 MAX_BYTES = 16 << 30  # an hour of 256 channels at 2 kHz in doubles
 MAX_EXPANSION = 200  # signals compress about tenfold at most

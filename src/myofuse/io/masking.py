@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from myofuse.recording import TIME_TOLERANCE_S, Event, Stream
+from myofuse.core.recording import TIME_TOLERANCE_S, Event, Stream
 
 logger = logging.getLogger(__name__)
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from myofuse.errors import MyofuseError
+from myofuse.core.errors import MyofuseError
 from myofuse.io.base import parsing
 from myofuse.io.isolation import run_isolated
 from myofuse.io.limits import Budget

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from myofuse.core.recording import Event, Recording, Stream
 from myofuse.io.arrays import streams_of_arrays
 from myofuse.io.base import Channel, Columns, ReadOptions, emg_among, join_channels, stream_name
 from myofuse.io.matlab import load_matlab
 from myofuse.io.variables import texts_of
-from myofuse.recording import Event, Recording, Stream
 
 
 def read_matlab(path: Path, options: ReadOptions) -> Recording:

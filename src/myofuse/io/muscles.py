@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
+from myofuse.core.scratch import in_memory
 from myofuse.io.base import Channel, is_voltage, seconds_per_unix_unit, volts_per
 from myofuse.io.titles import CLOCK, COUNTER, DIGITAL, EMG, MUSCLE, is_generic, kind_of
-from myofuse.scratch import in_memory
 
 logger = logging.getLogger(__name__)
 

@@ -8,12 +8,12 @@ from typing import IO, NamedTuple
 import numpy as np
 from numpy.lib import format as npy_format
 
-from myofuse.errors import MyofuseError
+from myofuse.core.errors import MyofuseError
+from myofuse.core.recording import Recording
+from myofuse.core.scratch import allocate, pieces_of
 from myofuse.io.arrays import streams_of_arrays
 from myofuse.io.base import ReadOptions
 from myofuse.io.limits import Budget
-from myofuse.recording import Recording
-from myofuse.scratch import allocate, pieces_of
 
 _MAX_HEADER_BYTES = 1 << 20
 

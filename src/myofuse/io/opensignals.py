@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from myofuse.core.recording import Recording, natural_order
 from myofuse.io.base import Channel, join_channels
 from myofuse.io.titles import COUNTER, DIGITAL, kind_of
 from myofuse.io.variables import VALUES, texts_of
-from myofuse.recording import Recording, natural_order
 
 
 def sensor_kind(sensor: str) -> str:

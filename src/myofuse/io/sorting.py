@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from myofuse.core.recording import Stream
 from myofuse.io.base import Columns, distinct, in_one_unit, unused_name
 from myofuse.io.muscles import Judge, is_emg_stream, kinds_of
 from myofuse.io.titles import EMG, TIME
-from myofuse.recording import Stream
 
 
 class Place(NamedTuple):

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from myofuse.errors import MyofuseError
+from myofuse.core.errors import MyofuseError
+from myofuse.core.recording import Recording
 from myofuse.io.base import Channel, ReadOptions, fit_stamps, require_rate, short_unit
 from myofuse.io.libraries import Source, library, streams_of
 from myofuse.io.limits import MAX_ARRAYS, check_size
 from myofuse.io.titles import DIGITAL
-from myofuse.recording import Recording
 
 logger = logging.getLogger(__name__)
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from myofuse.errors import MyofuseError
+from myofuse.core.errors import MyofuseError
 from myofuse.io.limits import MAX_ARRAYS
 
 RATE = r"(?:fs|sf|sr|srate|sfreq|fsamp(?:le)?|fps|prf|rate|(?:sampl(?:e|ing)|frame)(?:rate|freq(?:uency)?))(?:hz)?"

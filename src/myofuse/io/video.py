@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from myofuse.errors import MyofuseError
+from myofuse.core.errors import MyofuseError
+from myofuse.core.recording import Recording, Stream
 from myofuse.io.base import ReadOptions, fit_stamps, parsing
 from myofuse.io.containers import container_of, is_cut_off
 from myofuse.io.frames import LazyFrames
 from myofuse.io.limits import MAX_FRAME_PIXELS, check_frames
-from myofuse.recording import Recording, Stream
 
 _LUMA_FIRST = re.compile(r"yuvj?4[0-4][0-4]p|nv12|nv21")
 _FULL_RANGE = 2  # AVCOL_RANGE_JPEG

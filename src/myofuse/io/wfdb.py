@@ -6,11 +6,11 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
-from myofuse.errors import MyofuseError
+from myofuse.core.errors import MyofuseError
+from myofuse.core.recording import Event, Recording
 from myofuse.io.base import Channel, ReadOptions, parsing, require_rate, short_unit
 from myofuse.io.libraries import Source, library, streams_of
 from myofuse.io.limits import MAX_CHANNELS, MAX_SIDECAR_BYTES, check_size
-from myofuse.recording import Event, Recording
 
 logger = logging.getLogger(__name__)
 

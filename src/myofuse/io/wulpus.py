@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from myofuse.errors import MyofuseError
+from myofuse.core.errors import MyofuseError
+from myofuse.core.recording import Recording, Stream
 from myofuse.io.base import ReadOptions, read_sidecar
 from myofuse.io.limits import check_size
 from myofuse.io.npy import load_npz
-from myofuse.recording import Recording, Stream
 
 logger = logging.getLogger(__name__)
 

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import minimum_filter1d
 
-from myofuse.errors import MyofuseError
+from myofuse.core.errors import MyofuseError
+from myofuse.core.recording import Event, Recording
 from myofuse.io.base import Channel, ReadOptions, fit_stamps, same_rate, short_unit, stream_name
 from myofuse.io.libraries import Source, library, streams_of
 from myofuse.io.limits import MAX_CHANNELS, byte_limit, check_size
 from myofuse.io.titles import EMG, MUSCLE, kind_of
-from myofuse.recording import Event, Recording
 
 logger = logging.getLogger(__name__)
 

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from myofuse.core.errors import MyofuseError
+from myofuse.core.recording import GAP_PERIODS, Stream
 from myofuse.datasets.manifest.channels import join
-from myofuse.errors import MyofuseError
 from myofuse.io.base import same_rate
-from myofuse.recording import GAP_PERIODS, Stream
 
 _LONGEST_WAIT_S = 2.0
 

@@ -5,7 +5,7 @@ import time
 
 import numpy as np
 
-from myofuse.recording import GAP_PERIODS
+from myofuse.core.recording import GAP_PERIODS
 
 now = time.perf_counter  # the same in every process of a computer
 

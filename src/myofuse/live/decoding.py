@@ -6,17 +6,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from myofuse.decoder import Decoder
-from myofuse.decoder.readout import Rows
-from myofuse.errors import MyofuseError
+from myofuse.config.run import Postprocessing
+from myofuse.core.errors import MyofuseError
+from myofuse.core.recording import REJECTED
+from myofuse.inference.decoder import Decoder
+from myofuse.inference.readout import Rows
 from myofuse.io.base import is_voltage
 from myofuse.live.chunks import end_of
 from myofuse.live.clock import now
 from myofuse.live.decisions import HOLD, MOVE, Decision, Reason
 from myofuse.live.sanity import Sanity
 from myofuse.live.sources.base import Chunks
-from myofuse.recording import REJECTED
-from myofuse.settings.run import Postprocessing
 
 log = logging.getLogger(__name__)
 

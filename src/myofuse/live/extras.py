@@ -3,7 +3,7 @@
 from importlib import import_module
 from types import ModuleType
 
-from myofuse.errors import MyofuseError
+from myofuse.core.errors import MyofuseError
 
 
 def library(name: str) -> ModuleType:

@@ -5,10 +5,10 @@ import threading
 from collections.abc import Callable
 from contextlib import suppress
 
+from myofuse.core.recording import GAP_PERIODS
 from myofuse.live.chunks import emptied, same_set_up
 from myofuse.live.clock import now
 from myofuse.live.sources.base import Chunks, SettingsError, Source, SourceEnded
-from myofuse.recording import GAP_PERIODS
 
 log = logging.getLogger(__name__)
 

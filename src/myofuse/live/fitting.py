@@ -9,7 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from myofuse.errors import MyofuseError
+from myofuse.core.errors import MyofuseError
 from myofuse.live.link import Link
 
 NO_GESTURE_DECODER = "Gestures are decoded from sEMG or A-mode. With video alone, record a trace to follow instead."

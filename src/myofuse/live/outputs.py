@@ -9,7 +9,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
-from myofuse.errors import MyofuseError, name_choices
+from myofuse.core.errors import MyofuseError, name_choices
 from myofuse.live.decisions import Decision
 from myofuse.live.lsl_library import lsl, lsl_offset_s
 

@@ -11,12 +11,13 @@ from itertools import compress
 from pathlib import Path
 from typing import Any, Self
 
-from myofuse.decoder import Decoder
-from myofuse.decoder.checkpoint import read_checkpoint
-from myofuse.decoder.following.session import why_not_follow
-from myofuse.decoder.strength import rest_gestures
-from myofuse.errors import MyofuseError
-from myofuse.files import packaged_folder
+from myofuse.core.errors import MyofuseError
+from myofuse.core.files import packaged_folder
+from myofuse.core.recording import Stream
+from myofuse.inference.adapters import why_not_follow
+from myofuse.inference.checkpoint import read_checkpoint
+from myofuse.inference.decoder import Decoder
+from myofuse.inference.strength import rest_gestures
 from myofuse.live.chunks import in_sequence
 from myofuse.live.clock import now
 from myofuse.live.decisions import Decision
@@ -27,7 +28,6 @@ from myofuse.live.session import LiveSession
 from myofuse.live.sources.base import Chunks
 from myofuse.live.sources.simulator import SimulatorSource
 from myofuse.live.status import OFF_RATE, DecoderFacts, Status
-from myofuse.recording import Stream
 
 log = logging.getLogger(__name__)
 

@@ -7,12 +7,12 @@ from typing import Annotated, Literal, NamedTuple
 import numpy as np
 from pydantic import Field
 
+from myofuse.core.checks import Settings
+from myofuse.core.errors import MyofuseError
+from myofuse.core.recording import REJECTED
 from myofuse.datasets.manifest.vocabulary import identity
-from myofuse.errors import MyofuseError
 from myofuse.io.text.cells import label_text
 from myofuse.live.decisions import HOLD
-from myofuse.recording import REJECTED
-from myofuse.settings.checks import Settings
 
 Name = Annotated[str, Field(max_length=60), "a name of up to 60 characters"]
 TOGETHER = "together"

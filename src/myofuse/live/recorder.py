@@ -8,11 +8,11 @@ from typing import Literal
 
 import numpy as np
 
-from myofuse.errors import MyofuseError
+from myofuse.core.errors import MyofuseError
+from myofuse.core.recording import GAP_PERIODS, Stream
 from myofuse.live.chunks import end_of, in_sequence
 from myofuse.live.plan import Take
 from myofuse.live.sitting import Sitting
-from myofuse.recording import GAP_PERIODS, Stream
 
 Phase = Literal["countdown", "go", "saving", "stopped"]
 

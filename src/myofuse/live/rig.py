@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from myofuse.errors import MyofuseError
+from myofuse.core.errors import MyofuseError
 from myofuse.live.chunks import SideBySide
 from myofuse.live.feed import Feed
 from myofuse.live.sources.base import Chunks

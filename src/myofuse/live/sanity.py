@@ -7,11 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from myofuse.decoder.following.channels import ChannelWatch
-from myofuse.decoder.frontend import Frontend
+from myofuse.adaptation.channels import ChannelWatch
+from myofuse.core.recording import Stream
+from myofuse.inference.frontend import Frontend
 from myofuse.live.chunks import end_of
 from myofuse.live.sources.base import Chunks
-from myofuse.recording import Stream
 
 log = logging.getLogger(__name__)
 

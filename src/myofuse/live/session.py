@@ -6,9 +6,11 @@ from collections.abc import Callable, Iterable
 from contextlib import ExitStack, suppress
 from typing import Self
 
-from myofuse.decoder import Decoder
-from myofuse.decoder.following.base import Belief
-from myofuse.errors import MyofuseError
+from myofuse.config.run import Postprocessing
+from myofuse.core.checks import Positive, checked
+from myofuse.core.errors import MyofuseError
+from myofuse.inference.adapters import Belief
+from myofuse.inference.decoder import Decoder
 from myofuse.live.clock import now
 from myofuse.live.decisions import Decision, Reason
 from myofuse.live.decoding import Decoding
@@ -17,8 +19,6 @@ from myofuse.live.outputs import Output, output_from
 from myofuse.live.rig import Rig
 from myofuse.live.sources import source_from
 from myofuse.live.sources.base import Chunks, Source
-from myofuse.settings.checks import Positive, checked
-from myofuse.settings.run import Postprocessing
 
 log = logging.getLogger(__name__)
 

@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from myofuse.core.errors import MyofuseError
+from myofuse.core.files import atomic_path, locked, write_csv, write_json
+from myofuse.core.recording import Stream
 from myofuse.datasets.manifest.vocabulary import MANIFEST_NAME, column_named, identity
-from myofuse.errors import MyofuseError
-from myofuse.files import atomic_path, locked, write_csv, write_json
 from myofuse.io.base import read_sidecar
 from myofuse.io.text.records import read_records
 from myofuse.live.plan import Plan, Take
-from myofuse.recording import Stream
 
 PLAN_NAME = "plan.json"
 FORMAT_VERSION = 1

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from myofuse.recording import Stream
+from myofuse.core.recording import Stream
 
 OFF_RATE = "off its rate"  # a source's state, beside waiting, live and stalled
 

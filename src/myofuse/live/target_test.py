@@ -9,11 +9,11 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from myofuse.errors import MyofuseError, name_choices
+from myofuse.core.checks import Settings, Whole
+from myofuse.core.errors import MyofuseError, name_choices
 from myofuse.evaluation.fitts import Point, Trial
 from myofuse.live.decisions import Decision
 from myofuse.live.status import DecoderFacts
-from myofuse.settings.checks import Settings, Whole
 
 DIRECTIONS = {"right": (1, 0), "left": (-1, 0), "up": (0, 1), "down": (0, -1)}
 USED_RANGE = 0.7  # of a target's range in training spans the field, so that its edges can be reached

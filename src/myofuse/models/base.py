@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from myofuse.registry import Registry
-from myofuse.settings.recipe import Block, Task
+from myofuse.config.recipe import Block
+from myofuse.core.registry import Registry
+from myofuse.core.tasks import Task
 
 Inputs = Mapping[str, Tensor]
 Examples = Iterable[tuple[Inputs, Tensor]]

@@ -12,12 +12,12 @@ from pydantic import Field
 from torch import Tensor, nn
 from torch.nn import functional
 
+from myofuse.core.checks import Count, Share
 from myofuse.models.base import NETWORKS, Examples, Inputs, Network, Problem
 from myofuse.models.cascade_frame import convolved_and_pooled, upsampled
 from myofuse.models.cascade_start import spread_frames, standardise
 from myofuse.models.loops import suits_loops
 from myofuse.models.pooled_convolution import pooled_convolution
-from myofuse.settings.checks import Count, Share
 
 _ADAPTER_UNITS = 96
 _FEW_CHANNELS, _MANY_PIXELS = 3, 4096

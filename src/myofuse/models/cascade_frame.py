@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from myofuse.compiling import compiled_sums
+from myofuse.core.compiling import compiled_sums
 
 _BAND_PIXELS = 2048
 

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from myofuse.errors import MyofuseError
+from myofuse.core.checks import Count, Share
+from myofuse.core.errors import MyofuseError
 from myofuse.models.base import NETWORKS, Inputs, Network, Parts, Problem
-from myofuse.settings.checks import Count, Share
 
 _OPEN_LOGIT = 3.0
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from myofuse.compiling import compiled_sums
+from myofuse.core.compiling import compiled_sums
 from myofuse.models.loops import linear_probabilities
 
 _LANES = 96

@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from myofuse.errors import MyofuseError
+from myofuse.core.checks import Amount, Count, Positive, Share, Whole
+from myofuse.core.errors import MyofuseError
 from myofuse.models.base import NETWORKS, Examples, Inputs, Network, Problem, ProjectableExamples
 from myofuse.models.covariance_kernel import probabilities_of, tangent_vector
 from myofuse.models.frames import UNSEEN_LOGIT, Frames, Sample, require_task, squared_distances
 from myofuse.models.tangent_space import SILENCE, TangentSpace
-from myofuse.settings.checks import Amount, Count, Positive, Share, Whole
 
 _MOST_FRAMES = 12_000
 _MOST_CALIBRATION_FRAMES = 2000

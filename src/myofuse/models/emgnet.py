@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from myofuse.errors import MyofuseError
+from myofuse.core.checks import Count
+from myofuse.core.errors import MyofuseError
 from myofuse.models.base import NETWORKS, Inputs, Network, Problem
-from myofuse.settings.checks import Count
 
 
 def _preactivated(inputs: int, outputs: int, kernel: int, stride: int) -> list[nn.Module]:

@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from myofuse.core.checks import Count, Fraction
 from myofuse.models.base import NETWORKS, Examples, Inputs, Network, Problem
 from myofuse.models.frames import Components, require_task
 from myofuse.models.log_frames import LogFrames, Modalities, by_mask
-from myofuse.settings.checks import Count, Fraction
 
 
 def _flattened(tree: Any, first_split: int, first_value: int) -> tuple[int, dict[str, np.ndarray]]:

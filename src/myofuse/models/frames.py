@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from myofuse.errors import MyofuseError, name_choices
-from myofuse.models.base import Examples, Inputs, Problem, Task
-from myofuse.moved import old_names
-from myofuse.settings.checks import Count
+from myofuse.core.checks import Count
+from myofuse.core.errors import MyofuseError, name_choices
+from myofuse.core.tasks import Task
+from myofuse.models.base import Examples, Inputs, Problem
 
 Components = Annotated[Mapping[str, Count | None], "a whole number by modality, such as {amode: 30}"] | None
 
@@ -173,6 +173,3 @@ def _usable(vectors: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
     if targets.ndim == 2:
         usable &= targets.isfinite().any(-1)
     return vectors[usable], targets[usable]
-
-
-__getattr__ = old_names(__name__)

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from myofuse.errors import MyofuseError
+from myofuse.core.checks import Amount, Count, Positive
+from myofuse.core.errors import MyofuseError
 from myofuse.models.base import NETWORKS, Examples, Inputs, Network, Problem
 from myofuse.models.frames import Components, Frames, Sample, require_task, squared_distances
-from myofuse.settings.checks import Amount, Count, Positive
 
 log = logging.getLogger(__name__)
 

@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from myofuse.errors import MyofuseError
+from myofuse.core.checks import Share
+from myofuse.core.errors import MyofuseError
 from myofuse.models.base import NETWORKS, Examples, Inputs, Network, Problem
 from myofuse.models.frames import UNSEEN_LOGIT, Components, Frames, require_task
 from myofuse.models.loops import linear_probabilities
-from myofuse.settings.checks import Share
 
 _SMALLEST_EIGENVALUE = 1e-8  # of the correlation matrix; under it, features are copies of one another
 

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from myofuse.errors import MyofuseError, name_choices
+from myofuse.core.errors import MyofuseError, name_choices
 from myofuse.models.base import Examples, Inputs, Problem
 from myofuse.models.frames import _MODALITIES, Components, Frames, Sample
 

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from myofuse.compiling import compiled_sums
+from myofuse.core.compiling import compiled_sums
 
 
 def suits_loops(tensor: Tensor) -> bool:

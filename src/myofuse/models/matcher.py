@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from myofuse.models.chart import Chart
+from myofuse.models.log_euclidean import LogEuclidean
 
 _CONTEXT, _DIFFERENCES, _DISTANCES = 5, 9, 7  # how many of each kind of feature `forward` makes
 _ABSENT = -1e4
@@ -26,9 +26,9 @@ class Matcher(nn.Module):
 
     by_channel: Tensor
 
-    def __init__(self, chart: Chart, gestures: int, width: int) -> None:
+    def __init__(self, space: LogEuclidean, gestures: int, width: int) -> None:
         super().__init__()
-        self.register_buffer("by_channel", torch.from_numpy(chart.by_channel().copy()), persistent=False)
+        self.register_buffer("by_channel", torch.from_numpy(space.by_channel().copy()), persistent=False)
         channels, bands, offsets = self.by_channel.shape
         described = bands * (offsets + 2) + 1
         self.frame, self.prototype = nn.Linear(described, width), nn.Linear(described + _CONTEXT, width)
@@ -43,7 +43,7 @@ class Matcher(nn.Module):
     def forward(self, frames: Tensor, prototypes: Tensor, names: Tensor, present: Tensor) -> Tensor:
         """(people, frames, size) and (people, gestures, size) -> (people, frames, gestures), in logits.
 
-        Both are chart vectors in the population's order. `names` and `present` are (people, gestures).
+        Both are space vectors in the population's order. `names` and `present` are (people, gestures).
         """
         (powers, shared), (own_powers, own_shared) = self._split(frames), self._split(prototypes)
         levels, absent = own_powers.mean(-1, keepdim=True), ~present[..., None, None]

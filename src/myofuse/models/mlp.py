@@ -2,9 +2,9 @@
 
 from torch import Tensor, nn
 
+from myofuse.core.checks import Count
 from myofuse.models.base import NETWORKS, Examples, Inputs, Network, Parts, Problem
 from myofuse.models.frames import Components, Frames
-from myofuse.settings.checks import Count
 
 
 @NETWORKS.register("mlp")

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor, nn
 
+from myofuse.core.checks import Count, Part
 from myofuse.models.base import NETWORKS, Examples, Inputs, Network, Parts, Problem
 from myofuse.models.frames import require_task
-from myofuse.settings.checks import Count, Part
 
 # Rectified units extrapolate without bound, so one jolt of a cable would otherwise throw the output far out of range.
 # Scaled features are clipped, in standard deviations: sEMG tightly, as its outliers are artefacts more than postures.

@@ -4,9 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from myofuse.core.checks import Count, Positive
 from myofuse.models.base import NETWORKS, Examples, Inputs, Network, Problem
 from myofuse.models.frames import Components, Frames, Sample, require_task, squared_distances
-from myofuse.settings.checks import Count, Positive
 
 _SPREADS = (0.1, 0.15, 0.2, 0.3, 0.45, 0.7, 1.0)
 _SEARCH_FRAMES = 2000

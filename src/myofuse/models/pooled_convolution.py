@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from myofuse.compiling import compiled_sums
+from myofuse.core.compiling import compiled_sums
 
 _SHUT = 4  # in place of the winner among four pixels, where ReLU passes nothing
 _VALUES_A_THREAD = 1 << 18

@@ -7,17 +7,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from myofuse.electrodes import Electrodes
-from myofuse.errors import MyofuseError
+from myofuse.config.recipe import Block
+from myofuse.core.checks import Count
+from myofuse.core.electrodes import Electrodes
+from myofuse.core.errors import MyofuseError
 from myofuse.models.base import NETWORKS, Examples, Inputs, Network, Parts, Problem, SessionExamples
-from myofuse.models.chart import Chart, ChartVectors
 from myofuse.models.covariance_net import CovarianceNet, covariance_input, full_precision
 from myofuse.models.frames import squared_distances
 from myofuse.models.gesture_names import places_among
+from myofuse.models.log_euclidean import LogEuclidean, LogEuclideanVectors
 from myofuse.models.matcher import Matcher
 from myofuse.models.population import Population
-from myofuse.settings.checks import Count
-from myofuse.settings.recipe import Block
 
 POSTURES = 24
 FREEDOM = 100.0  # of the Student distribution about a gesture's mean
@@ -51,10 +51,10 @@ class PopulationNet(Network):
     def __init__(self, problem: Problem, *, width: Count = 16) -> None:
         super().__init__()
         self.modality, shape = covariance_input(problem, "population_net")
-        self.gestures, self.width, chart = list(problem.outputs), width, Chart(*shape[:2])
-        self.vectors, self.population = ChartVectors(chart), Population(chart, len(self.gestures))
-        self.matcher = Matcher(chart, len(self.gestures), width)
-        size = chart.size
+        self.gestures, self.width, space = list(problem.outputs), width, LogEuclidean(*shape[:2])
+        self.vectors, self.population = LogEuclideanVectors(space), Population(space, len(self.gestures))
+        self.matcher = Matcher(space, len(self.gestures), width)
+        size = space.size
         shapes = {"origin": (size,), "to_people": (size, size), "expected": (0,), "log_shares": (0,)}
         shapes |= {"to_postures": (size, size), "postures": (POSTURES, size), "reaches": (POSTURES,)}
         for name, each in (shapes | {"posture_shares": (POSTURES, len(self.gestures))}).items():
@@ -82,22 +82,22 @@ class PopulationNet(Network):
     def fit(self, examples: Examples) -> None:
         if not isinstance(examples, SessionExamples):
             raise MyofuseError("population_net must know who made each frame. Use a RecordingDataModule.")
-        chart, holds = self.population.chart, dict[Hashable, list[list[np.ndarray]]]()
-        scatter, frames = np.zeros((chart.size, chart.size)), 0
+        space, holds = self.population.space, dict[Hashable, list[list[np.ndarray]]]()
+        scatter, frames = np.zeros((space.size, space.size)), 0
         for session, inputs, labels in examples.by_session(_FRAMES_A_STRETCH):
             vectors = self.vectors(inputs[self.modality]).double().numpy()
             holds.setdefault(session, [[] for _ in self.gestures])[labels[0]].append(mean := vectors.mean(0))
             scatter, frames = scatter + (vectors - mean).T @ (vectors - mean), frames + len(vectors)
-        missing = np.full(chart.size, np.nan)
+        missing = np.full(space.size, np.nan)
         means = np.array([[np.mean(each, axis=0) if each else missing for each in own] for own in holds.values()])
         for lost in np.flatnonzero(np.isnan(means[..., 0]).all(0)):
             raise MyofuseError(f"No window of '{self.gestures[lost]}' is left to fit on. Leave that gesture out.")
-        electrodes = Electrodes.of(examples.layout(self.modality), chart.channels)
+        electrodes = Electrodes.of(examples.layout(self.modality), space.channels)
         self.population.fit(means, scatter / frames, electrodes)
 
         people = self.population
         spreads = (1 + people.frame_variances + people.shared_variances).sqrt()
-        without_level = torch.from_numpy(np.eye(chart.size) - np.outer(chart.effort, chart.effort)).float()
+        without_level = torch.from_numpy(np.eye(space.size) - np.outer(space.effort, space.effort)).float()
         self.to_people.copy_(without_level @ people.whitening / spreads)
         self.expected = torch.from_numpy(people.placed(electrodes)).float() @ self.to_people
         self.log_shares = torch.zeros(self.expected.shape[:2])
@@ -139,12 +139,12 @@ class PersonalNet(CovarianceNet):
 
     def __init__(self, problem: Problem, *, known: Sequence[str], width: Count = 16) -> None:
         super().__init__(problem, drift=_DRIFT)
-        chart, count, self._step_s = Chart(*self.shape[:2]), len(problem.outputs), problem.step_s
-        self.vectors, self.population = ChartVectors(chart), Population(chart, len(known))
-        self.matcher = Matcher(chart, len(known), width)
+        space, count, self._step_s = LogEuclidean(*self.shape[:2]), len(problem.outputs), problem.step_s
+        self.vectors, self.population = LogEuclideanVectors(space), Population(space, len(known))
+        self.matcher = Matcher(space, len(known), width)
         self.register_buffer("names", torch.tensor(places_among(problem.outputs, list(known))))
-        self.register_buffer("entries", torch.arange(chart.size))
-        self.register_buffer("prototypes", torch.zeros(count, chart.size))
+        self.register_buffer("entries", torch.arange(space.size))
+        self.register_buffer("prototypes", torch.zeros(count, space.size))
         self.register_buffer("present", torch.ones(count, dtype=torch.bool))
         self.register_buffer("say", torch.zeros(()))
         self._own_names = self.names.tolist()

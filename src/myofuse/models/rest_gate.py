@@ -5,11 +5,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from myofuse.errors import MyofuseError
+from myofuse.core.checks import Share
+from myofuse.core.errors import MyofuseError
 from myofuse.models.base import NETWORKS, Examples, Inputs, Network, Problem
 from myofuse.models.frames import UNSEEN_LOGIT, Components, require_task
 from myofuse.models.lda import LDA
-from myofuse.settings.checks import Share
 
 _REST_NAMES = ("rest", "neutral")
 

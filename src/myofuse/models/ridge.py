@@ -5,10 +5,10 @@ import logging
 import torch
 from torch import Tensor, nn
 
+from myofuse.core.checks import Count, Positive
 from myofuse.models.base import NETWORKS, Examples, Inputs, Network, Problem
 from myofuse.models.frames import Components, Sample, require_task
 from myofuse.models.log_frames import LogFrames, Modalities, by_mask
-from myofuse.settings.checks import Count, Positive
 
 logger = logging.getLogger(__name__)
 

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from myofuse.errors import MyofuseError
+from myofuse.core.checks import Count, Positive
+from myofuse.core.errors import MyofuseError
 from myofuse.models.base import NETWORKS, Examples, Inputs, Network, Problem
 from myofuse.models.frames import UNSEEN_LOGIT, Components, Frames, require_task, squared_distances
-from myofuse.settings.checks import Count, Positive
 
 
 @NETWORKS.register("svm")

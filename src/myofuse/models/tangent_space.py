@@ -7,7 +7,7 @@ import torch
 from numpy.polynomial import chebyshev
 from torch import Tensor, nn
 
-from myofuse.compiling import worth_compiling
+from myofuse.core.compiling import worth_compiling
 from myofuse.models.covariance_kernel import ridged_logs
 from myofuse.models.loops import suits_loops
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from myofuse.recording import natural_order
+from myofuse.core.recording import natural_order
 from myofuse.reports.figures import score_bars
 from myofuse.reports.page import Card, Notice, Section, Table, figure_style, write_page
 from myofuse.reports.run_results import RunResults

@@ -6,13 +6,13 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from myofuse.core.errors import MyofuseError
+from myofuse.core.files import atomic_path
+from myofuse.core.recording import Recording, span_of
 from myofuse.data.frame_table import FrameTable
-from myofuse.data.splits import group_by, span_of
-from myofuse.decoder import Decoder
-from myofuse.decoder.framing import conform_streams, frames_of
-from myofuse.errors import MyofuseError
-from myofuse.files import atomic_path
-from myofuse.recording import Recording
+from myofuse.data.splits import group_by
+from myofuse.inference.decoder import Decoder
+from myofuse.inference.framing import conform_streams, frames_of
 
 _EXAMPLES = 3
 _COMPONENT_ROWS = 1024

@@ -9,8 +9,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
+from myofuse.core.files import write_csv, write_json
 from myofuse.evaluation.fitts import Trial, score_trials
-from myofuse.files import write_csv, write_json
 from myofuse.reports.page import (
     BLUE,
     ORANGE,

@@ -8,8 +8,8 @@ import pandas as pd
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
+from myofuse.core.recording import REJECTED
 from myofuse.evaluation.metrics import is_rest, reliability
-from myofuse.recording import REJECTED
 from myofuse.reports.page import BLUE, FAINT, INK, ORANGE, new_figure
 from myofuse.reports.run_results import RunResults
 from myofuse.reports.score_formats import shortened

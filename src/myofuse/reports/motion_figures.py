@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from myofuse.recording import GAP_PERIODS
+from myofuse.core.recording import GAP_PERIODS
 from myofuse.reports.page import BLUE, FAINT, INK, ORANGE, new_figure
 from myofuse.reports.run_results import RunResults
 from myofuse.reports.score_formats import decimal, shortened

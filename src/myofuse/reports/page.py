@@ -26,8 +26,8 @@ from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 from PIL import Image
 
-from myofuse.files import write_text
-from myofuse.version import __version__
+from myofuse.core.files import write_text
+from myofuse.core.version import __version__
 
 INK, MUTED, FAINT = "#1c2733", "#66727f", "#b9c2cc"
 # Told apart with the common kinds of colour blindness.

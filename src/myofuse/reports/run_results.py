@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 import yaml
 
-from myofuse.errors import MyofuseError
-from myofuse.files import restore_text
+from myofuse.core.errors import MyofuseError
+from myofuse.core.files import restore_text
 
 _FORMAT_VERSION = 1
 _KEYS = ("experiment", "data", "simulated", "scored_on", "outputs", "history", "split", "provenance")

@@ -11,10 +11,10 @@ from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
-from myofuse.errors import MyofuseError
+from myofuse.core.errors import MyofuseError
+from myofuse.core.files import atomic_path
+from myofuse.core.recording import Event, Recording, Stream, placeholders
 from myofuse.evaluation.quality import Flag
-from myofuse.files import atomic_path
-from myofuse.recording import Event, Recording, Stream, placeholders
 
 logger = logging.getLogger(__name__)
 

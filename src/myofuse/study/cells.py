@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from myofuse.errors import MyofuseError
-from myofuse.files import write_text
-from myofuse.settings.config import Config
+from myofuse.config.plain import Config
+from myofuse.core.errors import MyofuseError
+from myofuse.core.files import write_text
+from myofuse.runs.from_settings import run_from_settings
 from myofuse.study.separability import separability
-from myofuse.training.from_settings import run_from_settings
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,10 @@ from typing import Annotated, Any, Literal
 import yaml
 from pydantic import Field
 
-from myofuse.errors import MyofuseError, name_choices
-from myofuse.files import packaged_folder
-from myofuse.settings.checks import Count, Names, Settings, Whole, as_names
-from myofuse.settings.config import packaged
+from myofuse.config.plain import packaged
+from myofuse.core.checks import Count, Names, Settings, Whole, as_names
+from myofuse.core.errors import MyofuseError, name_choices
+from myofuse.core.files import packaged_folder
 from myofuse.study.scores import SCORES, PostHoc
 
 _COMPACT = "_compact"

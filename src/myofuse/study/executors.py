@@ -9,8 +9,8 @@ from contextlib import suppress
 from multiprocessing.connection import Connection, wait
 from typing import Any
 
-from myofuse.errors import MyofuseError
-from myofuse.notices import each_once
+from myofuse.core.errors import MyofuseError
+from myofuse.core.notices import each_once
 from myofuse.study.cells import PlannedRun
 
 Executor = Callable[[Sequence[PlannedRun]], Iterator[PlannedRun]]

@@ -8,15 +8,15 @@ from pathlib import Path
 
 import yaml
 
-from myofuse.errors import MyofuseError
-from myofuse.files import locked, write_text
-from myofuse.settings.config import Config
-from myofuse.settings.revisions import predates_revision
-from myofuse.settings.run import typed_run
+from myofuse._compat.revisions import predates_revision
+from myofuse.config.plain import Config
+from myofuse.config.run import typed_run
+from myofuse.core.errors import MyofuseError
+from myofuse.core.files import locked, write_text
+from myofuse.runs.run_folder import changes_since, read_config
 from myofuse.study.cells import PlannedRun
 from myofuse.study.definition import Study
 from myofuse.training.allocation import is_own_attempt, mark_attempt
-from myofuse.training.run_folder import changes_since, read_config
 
 RESULTS, CONFUSION, MARKDOWN, LATEX, REPORT = "results.csv", "confusion.csv", "tables.md", "tables.tex", "report.html"
 OUTPUTS = (RESULTS, CONFUSION, MARKDOWN, LATEX, REPORT)

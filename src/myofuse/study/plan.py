@@ -11,10 +11,10 @@ from itertools import combinations, product
 from pathlib import Path
 from typing import Any
 
-from myofuse.errors import MyofuseError
-from myofuse.settings.config import Config
-from myofuse.settings.revisions import as_begun
-from myofuse.settings.run import typed_run
+from myofuse._compat.revisions import as_begun
+from myofuse.config.plain import Config
+from myofuse.config.run import typed_run
+from myofuse.core.errors import MyofuseError
 from myofuse.study.cells import Cell, PlannedRun
 from myofuse.study.definition import Method, Study
 from myofuse.study.scores import SCORES

@@ -5,8 +5,8 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from myofuse.files import write_csv, write_text
-from myofuse.notices import each_once
+from myofuse.core.files import write_csv, write_text
+from myofuse.core.notices import each_once
 from myofuse.study import folder as study_folder
 from myofuse.study.cells import PlannedRun
 from myofuse.study.definition import Options, Study

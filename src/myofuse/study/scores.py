@@ -7,7 +7,7 @@ from typing import Literal
 
 import pandas as pd
 
-from myofuse.recording import natural_order
+from myofuse.core.recording import natural_order
 
 PostHoc = Literal["holm", "tukey"]
 

@@ -6,18 +6,18 @@ from fnmatch import fnmatchcase
 import numpy as np
 import torch
 
+from myofuse.config.plain import Config
+from myofuse.config.run import TrainRun
+from myofuse.core.errors import MyofuseError
+from myofuse.core.files import write_json
 from myofuse.data.cache import FeatureCache
 from myofuse.data.frame_table import FrameTable, to_features
 from myofuse.data.loading import load_recordings
 from myofuse.data.provenance import data_hashes
 from myofuse.data.targets import output_names
-from myofuse.decoder import Decoder
-from myofuse.errors import MyofuseError
 from myofuse.evaluation.separability import separability_index
-from myofuse.files import write_json
-from myofuse.settings.config import Config
-from myofuse.settings.run import TrainRun
-from myofuse.training.run_folder import RunFolder
+from myofuse.inference.decoder import Decoder
+from myofuse.runs.run_folder import RunFolder
 
 _MOST_FEATURES = 4096
 

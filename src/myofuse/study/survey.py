@@ -3,12 +3,12 @@
 from collections import defaultdict
 from dataclasses import dataclass, field
 
+from myofuse.config.plain import Config
+from myofuse.config.run import DataSettings
+from myofuse.core.notices import gathered
+from myofuse.core.recording import natural_order
 from myofuse.data.loading import read_recordings
 from myofuse.data.provenance import data_hashes
-from myofuse.notices import gathered
-from myofuse.recording import natural_order
-from myofuse.settings.config import Config
-from myofuse.settings.run import DataSettings
 
 
 @dataclass

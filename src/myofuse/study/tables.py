@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from myofuse.core.recording import natural_order
 from myofuse.evaluation.statistics import (
     ALPHA,
     FEWEST_PEOPLE,
@@ -14,7 +15,6 @@ from myofuse.evaluation.statistics import (
     shared_letters,
     tukey_differing,
 )
-from myofuse.recording import natural_order
 from myofuse.study.scores import SCORES, Breakdown, Outcome, PostHoc, Score, paired
 
 _LATEX = {

@@ -10,19 +10,19 @@ import numpy as np
 import torch
 from torch import nn
 
+from myofuse.config.plain import Changes, packaged
+from myofuse.config.recipe import FitSettings, TrainerArguments
+from myofuse.config.run import TransferSettings
+from myofuse.core.errors import MyofuseError
+from myofuse.core.recording import Recording
 from myofuse.data.cache import FeatureCache
 from myofuse.data.closed_form import fit_baselines, fit_input_scaling
 from myofuse.data.frame_table import FrameTable
 from myofuse.data.loading import listed
 from myofuse.data.training_data import inherit
-from myofuse.decoder import Decoder
-from myofuse.decoder.strength import forget_strengths
-from myofuse.errors import MyofuseError
+from myofuse.inference.decoder import Decoder
+from myofuse.inference.strength import forget_strengths
 from myofuse.models.population_net import PersonalNet, PopulationNet
-from myofuse.recording import Recording
-from myofuse.settings.config import Changes, packaged
-from myofuse.settings.recipe import FitSettings, TrainerArguments
-from myofuse.settings.run import TransferSettings
 from myofuse.training.fitting import fit as fit_anew
 from myofuse.training.freezing import Freeze
 from myofuse.training.trainers import with_defaults

@@ -7,8 +7,8 @@ import subprocess
 from dataclasses import dataclass
 from pathlib import Path
 
-from myofuse.errors import MyofuseError
-from myofuse.files import write_text
+from myofuse.core.errors import MyofuseError
+from myofuse.core.files import write_text
 
 log = logging.getLogger(__name__)
 

@@ -15,9 +15,8 @@ from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from lightning.pytorch.plugins import TorchCheckpointIO
 from torch import Tensor
 
-from myofuse.decoder.checkpoint import load_tensors, save_tensors
-from myofuse.errors import Interrupted
-from myofuse.moved import old_names
+from myofuse.core.errors import Interrupted
+from myofuse.inference.checkpoint import load_tensors, save_tensors
 from myofuse.training.signals import REQUEUE_SIGNAL, STOP_SIGNALS, stop_now
 
 _SAVE_EVERY_S = 300
@@ -157,6 +156,3 @@ class ResumeCheckpoint(ModelCheckpoint):
     def _launchers(self, number: int) -> Callable[[int, Any], object] | None:
         handler = self._handlers.get(number)
         return handler if callable(handler) and handler not in (signal.default_int_handler, stop_now) else None
-
-
-__getattr__ = old_names(__name__)

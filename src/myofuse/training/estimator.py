@@ -13,13 +13,13 @@ from sklearn.utils import Tags
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from myofuse.config.plain import Changes
+from myofuse.config.recipe import Recipe
+from myofuse.core.errors import MyofuseError
+from myofuse.core.recording import Recording, Stream, natural_order
 from myofuse.data.cache import FeatureCache
-from myofuse.decoder import Decoder
-from myofuse.decoder.framing import ticks_per_batch
-from myofuse.errors import MyofuseError
-from myofuse.recording import Recording, Stream, natural_order
-from myofuse.settings.config import Changes
-from myofuse.settings.recipe import Recipe
+from myofuse.inference.decoder import Decoder
+from myofuse.inference.framing import ticks_per_batch
 from myofuse.training.fitting import fit
 
 log = logging.getLogger(__name__)

@@ -5,13 +5,13 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from myofuse.config.recipe import Recipe, TrainerArguments
+from myofuse.core.recording import Recording
 from myofuse.data.cache import FeatureCache
 from myofuse.data.loading import listed
 from myofuse.data.splits import Partition, with_validation
 from myofuse.data.training_data import TrainingData
-from myofuse.decoder import Decoder
-from myofuse.recording import Recording
-from myofuse.settings.recipe import Recipe, TrainerArguments
+from myofuse.inference.decoder import Decoder
 from myofuse.training.placement import FIND_OUT, Placement, closed_form_device
 from myofuse.training.trainers import with_defaults
 

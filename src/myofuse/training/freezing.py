@@ -6,7 +6,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import nn
 from torch.optim import Optimizer
 
-from myofuse.errors import MyofuseError, name_choices
+from myofuse.core.errors import MyofuseError, name_choices
 from myofuse.models.base import Parts
 
 # Whether a strategy trains a tensor or module that belongs to these of a network's `Parts`.

@@ -12,10 +12,10 @@ from lightning.pytorch.loggers import Logger
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
+from myofuse.config.recipe import FitSettings, TrainerArguments
+from myofuse.core.errors import MyofuseError
 from myofuse.data.datamodule import FrameDataModule, batching
 from myofuse.data.frame_table import FrameTable
-from myofuse.errors import MyofuseError
-from myofuse.settings.recipe import FitSettings, TrainerArguments
 from myofuse.training.callbacks import ResumeCheckpoint, StopAtBestEpoch
 from myofuse.training.modules import ClassificationModule, RegressionModule
 from myofuse.training.trainers import as_callbacks, as_loggers, make_trainer

@@ -16,12 +16,12 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 
-from myofuse.settings.config import Config
+from myofuse.config.plain import Config
 from myofuse.training.variables import with_variables
 
 log = logging.getLogger(__name__)
 
-_MODULE = "myofuse.training.helper_main"
+_MODULE = "myofuse.runs.helper_main"
 _GRACE_S = 30.0  # in which the main process notices by itself that a helper is gone
 
 

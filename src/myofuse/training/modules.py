@@ -12,12 +12,12 @@ from torch.nn import functional
 from torchmetrics import MeanMetric, PearsonCorrCoef
 from torchmetrics.classification import MulticlassAccuracy
 
+from myofuse.core.errors import MyofuseError
 from myofuse.data.batches import as_batch, fit_on_loader
 from myofuse.data.episodes import episode_logits
 from myofuse.data.frame_table import UNKNOWN_CLASS
-from myofuse.decoder import Decoder
-from myofuse.decoder.checkpoint import description, find_checkpoint, load_tensors
-from myofuse.errors import MyofuseError
+from myofuse.inference.checkpoint import description, find_checkpoint, load_tensors
+from myofuse.inference.decoder import Decoder
 from myofuse.models.population_net import PopulationNet
 
 _WARM_UP_SHARE = 0.15

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 
-from myofuse.errors import MyofuseError
-from myofuse.settings.recipe import TrainerArguments
+from myofuse.config.recipe import TrainerArguments
+from myofuse.core.errors import MyofuseError
 from myofuse.training.allocation import Launch, allocated_nodes
 
 if TYPE_CHECKING:

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from myofuse.errors import Interrupted
+from myofuse.core.errors import Interrupted
 from myofuse.training.allocation import Launch, requeue
 
 # A time limit or a pre-emption is announced by SIGUSR1 in most batch scripts, and by SIGUSR2 under submitit. SLURM

@@ -6,9 +6,9 @@ import sys
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from myofuse.errors import MyofuseError, name_choices
-from myofuse.settings.checks import Whole, checked
-from myofuse.settings.recipe import TrainerArguments
+from myofuse.config.recipe import TrainerArguments
+from myofuse.core.checks import Whole, checked
+from myofuse.core.errors import MyofuseError, name_choices
 from myofuse.training.placement import Placement, device_indices
 
 if TYPE_CHECKING:

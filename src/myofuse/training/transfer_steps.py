@@ -10,6 +10,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 
+from myofuse.config.recipe import FitSettings, Recipe, TrainerArguments
+from myofuse.core.errors import MyofuseError
+from myofuse.core.recording import Recording
 from myofuse.data.cache import FeatureCache
 from myofuse.data.calibration import HeldOut, hold_out
 from myofuse.data.closed_form import fit_baselines, fit_input_scaling, fit_network
@@ -18,13 +21,10 @@ from myofuse.data.provenance import note_training, software
 from myofuse.data.splits import Partition
 from myofuse.data.targets import output_names, ranges_of
 from myofuse.data.training_data import TrainingData, inherit
-from myofuse.decoder import Decoder
-from myofuse.decoder.checkpoint import load_tensors
-from myofuse.decoder.following.session import why_not_follow
-from myofuse.errors import MyofuseError
 from myofuse.evaluation.judging import Performance
-from myofuse.recording import Recording
-from myofuse.settings.recipe import FitSettings, Recipe, TrainerArguments
+from myofuse.inference.adapters import why_not_follow
+from myofuse.inference.checkpoint import load_tensors
+from myofuse.inference.decoder import Decoder
 from myofuse.training.fitting import fit, warn_of_no_steps
 from myofuse.training.freezing import Freeze
 from myofuse.training.gradient_descent import train_network

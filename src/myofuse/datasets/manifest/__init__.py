@@ -10,6 +10,9 @@ from typing import Annotated
 
 import numpy as np
 
+from myofuse.core.errors import MyofuseError, name_choices
+from myofuse.core.notices import gathered
+from myofuse.core.recording import TIME_TOLERANCE_S, Recording, Stream
 from myofuse.datasets.base import DATASETS
 from myofuse.datasets.manifest.entries import Entry, Table
 from myofuse.datasets.manifest.numbering import Repetitions, row_names
@@ -17,11 +20,8 @@ from myofuse.datasets.manifest.opening import Opener
 from myofuse.datasets.manifest.problems import Problems, lines_text
 from myofuse.datasets.manifest.streams import Reading, assuming_rate
 from myofuse.datasets.manifest.vocabulary import INPUTS, MANIFEST_NAME, identity
-from myofuse.errors import MyofuseError, name_choices
 from myofuse.io import read
 from myofuse.io.base import ReadOptions
-from myofuse.notices import gathered
-from myofuse.recording import TIME_TOLERANCE_S, Recording, Stream
 
 log = logging.getLogger(__name__)
 

@@ -7,13 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from myofuse.core.errors import MyofuseError, name_choices
+from myofuse.core.recording import Stream, are_placeholders, placeholders
 from myofuse.datasets.manifest.vocabulary import identity
-from myofuse.errors import MyofuseError, name_choices
 from myofuse.io.base import Columns, distinct, is_voltage, same_rate, volts_per
 from myofuse.io.sorting import Place
 from myofuse.io.text.cells import name_key, split_unit
-from myofuse.moved import old_names
-from myofuse.recording import Stream, are_placeholders, placeholders
 
 log = logging.getLogger(__name__)
 
@@ -169,6 +168,3 @@ def _in_unit(stream: Stream, unit: str) -> Stream:
     if stream.unit == unit or not (is_voltage(stream.unit) and is_voltage(unit)):
         return stream
     return replace(stream, samples=stream.samples[:] * (volts_per(stream.unit) / volts_per(unit)), unit=unit)
-
-
-__getattr__ = old_names(__name__)

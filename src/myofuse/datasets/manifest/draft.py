@@ -8,9 +8,9 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+from myofuse.core.errors import MyofuseError
+from myofuse.core.recording import natural_order
 from myofuse.datasets.manifest.vocabulary import FACTS, MANIFEST_NAME, SPLITS, identity, misspelt
-from myofuse.errors import MyofuseError
-from myofuse.recording import natural_order
 
 log = logging.getLogger(__name__)
 

@@ -6,14 +6,14 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from myofuse.core.errors import MyofuseError, name_choices
+from myofuse.core.recording import Split
 from myofuse.datasets.manifest.paths import find_file, find_files
 from myofuse.datasets.manifest.problems import Problems
 from myofuse.datasets.manifest.vocabulary import COLUMNS, INPUTS, SPLITS, STREAMS, Spellings, column_named, misspelt
-from myofuse.errors import MyofuseError, name_choices
 from myofuse.io.text.cells import SECONDS_PER_UNIT, label_text, name_key
 from myofuse.io.text.records import Records, read_records
 from myofuse.io.text.sheet import Row
-from myofuse.recording import Split
 
 _EMPTY = ("-", "na", "n/a", "nan")
 _HZ_PER_UNIT = {"hz": 1.0, "fps": 1.0, "khz": 1e3, "mhz": 1e6}

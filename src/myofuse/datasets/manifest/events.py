@@ -8,11 +8,11 @@ from dataclasses import replace
 from pathlib import Path
 from statistics import median_high
 
-from myofuse.errors import MyofuseError
+from myofuse.core.errors import MyofuseError
+from myofuse.core.recording import Event
 from myofuse.io.masking import is_bad
 from myofuse.io.text.cells import SECONDS_PER_UNIT, label_text, name_key, split_unit
 from myofuse.io.text.records import read_records
-from myofuse.recording import Event
 
 # For each part of an event, its column's names from the most to the least telling.
 _NAMES = {

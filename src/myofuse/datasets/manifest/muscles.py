@@ -6,13 +6,13 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
+from myofuse.core.errors import MyofuseError
+from myofuse.core.recording import Stream, are_untitled
 from myofuse.datasets.manifest.channels import choose_channels
-from myofuse.errors import MyofuseError
 from myofuse.io.base import Channel
 from myofuse.io.muscles import SIGNAL, Judge, look_of
 from myofuse.io.sorting import Place, sorted_places
 from myofuse.io.titles import CLOCK, COUNTER, DIGITAL, EMG, LABEL, TIME
-from myofuse.recording import Stream, are_untitled
 
 log = logging.getLogger(__name__)
 

@@ -6,10 +6,10 @@ from dataclasses import replace
 from itertools import count
 from pathlib import PurePosixPath
 
+from myofuse.core.recording import Recording
 from myofuse.datasets.manifest.entries import Entry
 from myofuse.datasets.manifest.events import rounds_of
 from myofuse.io.base import unused_name
-from myofuse.recording import Recording
 
 
 def row_names(entries: Sequence[Entry]) -> dict[int, str]:

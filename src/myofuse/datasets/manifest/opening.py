@@ -3,6 +3,9 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
+from myofuse.core.electrodes import Electrodes
+from myofuse.core.errors import MyofuseError
+from myofuse.core.recording import Event, Recording, Stream
 from myofuse.datasets.kinematics import mcp_angles
 from myofuse.datasets.manifest.channels import Standard
 from myofuse.datasets.manifest.entries import Entry
@@ -10,10 +13,7 @@ from myofuse.datasets.manifest.events import read_events, stretches_within
 from myofuse.datasets.manifest.problems import Problems
 from myofuse.datasets.manifest.streams import Reading, RowFiles
 from myofuse.datasets.manifest.vocabulary import INPUTS, STREAMS
-from myofuse.electrodes import Electrodes
-from myofuse.errors import MyofuseError
 from myofuse.io.masking import is_bad
-from myofuse.recording import Event, Recording, Stream
 
 
 @dataclass

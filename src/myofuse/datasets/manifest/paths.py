@@ -5,7 +5,7 @@ import unicodedata
 from difflib import get_close_matches
 from pathlib import Path
 
-from myofuse.errors import MyofuseError
+from myofuse.core.errors import MyofuseError
 
 
 def find_files(folder: Path, cell: str) -> list[Path]:

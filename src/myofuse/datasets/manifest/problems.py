@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from copy import deepcopy
 from pathlib import Path
 
-from myofuse.errors import MyofuseError
+from myofuse.core.errors import MyofuseError
 
 _SHOWN_OF_A_KIND = 5
 

@@ -10,11 +10,12 @@ from pathlib import Path
 
 import numpy as np
 
+from myofuse.core.errors import MyofuseError, name_choices
+from myofuse.core.recording import Event, Recording, Stream
 from myofuse.datasets.manifest.channels import channels_of, choose_channels, gather, join
 from myofuse.datasets.manifest.entries import Entry, Source
 from myofuse.datasets.manifest.muscles import Looks, Sorted
 from myofuse.datasets.manifest.vocabulary import STREAMS, identity
-from myofuse.errors import MyofuseError, name_choices
 from myofuse.io import read_unsorted
 from myofuse.io.base import Columns, MissingRateError, ReadOptions, parsing, same_rate
 from myofuse.io.formats import recognise
@@ -23,7 +24,6 @@ from myofuse.io.sorting import Place
 from myofuse.io.text.cells import label_text
 from myofuse.io.text.plain import events_of_runs, is_bookkeeping, is_label_name
 from myofuse.io.titles import LABEL
-from myofuse.recording import Event, Recording, Stream
 
 log = logging.getLogger(__name__)
 

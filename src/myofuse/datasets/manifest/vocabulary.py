@@ -4,8 +4,8 @@ import re
 from collections.abc import Sequence
 from difflib import get_close_matches
 
+from myofuse.core.recording import Split
 from myofuse.io.text.cells import name_key, split_unit
-from myofuse.recording import Split
 
 MANIFEST_NAME = "recordings.csv"
 INPUTS = ("emg", "amode", "bmode", "ultrasound")

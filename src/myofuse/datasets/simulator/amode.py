@@ -6,6 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
+from myofuse.core.checks import Amount, Count
+from myofuse.core.recording import Recording
 from myofuse.datasets.base import DATASETS
 from myofuse.datasets.simulator.anatomy import FOREARM
 from myofuse.datasets.simulator.body import Body
@@ -13,8 +15,6 @@ from myofuse.datasets.simulator.echoes import MUSCLE_LAYERS, Beam, Scanner, scan
 from myofuse.datasets.simulator.emg import MotorUnits
 from myofuse.datasets.simulator.holding import hold, personal_pattern
 from myofuse.datasets.simulator.people import Repetitions, generator, last_third_is_test, people, wander
-from myofuse.recording import Recording
-from myofuse.settings.checks import Amount, Count
 
 SCANNER = Scanner(centre_hz=2.976e6, depth_rate_hz=11.904e6, samples=1536)
 BURST_FRAMES, BURST_S, PAUSE_S = 100, 0.9, 0.36

@@ -8,13 +8,13 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
+from myofuse.core.recording import Recording
 from myofuse.datasets.base import DATASETS
 from myofuse.datasets.simulator.anatomy import FOREARM
 from myofuse.datasets.simulator.body import Body
 from myofuse.datasets.simulator.emg import MotorUnits
 from myofuse.datasets.simulator.holding import hold, personal_pattern
 from myofuse.datasets.simulator.people import Repetitions, generator, people
-from myofuse.recording import Recording
 
 EMG_RATE_HZ = 1000
 ACTIVATION_RATE_HZ = 100

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from myofuse.recording import Stream
+from myofuse.core.recording import Stream
 
 SOUND_SPEED_MM_S = 1.54e6
 ATTENUATION_DB_PER_MM_MHZ = 0.05  # one way

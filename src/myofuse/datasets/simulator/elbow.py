@@ -5,13 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
+from myofuse.core.checks import Amount, Count
+from myofuse.core.recording import Recording, Stream
 from myofuse.datasets.base import DATASETS
 from myofuse.datasets.simulator.anatomy import UPPER_ARM
 from myofuse.datasets.simulator.echoes import MUSCLE_LAYERS, Beam, Scanner, scan
 from myofuse.datasets.simulator.emg import MotorUnits
 from myofuse.datasets.simulator.people import Repetitions, generator, people, wander
-from myofuse.recording import Recording, Stream
-from myofuse.settings.checks import Amount, Count
 
 SCANNER = Scanner(centre_hz=5e6, depth_rate_hz=100e6, samples=8192)
 FRAME_RATE_HZ = 20

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from myofuse.core.recording import Stream
 from myofuse.datasets.simulator.anatomy import Limb
-from myofuse.recording import Stream
 
 UNITS_PER_MUSCLE = 20
 FIRST_THRESHOLD, LAST_THRESHOLD = 0.02, 0.8  # activations at which a muscle's smallest and largest unit start

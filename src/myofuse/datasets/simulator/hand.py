@@ -8,6 +8,9 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
+from myofuse.core.checks import Amount, Count
+from myofuse.core.errors import MyofuseError
+from myofuse.core.recording import Recording, Stream
 from myofuse.datasets.base import DATASETS
 from myofuse.datasets.kinematics import mcp_angles
 from myofuse.datasets.simulator.anatomy import FOREARM
@@ -16,9 +19,6 @@ from myofuse.datasets.simulator.body import Body
 from myofuse.datasets.simulator.emg import MotorUnits
 from myofuse.datasets.simulator.holding import RESTING_TONE
 from myofuse.datasets.simulator.people import generator, people, wander
-from myofuse.errors import MyofuseError
-from myofuse.recording import Recording, Stream
-from myofuse.settings.checks import Amount, Count
 
 FINGERS = ("index", "middle", "ring", "little")
 SETS = 3

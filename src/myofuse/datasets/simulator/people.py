@@ -7,8 +7,7 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from myofuse.moved import old_names
-from myofuse.recording import Split
+from myofuse.core.recording import Split
 
 Repetitions = Annotated[int, Field(ge=2), "a whole number from 2 up"]
 
@@ -33,6 +32,3 @@ def wander(random: np.random.Generator, times: np.ndarray, scale_s: float, count
 
 def last_third_is_test(repetition: int, repetitions: int) -> Split:
     return "test" if repetition > repetitions - max(1, repetitions // 3) else "train"
-
-
-__getattr__ = old_names(__name__)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from myofuse.core.recording import Stream
 from myofuse.datasets.simulator.amode import SCANNER
 from myofuse.datasets.simulator.anatomy import FOREARM
 from myofuse.datasets.simulator.bmode import View
@@ -16,7 +17,6 @@ from myofuse.datasets.simulator.emg import AMPLIFIER_NOISE_MV, INTERVAL_VARIATIO
 from myofuse.datasets.simulator.hand import FINGERS, MUSCLE_LAG_S, finger_activation
 from myofuse.datasets.simulator.holding import personal_pattern
 from myofuse.datasets.simulator.people import generator
-from myofuse.recording import Stream
 
 STEP_S = 0.01
 REACTION_S = 0.25

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from pathlib import Path
 
+from myofuse.core.recording import Recording
 from myofuse.io.base import ReadOptions
 from myofuse.io.text.decoding import read_utf8
 from myofuse.io.text.delsys import is_delsys, read_delsys
@@ -13,7 +14,6 @@ from myofuse.io.text.sheet import sheet_of_numbers
 from myofuse.io.text.vendors import LAYOUTS
 from myofuse.io.text.vicon import is_vicon, read_vicon
 from myofuse.io.text.xlsx import workbook_text
-from myofuse.recording import Recording
 
 _NO_BREAK_SPACE = "\N{NO-BREAK SPACE}".encode()
 

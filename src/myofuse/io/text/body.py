@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from myofuse.errors import MyofuseError
+from myofuse.core.errors import MyofuseError
 from myofuse.io.text.cells import COMMENT_START, label_text, name_key, to_number
 from myofuse.io.text.sheet import Sheet, split
 

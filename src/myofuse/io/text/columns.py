@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from myofuse.core.recording import Stream
 from myofuse.io.base import Columns, short_unit
 from myofuse.io.text.cells import unit_key
 from myofuse.io.text.clock import Clock
-from myofuse.recording import Stream
 
 _SYMBOLS = {"v": "V", "mv": "mV", "uv": "uV"}
 

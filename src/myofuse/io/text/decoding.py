@@ -5,7 +5,7 @@ import logging
 import re
 from pathlib import Path
 
-from myofuse.errors import MyofuseError
+from myofuse.core.errors import MyofuseError
 from myofuse.io.text.code_pages import likeliest_code_page
 
 logger = logging.getLogger(__name__)

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from itertools import islice
 
-from myofuse.errors import MyofuseError
+from myofuse.core.errors import MyofuseError
 from myofuse.io.text.cells import SECONDS_PER_UNIT, is_comment, is_unit, is_value, name_key, split_unit, to_number
 from myofuse.io.text.clock import rate_of_period
 from myofuse.io.text.sheet import MAX_HEADER_LINES, Row, Sheet, split

@@ -9,7 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from myofuse.errors import MyofuseError
+from myofuse.core.errors import MyofuseError
+from myofuse.core.recording import Event, Recording, Stream
 from myofuse.io.base import Columns, ReadOptions, is_voltage, require_rate, same_rate, volts_per
 from myofuse.io.text.body import Body
 from myofuse.io.text.cells import CLOCK_TEXT, SECONDS_PER_UNIT, is_comment, is_value, name_key, to_number
@@ -18,7 +19,6 @@ from myofuse.io.text.header import Header, distinct_names
 from myofuse.io.text.plain import Table
 from myofuse.io.text.sheet import MAX_HEADER_LINES, Row, Sheet, sheet_of_numbers
 from myofuse.io.titles import COUNTER, DIGITAL, TIME
-from myofuse.recording import Event, Recording, Stream
 
 logger = logging.getLogger(__name__)
 

@@ -13,7 +13,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from myofuse.errors import MyofuseError
+from myofuse.core.errors import MyofuseError
+from myofuse.core.notices import gathered
+from myofuse.core.scratch import allocate, in_memory, pieces_of, release
+from myofuse.core.threads import usable_cores
 from myofuse.io.base import ReadOptions
 from myofuse.io.text.body import MAX_CELLS, MAX_COLUMNS, Body
 from myofuse.io.text.decoding import MAX_TEXT_BYTES, as_utf8, wide_encoding
@@ -24,9 +27,6 @@ from myofuse.io.text.numbers import parse_rows
 from myofuse.io.text.sheet import Sheet, sheet_of_numbers
 from myofuse.io.text.vendors import LAYOUTS
 from myofuse.io.text.vicon import is_vicon
-from myofuse.notices import gathered
-from myofuse.scratch import allocate, in_memory, pieces_of, release
-from myofuse.threads import usable_cores
 
 _LONG_BYTES = 2 << 20
 _EXCERPT, _BLOCK = 1 << 17, 1 << 19  # characters

@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from myofuse.compiling import compiled
+from myofuse.core.compiling import compiled
 
 _EXACT_DIGITS, _EXACT_POWER = 15, 22  # a double holds so many digits, and up to this power of ten, without rounding
 _MOST_POWER = 250

@@ -6,7 +6,8 @@ from collections.abc import Mapping, Set
 
 import numpy as np
 
-from myofuse.errors import MyofuseError, name_choices
+from myofuse.core.errors import MyofuseError, name_choices
+from myofuse.core.recording import Event, Recording
 from myofuse.io.text.body import Body
 from myofuse.io.text.cells import is_value, name_key, to_number, trailing_unit
 from myofuse.io.text.clock import Clock
@@ -15,7 +16,6 @@ from myofuse.io.text.header import Header, read_header
 from myofuse.io.text.sheet import Sheet
 from myofuse.io.text.timing import Timing
 from myofuse.io.titles import LABEL
-from myofuse.recording import Event, Recording
 
 logger = logging.getLogger(__name__)
 

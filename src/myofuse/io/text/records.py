@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 
-from myofuse.errors import MyofuseError
-from myofuse.files import restore_text
+from myofuse.core.errors import MyofuseError
+from myofuse.core.files import restore_text
 from myofuse.io.text.cells import is_comment, is_unit, name_key, split_unit, to_number
 from myofuse.io.text.decoding import read_utf8
 from myofuse.io.text.sheet import SEPARATORS, Row, Sheet

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from myofuse.errors import MyofuseError
+from myofuse.core.errors import MyofuseError
 from myofuse.io.base import RATE_TOLERANCE, SLOWEST_UNITLESS_HZ, WALL_CLOCK_S, MissingRateError, seconds_per_unix_unit
 from myofuse.io.text.body import Body
 from myofuse.io.text.cells import CLOCK_TEXT, SECONDS_PER_UNIT, trailing_unit

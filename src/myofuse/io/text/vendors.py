@@ -4,7 +4,7 @@ import json
 import re
 from itertools import zip_longest
 
-from myofuse.errors import MyofuseError
+from myofuse.core.errors import MyofuseError
 from myofuse.io.opensignals import column_kinds
 from myofuse.io.text.cells import CLOCK_TEXT, is_comment, split_unit, to_number
 from myofuse.io.text.clock import rate_of_period

@@ -7,7 +7,8 @@ from itertools import islice
 
 import numpy as np
 
-from myofuse.errors import MyofuseError
+from myofuse.core.errors import MyofuseError
+from myofuse.core.recording import Event, Recording, Stream
 from myofuse.io.text.body import Body
 from myofuse.io.text.cells import VOLTS_PER_UNIT, is_comment, is_value, name_key, to_number
 from myofuse.io.text.clock import Clock
@@ -15,7 +16,6 @@ from myofuse.io.text.columns import stream_of
 from myofuse.io.text.header import distinct_names, spread
 from myofuse.io.text.sheet import Row, Sheet
 from myofuse.io.titles import MUSCLE, kind_of
-from myofuse.recording import Event, Recording, Stream
 
 _TITLE = rb'[ "]{0,3}(devices|trajectories|model outputs|joints|segments|events)[ ",;\t]*+\n'
 _FIRST_SECTION = re.compile(rb"(?im)^" + _TITLE + rb'(?=\s{0,9}"?\d)')

@@ -9,7 +9,7 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
-from myofuse.errors import MyofuseError
+from myofuse.core.errors import MyofuseError
 from myofuse.io.text.body import MAX_COLUMNS
 
 logger = logging.getLogger(__name__)

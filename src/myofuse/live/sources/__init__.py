@@ -6,9 +6,9 @@ from dataclasses import fields
 from importlib import import_module
 from typing import Any
 
-from myofuse.errors import MyofuseError, name_choices
+from myofuse.core.checks import checking_keywords
+from myofuse.core.errors import MyofuseError, name_choices
 from myofuse.live.sources.base import Source, SourceSettings
-from myofuse.settings.checks import checking_keywords
 
 KINDS = {
     "lsl": "LslSource",

@@ -11,16 +11,16 @@ from typing import TYPE_CHECKING, Annotated, Literal, Self
 import numpy as np
 from pydantic import Field
 
+from myofuse.core.checks import Positive, Settings
+from myofuse.core.errors import MyofuseError
+from myofuse.core.recording import Stream
 from myofuse.datasets.manifest.channels import choose_channels, gather
-from myofuse.errors import MyofuseError
 from myofuse.io.base import same_rate
 from myofuse.io.sorting import Place
 from myofuse.live.clock import SampleClock
-from myofuse.recording import Stream
-from myofuse.settings.checks import Positive, Settings
 
 if TYPE_CHECKING:
-    from myofuse.decoder import Decoder
+    from myofuse.inference.decoder import Decoder
 
 log = logging.getLogger(__name__)
 

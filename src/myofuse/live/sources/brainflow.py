@@ -7,11 +7,11 @@ from importlib import resources
 from types import ModuleType
 from typing import Any
 
-from myofuse.errors import MyofuseError, name_choices
+from myofuse.core.checks import Whole
+from myofuse.core.errors import MyofuseError, name_choices
 from myofuse.live.clock import now
 from myofuse.live.extras import library
 from myofuse.live.sources.base import READ_WAIT_S, Chunks, Source, SourceSettings
-from myofuse.settings.checks import Whole
 
 _POLL_S = 0.001  # BrainFlow has no call that waits for samples
 _BUFFER_S = 10

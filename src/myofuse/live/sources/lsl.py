@@ -6,7 +6,7 @@ from typing import Any, get_args
 
 import numpy as np
 
-from myofuse.errors import MyofuseError
+from myofuse.core.errors import MyofuseError
 from myofuse.io.base import distinct, is_voltage, volts_per
 from myofuse.live.lsl_library import lsl, lsl_offset_s
 from myofuse.live.sources.base import READ_WAIT_S, Chunks, Modality, Source, SourceSettings

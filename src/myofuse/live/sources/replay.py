@@ -6,13 +6,13 @@ from dataclasses import replace
 from itertools import cycle
 from pathlib import Path
 
+from myofuse.core.errors import MyofuseError
+from myofuse.core.recording import GAP_PERIODS, Recording
 from myofuse.datasets.manifest import read_inputs
 from myofuse.datasets.manifest.vocabulary import INPUTS
-from myofuse.errors import MyofuseError
 from myofuse.io.base import ReadOptions
 from myofuse.live.sources.base import Chunks, SourceSettings
 from myofuse.live.sources.paced import PacedSource, Speed
-from myofuse.recording import GAP_PERIODS, Recording
 
 _BLOCK_S = 0.01
 

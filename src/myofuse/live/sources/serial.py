@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from myofuse.errors import MyofuseError
+from myofuse.core.checks import Count
+from myofuse.core.errors import MyofuseError
 from myofuse.live.extras import library
 from myofuse.live.sources.base import READ_WAIT_S, Chunks, Source, SourceSettings
 from myofuse.live.sources.serial_lines import Lines
-from myofuse.settings.checks import Count
 
 
 class SerialSource(Source):

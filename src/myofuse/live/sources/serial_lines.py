@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from myofuse.errors import MyofuseError
+from myofuse.core.errors import MyofuseError
 from myofuse.io.base import distinct
 from myofuse.live.sources.base import SettingsError
 

@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from myofuse.core.errors import MyofuseError, name_choices
 from myofuse.datasets.simulator import amode, armband, gestures, hand
 from myofuse.datasets.simulator.body import Body
 from myofuse.datasets.simulator.wearer import Wearer
-from myofuse.errors import MyofuseError, name_choices
 from myofuse.live.sources.base import Chunks, SourceSettings
 from myofuse.live.sources.paced import PacedSource, Speed
 
 if TYPE_CHECKING:
-    from myofuse.decoder import Decoder
+    from myofuse.inference.decoder import Decoder
 
 # The sensors and the people of the dataset `simulated_<name>`.
 _RIGS: dict[str, Callable[[str], Body]] = {

@@ -9,10 +9,10 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 
-from myofuse.errors import MyofuseError
+from myofuse.core.errors import MyofuseError
+from myofuse.core.recording import Stream
 from myofuse.live.clock import now
 from myofuse.live.sources.base import Chunks, Source, SourceSettings
-from myofuse.recording import Stream
 
 _FORMATS = {"linux": "v4l2", "darwin": "avfoundation", "win32": "dshow"}
 _WAIT_S = 3.0

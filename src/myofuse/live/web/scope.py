@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
+from myofuse.core.recording import Stream, placeholders
 from myofuse.evaluation.quality import Flag, check_stream
 from myofuse.live.chunks import end_of, in_sequence
-from myofuse.recording import Stream, placeholders
 
 SPAN_S = 4.0
 _JUDGED_S = 1.0  # also all that is kept of echoes and images

@@ -11,8 +11,8 @@ import jinja2
 from aiohttp import WSMsgType, web
 from aiohttp.typedefs import Handler, Middleware
 
-from myofuse.errors import MyofuseError
-from myofuse.files import without_nan
+from myofuse.core.errors import MyofuseError
+from myofuse.core.files import without_nan
 from myofuse.live.clock import now
 from myofuse.live.web.station import Station
 

@@ -12,8 +12,10 @@ from typing import Annotated, Any
 
 from pydantic import Field
 
+from myofuse.core.checks import checking_keywords
+from myofuse.core.errors import MyofuseError, name_choices
+from myofuse.core.recording import Stream
 from myofuse.datasets.simulator.wearer import Intent
-from myofuse.errors import MyofuseError, name_choices
 from myofuse.evaluation.fitts import Trial, score_trials
 from myofuse.live.clock import now
 from myofuse.live.decisions import Decision
@@ -28,8 +30,6 @@ from myofuse.live.web import views
 from myofuse.live.web.fit_job import FitJob
 from myofuse.live.web.scope import Scope
 from myofuse.live.web.workspace import Workspace, chosen
-from myofuse.recording import Stream
-from myofuse.settings.checks import checking_keywords
 
 # The step with the prompts must have been drawn this lately for them to go on, and for a repetition to be kept.
 _UNSEEN_S, _JUST_SEEN_S = 3.0, 0.3

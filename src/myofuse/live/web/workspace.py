@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
-from myofuse.errors import MyofuseError
+from myofuse.core.errors import MyofuseError
+from myofuse.core.recording import RATE_TOLERANCE, Stream
 from myofuse.live.sitting import PLAN_NAME
-from myofuse.recording import RATE_TOLERANCE, Stream
 
 Listed = TypeVar("Listed")
 

@@ -1,0 +1,1 @@
+"""All that only keeps an earlier release working."""

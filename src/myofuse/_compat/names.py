@@ -1,0 +1,110 @@
+"""Every module and name that has moved since a release can still be imported from where it was."""
+
+from collections.abc import Sequence
+from importlib import import_module
+from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
+from types import ModuleType
+from typing import Any
+
+
+def _moved(old: str, new: str, modules: str) -> dict[str, str]:
+    return {old + name: new + name for name in modules.split()}
+
+
+# An old module, and those that hold its names now, searched in order. They may be old ones in their turn.
+MODULES = {
+    # Since 09f6300
+    **_moved("evaluation.", "reports.", "comparison example_figure figures gesture_figures motion_figures page report"),
+    **_moved("evaluation.", "reports.", "run_results signal_plot summary"),
+    **_moved("evaluation.study_", "study.", "figures report scores tables"),
+    **_moved("training.study.", "study.", "definition executors folder plan results runner separability survey"),
+    "evaluation.score_formats": "reports.score_formats reports.summary",
+    "features.kinematics": "datasets.kinematics",
+    "data.splits": "data.leaks",
+    "datasets.manifest.channels": "io.sorting",
+    "cli.decoding": "datasets.manifest",
+    "training.study": "study",
+    "training.study.runs": "study.cells",
+    "training.fit": "settings.recipe data.closed_form training.trainers superseded",
+    "training.job": "training.recorded_run superseded",
+    "training.loading": "data.loading superseded",
+    "training.provenance": "data.provenance",
+    "training.run": "training.from_settings",
+    "training.scoring": "evaluation.scoring data.targets reports.examples",
+    "training.transfer": "training.from_settings",
+    **dict.fromkeys(("training.callbacks", "models.frames", "datasets.simulator.people"), "superseded"),
+    # Since 9ba632a
+    **_moved("", "core.", "compiling electrodes errors files lazy locks notices recording registry scratch threads"),
+    **_moved("settings.", "config.", "recipe run"),
+    **_moved("decoder.", "inference.", "baseline checkpoint decoder framing frontend pipeline readout strength track"),
+    **_moved(
+        "decoder.following.", "adaptation.", "channels envelopes explanation gestures learner memory naming video"
+    ),
+    **_moved("training.", "runs.", "doctor from_settings helper_main recorded_run run_folder"),
+    "version": "core.version",
+    "moved": "_compat.names",
+    "superseded": "_compat.superseded",
+    "settings": "config",
+    "settings.checks": "core.checks",
+    "settings.config": "config.plain",
+    "settings.revisions": "_compat.revisions",
+    "decoder": "inference.decoder",
+    "decoder.live": "inference.streaming",
+    "decoder.export": "exporting.onnx",
+    "decoder.following": "adaptation",
+    "decoder.following.base": "adaptation.follower inference.adapters",
+    "decoder.following.moving_head": "adaptation.moving_head",
+    "decoder.following.session": "adaptation.following inference.adapters",
+    "decoder.following.strangers": "adaptation.population",
+    "data.targets": "core.tasks",
+    "models.chart": "models.log_euclidean",
+    "training.dashboards": "runs.dashboards superseded",
+}
+# A name that has changed, or has left its module alone.
+NAMES = {
+    "datasets.manifest.channels.Channel": "io.sorting.Place",
+    "training.run.train": "runs.from_settings.run_from_settings",
+    "training.transfer.transfer": "runs.from_settings.run_from_settings",
+    "training.study.runs.Run": "study.cells.PlannedRun",
+    "training.study.plan.Settings": "config.plain.Config",
+    "decoder.following.strangers.StrangerFollower": "adaptation.population.PopulationFollower",
+    "models.chart.Chart": "models.log_euclidean.LogEuclidean",
+    "models.chart.ChartVectors": "models.log_euclidean.LogEuclideanVectors",
+}
+_CHANGED = {*MODULES, *(name.rpartition(".")[0] for name in NAMES)}
+
+
+class _WithOldNames(ModuleType):
+    def __getattr__(self, name: str) -> Any:
+        old = self.__name__.removeprefix("myofuse.")
+        if f"{old}.{name}" in MODULES:
+            return import_module(f"{self.__name__}.{name}")
+        new = [NAMES[key]] if (key := f"{old}.{name}") in NAMES else []
+        for path in new or [f"{home}.{name}" for home in MODULES.get(old, "").split() if not name.startswith("__")]:
+            home, _, own = path.rpartition(".")
+            if hasattr(module := import_module(f"myofuse.{home}"), own):
+                return getattr(module, own)
+        raise AttributeError(f"module {self.__name__!r} has no attribute {name!r}")
+
+
+class _Loader(SourceFileLoader):
+    def create_module(self, spec: ModuleSpec) -> ModuleType:
+        return _WithOldNames(spec.name)
+
+    def exec_module(self, module: ModuleType) -> None:
+        if self.path:
+            super().exec_module(module)
+
+
+class OldModules:
+    """An import finder for the modules of the tables, whether they still have a file or not."""
+
+    def find_spec(self, name: str, path: Sequence[str] | None, target: object = None) -> ModuleSpec | None:
+        old = name.removeprefix("myofuse.")
+        if old == name or old not in _CHANGED:
+            return None
+        spec = PathFinder.find_spec(name, path)
+        if spec is None or spec.origin is None:  # an upgraded checkout may keep an old folder for its bytecode
+            return ModuleSpec(name, _Loader(name, ""), is_package=any(each.startswith(f"{old}.") for each in MODULES))
+        spec.loader = _Loader(name, spec.origin)
+        return spec

@@ -1,0 +1,1 @@
+"""Unsupervised adaptation while decoding, which the product calls following."""

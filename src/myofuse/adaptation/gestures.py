@@ -1,0 +1,221 @@
+"""Following the gestures of a `CovarianceNet`."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import product
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from myofuse.adaptation.explanation import Explainer, Explanation
+from myofuse.adaptation.follower import stored
+from myofuse.adaptation.learner import BEAT_NOISE, GestureLearner, ShiftEvidence, frames_of_beat
+from myofuse.adaptation.memory import Memory
+from myofuse.adaptation.moving_head import MovingHead, MovingPrototypes
+from myofuse.core.electrodes import Electrodes
+from myofuse.core.recording import Stream
+from myofuse.inference.adapters import Belief, Segments
+from myofuse.inference.frontend import Frontend
+from myofuse.inference.pipeline import Pipeline
+from myofuse.models.covariance_net import CovarianceNet
+from myofuse.models.log_euclidean import LogEuclidean
+from myofuse.models.population_net import PersonalNet
+
+_CLUSTERS = 48
+_OVERLOOKED = 0.72  # by clustering, of a change of effort, which is wide
+_JUMP = 6.0  # a beat this far from the last, in units of its noise, lies between two gestures
+# Clusters are compared in a metric made of the scatter within and between gestures, of drift, and of plain noise.
+_WITHIN, _BETWEEN, _DRIFT, _NOISE = 0.15, 0.03, 0.6, 0.04
+
+_SETTLING_GESTURES, _SETTLING_LEAD = 3, 5.0
+_SAME_PLACE = 0.6  # in electrodes: up to here a shift and a drift cannot be told apart
+
+
+class GestureFollower(GestureLearner):
+    """Clusters the beats, explains the clusters as the fitted gestures shifted and drifted, and moves the network."""
+
+    frames_a_stretch = 64  # overlapping windows add little to a mean
+
+    def __init__(
+        self, decoder: Pipeline, modality: str, baseline: Mapping[str, Tensor], electrodes: Electrodes
+    ) -> None:
+        super().__init__(decoder, modality, baseline, electrodes)
+        network = decoder.network
+        assert isinstance(network, CovarianceNet)
+        self._space = space = LogEuclidean(*network.shape[:2])
+        self._gestures, self._means = baseline["gestures"].numpy(), baseline["means"].double().numpy()
+        self._scatter = baseline["scatter"].double().numpy()
+        self._correlations = None if space.is_whole else baseline["correlations"].float().numpy()
+        moving = MovingPrototypes if isinstance(network, PersonalNet) else MovingHead
+        self._head = moving(network, self._gestures, space.covariances(self._means, self._correlations))
+
+        # A channel read twice, at the end of a row, would leave the network a singular matrix unless it has many.
+        reorders = electrodes.ring or network.adapter.mixing.shape[-1] < electrodes.channels
+        self._wholes, parts = _shifts_of(electrodes, reorders)
+        self._entries = np.array([space.entries(electrodes.order(*whole)) for whole in self._wholes])
+        metric = _WITHIN * self._scatter + _BETWEEN * np.cov(self._means.T, bias=True) + _DRIFT * space.drift()
+        self._colouring = np.linalg.cholesky(metric + _NOISE * np.eye(space.size)).T
+        self._whitening, self._centre = np.linalg.inv(self._colouring).astype(np.float32), self._means.mean(0)
+        rest = int((levels := self._means @ space.effort).argmin())
+        self._explainer = Explainer(
+            self._whitened(np.array([space.shifted(self._means, electrodes, *part) for part in parts])),
+            np.array([np.add(whole, part) for whole, part in product(self._wholes, parts)]),
+            rest=rest,
+            seconds=baseline["frames"].numpy() * decoder.step_s,
+        )
+
+        # A loud beat with far less of a pattern than any gesture has is noise.
+        plainest = np.delete(space.structure(self._means), rest).min(initial=np.inf)
+        self._least_structure = min(3 * BEAT_NOISE, (BEAT_NOISE + plainest) / 2)
+        self._loud = (levels[rest] + np.delete(levels, rest).min(initial=np.inf)) / 2
+
+        self._memory = Memory(_CLUSTERS, space.size, self._entries.shape)
+        self._expect_lessons(self._gestures, self._entries.shape)
+        self._good: np.ndarray | None = None
+        self._today = self._means  # as the electrodes see them now
+        self._state = Explanation(0, np.zeros_like(self._explainer.means[0]), 0, np.zeros(len(self._explainer.places)))
+        self._start_from(0)
+
+    @classmethod
+    def suits(cls, decoder: Pipeline, modality: str) -> bool:
+        return isinstance(decoder.network, CovarianceNet) and super().suits(decoder, modality)
+
+    @classmethod
+    def remember(cls, frontend: Frontend, streams: Sequence[Stream], stretches: Segments) -> dict[str, Tensor]:
+        space = LogEuclidean(*frontend.feature_shape[:2])
+        products = np.zeros((space.size, space.size))
+        totals: dict[int, list[np.ndarray]] = {}  # by gesture: frames, and the sums of their vectors and covariances
+        for features, labels in stretches:
+            some = features.cpu().numpy()
+            vectors, worth = space.vectors(some), len(labels) / len(some)
+            products += worth * vectors.T @ vectors
+            sums = [np.array(len(labels)), worth * vectors.sum(0), worth * some.sum(0, dtype=np.float64)]
+            totals[labels[0]] = [*map(np.add, totals.get(labels[0], [0, 0, 0]), sums)]
+        frames, vectors, covariances = map(np.array, zip(*(totals[each] for each in sorted(totals)), strict=True))
+        means = vectors / frames[:, None]
+        kept = {"means": means, "scatter": (products - vectors.T @ means) / frames.sum(), "frames": frames}
+        if not space.is_whole:
+            amplitudes = np.sqrt(covariances.diagonal(axis1=-2, axis2=-1) + 1e-300)
+            kept["correlations"] = covariances / amplitudes[..., None] / amplitudes[..., None, :]
+        return {"gestures": torch.tensor(sorted(totals)), **stored(kept)}
+
+    @property
+    def belief(self) -> Belief:
+        state, electrodes = self._state, self.electrodes
+        along, across = self._offsets_from(0)[state.shift].tolist()
+        settled = (
+            state.gestures_seen >= min(_SETTLING_GESTURES, max(1, len(self._gestures) - 1))
+            and (state.leads[self._elsewhere()] > _SETTLING_LEAD).all()
+            and self._evidence.calm
+        )
+        return Belief(electrodes.degrees(along), (along, across) if electrodes.columns else None, settled=bool(settled))
+
+    def leave_out(self, bad: np.ndarray) -> None:
+        self._good = ~bad if bad.any() else None
+        self._news = 1.0
+        self._do_at_once(self._moving(self._state, self._today))
+
+    def observe(self, features: Tensor) -> None:
+        frames = frames_of_beat(features).numpy()
+        if not np.isfinite(frames).all():
+            return self.interrupt()
+        vector = self._space.vectors(frames, self._good).mean(0)
+        if self._good is not None:
+            nearest = self._today[np.nansum(np.square(self._today - vector), axis=1).argmin()]
+            vector = np.where(np.isnan(vector), nearest, vector)
+        if self._space.structure(vector) < self._least_structure and vector @ self._space.effort > self._loud:
+            return self.interrupt()
+        beat, effort = self._whitened(vector[self._entries]), self._space.effort
+        self._recent.append(beat)
+        place = (vector - _OVERLOOKED * (vector @ effort) * effort) / math.sqrt(BEAT_NOISE * len(vector))
+        last, self._last_place = self._last_place, place
+        if last is None or np.square(place - last).sum() < _JUMP:
+            beats = self._memory.add(place, beat)
+            self._watch_for_a_new_shift(beat)
+            self._learn_if_due(beats)
+
+    def finish(self, snapshot: Pipeline) -> None:
+        entries = self._space.entries(self._order(self._state.shift, -1))
+        moved = {"means": self._today, "scatter": self._scatter[entries][:, entries]}
+        if (correlations := self._correlations_at(self._state.shift)) is not None:
+            moved["correlations"] = correlations
+        snapshot.frontends[self.modality].baseline.keep(stored(moved))
+
+    def _learning(self) -> Iterator[None]:
+        used, taught = np.flatnonzero(self._memory.beats), np.flatnonzero(self._taught_beats)
+        state = yield from self._explainer.explain(
+            np.concatenate([self._memory.loads[used], self._taught[taught]]).swapaxes(0, 1),
+            np.concatenate([self._memory.beats[used], self._taught_beats[taught]]),
+            np.concatenate([np.full(len(used), -1), taught]),
+            self._costs,
+            self._state.shift,
+        )
+        yield
+        means = self._explainer.means[state.shift % len(self._explainer.means)] + state.drifts
+        today = (means @ self._colouring + self._centre)[:, self._space.entries(self._order(state.shift, -1))]
+        yield from self._moving(state, today)
+
+    def _moving(self, state: Explanation, today: np.ndarray) -> Iterator[None]:
+        order = self._order(state.shift, 1)
+        good = np.ones(len(order), dtype=bool) if self._good is None else self._good
+        covariances = self._space.covariances(today, self._correlations_at(state.shift))
+        yield
+        moves = self._head.moves(covariances, order, good)
+        yield
+        self._head.write(moves, order, good)
+        self._state, self._today = state, today
+
+    def _watch_for_a_new_shift(self, beat: np.ndarray) -> None:
+        """A CUSUM test of today's gestures at each other shift. Old clusters would outvote a new one for minutes."""
+        explainer, held = self._explainer, self._state.shift
+        distances = explainer.distances(beat[:, None], explainer.means + self._state.drifts)[:, 0]
+        fits = explainer.log_likelihood(distances.min(1) / (explainer.expect.hold + explainer.expect.beat))
+        gestures = distances.argmin(1)
+        self._evidence.wait()
+        if gestures[held] == explainer.rest or distances.min() > explainer.expect.strange * beat.shape[1]:
+            return
+        if found := self._evidence.add(np.where(self._elsewhere(), fits - fits[held], -np.inf), gestures):
+            self._memory.forget_all_but(found.beats)
+            self._taught_beats[:] = 0
+            self._start_from(found.shift)
+
+    def _start_from(self, shift: int) -> None:
+        distances = np.minimum(*(np.hypot(*self._offsets_from(each).T) for each in (0, shift)))
+        self._costs = self._explainer.expect.shift_cost * (np.minimum(distances, 1) ** 2 + (distances - 1).clip(0, 2))
+        self._news, self._work = 1.0, None
+        self._evidence = ShiftEvidence(len(distances), len(self._means))
+
+    def _offsets_from(self, shift: int) -> np.ndarray:
+        offsets = self._explainer.places - self._explainer.places[shift]
+        offsets[:, 0] = self.electrodes.wrapped(offsets[:, 0])
+        return offsets
+
+    def _elsewhere(self) -> np.ndarray:
+        return np.hypot(*self._offsets_from(self._state.shift).T) > _SAME_PLACE
+
+    def _order(self, shift: int, direction: int) -> np.ndarray:
+        along, across = self._wholes[shift // len(self._explainer.means)]
+        return self.electrodes.order(direction * along, direction * across)
+
+    def _correlations_at(self, shift: int) -> np.ndarray | None:
+        order = self._order(shift, -1)
+        return None if self._correlations is None else self._correlations[..., order[:, None], order]
+
+    def _whitened(self, vectors: np.ndarray) -> np.ndarray:
+        return (vectors - self._centre).astype(np.float32) @ self._whitening
+
+
+def _shifts_of(electrodes: Electrodes, reorders: bool) -> tuple[list[tuple[int, int]], list[tuple[float, float]]]:
+    """Whole shifts, by which channels are reordered, and further parts, by which means move; each list from none."""
+    if electrodes.ring:
+        return [(along, 0) for along in range(electrodes.columns)], [(each, 0) for each in (0, 0.25, -0.25, -0.5)]
+
+    def steps(*sizes: float) -> list[tuple[float, float]]:
+        both_ways = [0, *sizes, *(-each for each in sizes)]
+        along, across = (both_ways if count > 2 else [0] for count in (electrodes.columns, electrodes.rows))
+        return list(product(along, across))
+
+    if reorders:
+        return [(int(along), int(across)) for along, across in steps(1)], steps(1 / 3)
+    return [(0, 0)], steps(0.25, 0.5, 0.75, 1, 1.25) if electrodes.rows < 3 else steps(0.5, 1)

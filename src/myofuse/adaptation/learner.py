@@ -1,0 +1,117 @@
+"""What the followers of gestures share: work spread over ticks, taught labels, and noticing a new shift."""
+
+from collections import deque
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from myofuse.adaptation.follower import BEAT_S, Follower
+from myofuse.core.errors import MyofuseError
+from myofuse.inference.pipeline import Pipeline
+
+BEAT_NOISE = 0.09  # the variance of a beat's entries in a space
+_FRAMES_A_BEAT = 3
+# A beat that joins a larger cluster than this changes little, so up to that many of them are learnt from together.
+_NOVEL_BEATS, _LONGEST_WAIT = 4, 4
+_MOST_TAUGHT_S = 10.0
+# In log likelihood: what a beat can count for a new shift, and against it; what all beats of one gesture can; and
+# what it takes to start again. So one gesture alone cannot turn a band that has settled.
+_BEAT_EVIDENCE, _INERTIA, _GESTURE_EVIDENCE, _DECISIVE = 5.0, 2.0, 20.0, 30.0
+
+
+def frames_of_beat(features: Tensor) -> Tensor:
+    return features[np.linspace(0, len(features) - 1, _FRAMES_A_BEAT).astype(int)]
+
+
+class GestureLearner(Follower):
+    """A follower of band covariances that learns in `_learning`, and can be taught."""
+
+    _work: Iterator[None] | None = None
+    _last_place: np.ndarray | None = None
+    _news = 1.0  # it learns again when this reaches one
+
+    @classmethod
+    def suits(cls, decoder: Pipeline, modality: str) -> bool:
+        frontend = decoder.frontends[modality]
+        return (
+            modality == "emg"
+            and frontend.staged_shape == frontend.shape
+            and all(stage.get("keep") is None for stage in frontend.spec["stages"])
+            and frontend.spec["features"]["name"] == "band_covariance"
+            and frontend.spec["scaling"] == "none"
+        )
+
+    @property
+    def busy(self) -> bool:
+        return self._work is not None
+
+    def work(self) -> None:
+        if self._work is not None and next(self._work, True):
+            self._work = None
+
+    def interrupt(self) -> None:
+        self._last_place = None
+        self._recent.clear()
+
+    def teach(self, output: int, beats: int) -> None:
+        if not self._recent or output not in self._teachable:
+            cause = "the decoder was fitted without that gesture" if self._recent else "there are no sound samples yet"
+            raise MyofuseError(f"teach: {cause}. Push a second or two of a fitted gesture, then name it.")
+        gesture, shown = int(self._teachable.searchsorted(output)), list(self._recent)[-beats:]
+        # The latest lesson counts for at least half, as it is given because the earlier ones no longer hold.
+        before = min(self._taught_beats[gesture], len(shown))
+        self._taught_beats[gesture] = before + len(shown)
+        self._taught[gesture] = (before * self._taught[gesture] + np.sum(shown, axis=0)) / (before + len(shown))
+        self._news = 0.0
+        self._do_at_once(self._learning())
+
+    def _expect_lessons(self, outputs: np.ndarray, beat_shape: tuple[int, ...]) -> None:
+        self._teachable, self._recent = outputs, deque[np.ndarray](maxlen=round(_MOST_TAUGHT_S / BEAT_S))
+        self._taught = np.zeros((len(outputs), *beat_shape), dtype=np.float32)
+        self._taught_beats = np.zeros(len(outputs), dtype=np.float32)
+
+    def _learning(self) -> Iterator[None]:
+        """It pauses often enough for no push to be slow, and changes nothing until its last step."""
+        raise NotImplementedError
+
+    def _learn_if_due(self, cluster_beats: float) -> None:
+        self._news += 1 / min(cluster_beats / _NOVEL_BEATS, _LONGEST_WAIT)
+        if self._news >= 1 and not self.busy:
+            self._news, self._work = 0.0, self._learning()
+
+    def _do_at_once(self, work: Iterator[None]) -> None:
+        self._work = work
+        while self.busy:
+            self.work()
+
+
+class NewShift(NamedTuple):
+    shift: int
+    beats: int  # since it began
+
+
+class ShiftEvidence:
+    """A CUSUM test of each shift against the one that is held. Old clusters would outvote a new one for minutes."""
+
+    def __init__(self, shifts: int, gestures: int) -> None:
+        self._evidence, self._ages = np.zeros((shifts, gestures)), np.zeros(shifts, dtype=int)
+
+    @property
+    def calm(self) -> bool:
+        return bool(self._evidence.sum(1).max() < _GESTURE_EVIDENCE / 2)
+
+    def wait(self) -> None:
+        """Once a beat."""
+        self._ages += 1
+
+    def add(self, leads: np.ndarray, gestures: np.ndarray) -> NewShift | None:
+        """For each shift, its lead in the log likelihood of a beat, and the gesture that the beat would then be."""
+        leads = (leads - _INERTIA).clip(-_BEAT_EVIDENCE, _BEAT_EVIDENCE)
+        self._evidence *= (1 + leads.clip(max=0) / (self._evidence.sum(1) + 1e-9)).clip(0)[:, None]
+        credited = np.arange(len(leads)), gestures
+        self._evidence[credited] = np.minimum(self._evidence[credited] + leads.clip(0), _GESTURE_EVIDENCE)
+        totals = self._evidence.sum(1)
+        self._ages[totals == 0] = 0
+        return NewShift(best := int(totals.argmax()), int(self._ages[best])) if totals.max() > _DECISIVE else None

@@ -1,0 +1,96 @@
+"""Naming a stranger's postures, all at once, by what the gestures look like in other people."""
+
+from collections.abc import Generator
+from dataclasses import dataclass
+
+import numpy as np
+
+from myofuse.adaptation.memory import squared_distances
+from myofuse.models.population_net import CLOSENESS, FREEDOM
+
+_BEAM = 96
+_SHARED_AXES = 32  # along the others, a person's gestures have next to nothing in common
+_CLUSTERS_A_STEP = 7
+_SURE_BEATS = 2.0  # a cluster of so many counts for half
+# Two holds this far apart, beyond their noise, are as likely to be one gesture as two. The log odds go no lower than
+# the next figure, and no higher than twice that.
+_HOLD, _FIRMEST = 1.0, 3.5
+_REPEAT = 0.5  # what a gesture's further clusters together say of the person, as a share of its first
+_FRESH = 0.5  # in log odds, for a name that no cluster has yet
+
+
+@dataclass(frozen=True)
+class Naming:
+    shares: np.ndarray  # (clusters, gestures)
+    placings: np.ndarray  # (placings,) the probability of each
+    offsets: np.ndarray  # (placings, size) of the person, whitened
+    unseen: np.ndarray  # (placings, gestures) the weight of a posture that no cluster has shown
+    doubts: np.ndarray  # (size,) the variances of the offsets
+
+
+def sureness(beats: np.ndarray) -> np.ndarray:
+    return beats / (beats + _SURE_BEATS)
+
+
+class Namer:
+    """A beam search over the placing of the band and a name for each cluster, with the person's offset integrated out.
+
+    Alone, a stranger's gesture is often closer to another one of the population. What puts that right is that clusters
+    far apart are seldom one gesture, and that all share an offset. `means` are (placings, gestures, size), whitened.
+    """
+
+    def __init__(self, means: np.ndarray, shared_variances: np.ndarray) -> None:
+        self._shared = shared_variances[-_SHARED_AXES:]
+        self._split = means.shape[2] - len(self._shared)
+        self._own_means = means[..., : self._split].reshape(means[..., 0].size, -1).copy()
+        self._shared_means = means[..., self._split :].copy()
+
+    def name(
+        self, clusters: np.ndarray, beats: np.ndarray, gaps: np.ndarray, noise: float, taught: np.ndarray
+    ) -> Generator[None, None, Naming]:
+        """`clusters` are whitened, with the surest first, and `taught` has each one's gesture or -1.
+
+        `gaps` are their squared distances as postures, and `noise` that of one beat. It pauses to share out the work.
+        """
+        placings, gestures, _ = self._shared_means.shape
+        count, size = clusters.shape
+        reach = _HOLD + noise / beats[:, None] + noise / beats
+        same = (CLOSENESS * np.log(reach / (gaps + 1e-3))).clip(-_FIRMEST, 2 * _FIRMEST)
+        earlier, sure = np.tril(np.exp(same), -1), np.where(taught < 0, sureness(beats), 1)
+        novelty = 1 / (1 + earlier.sum(1))
+        weights = (sure * (novelty + _REPEAT * (1 - novelty) / (1 + (earlier > 1).sum(1)))).astype(np.float32)
+        kinship = np.stack([sure[:, None] * same * beats, np.broadcast_to(beats, same.shape)], -1).astype(np.float32)
+        own = squared_distances(clusters[:, : self._split], self._own_means).reshape(count, placings, gestures)
+
+        placing, scores = np.arange(placings), np.zeros(placings, dtype=np.float32)
+        pulls, doubts = np.zeros((placings, len(self._shared)), dtype=np.float32), self._shared
+        members = np.zeros((placings, gestures, count), dtype=np.float32)
+        for index, (cluster, weight) in enumerate(zip(clusters[:, self._split :], weights, strict=True)):
+            departures = (cluster - pulls * doubts)[:, None] - self._shared_means[placing]
+            misfits = own[index, placing] + np.square(departures) @ (1 / (1 + weight * doubts))
+            odds, company = (members.reshape(-1, count) @ kinship[index]).T
+            options = (scores[:, None] - weight * (FREEDOM + size) / 2 * np.log1p(misfits / FREEDOM)).ravel()
+            options += np.where(company > 0, odds / (company + 1e-9), _FRESH)
+            if taught[index] >= 0:
+                options[np.arange(len(options)) % gestures != taught[index]] -= 1e6
+            # The first clusters cannot tell the placing yet, so the beam begins wider.
+            width = min(_BEAM * max(1, 4 >> index), len(options))
+            kept = np.argpartition(-options, width - 1)[:width]
+            parents, names = np.divmod(kept, gestures)
+            placing, scores, members = placing[parents], options[kept], members[parents]
+            pulls = pulls[parents] + weight * (cluster - self._shared_means[placing, names])
+            doubts = doubts / (1 + weight * doubts)
+            members[np.arange(width), names, index] = 1
+            if index % _CLUSTERS_A_STEP == 2 and index < count - 1:
+                yield
+
+        chances = np.exp(scores - scores.max())
+        by_placing = (placing == np.arange(placings)[:, None]) * (chances := chances / chances.sum())
+        totals, unshared = by_placing.sum(1), (self._split, 0)
+        return Naming(
+            shares=np.tensordot(chances, members, 1).T,
+            placings=totals,
+            offsets=np.pad(by_placing @ (pulls * doubts) / (totals[:, None] + 1e-30), ((0, 0), unshared)),
+            unseen=by_placing @ np.where(members.any(2), np.exp(-_FIRMEST), 1),
+            doubts=np.pad(doubts, unshared),
+        )

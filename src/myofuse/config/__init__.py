@@ -1,0 +1,1 @@
+"""Recipes and the settings of a run, as typed objects."""

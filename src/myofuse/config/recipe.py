@@ -1,0 +1,191 @@
+"""What a decoder is made of and how it is fitted, whatever the data."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import reduce
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from myofuse.config.plain import REFERENCE, Changes, groups, merged, packaged, resolved, with_value
+from myofuse.core.checks import Amount, Count, Names, OpenSettings, Part, Positive, Settings, Whole, as_names
+from myofuse.core.errors import MyofuseError, name_choices
+from myofuse.core.recording import Recording
+from myofuse.core.tasks import Task
+
+# A block's own constructor checks its settings, and Lightning checks the Trainer's.
+Block = Annotated[dict[str, Any], "a block, such as {name: lda, shrinkage: 0.1}"]
+TrainerArguments = Mapping[str, Any]
+Seconds = Amount | Annotated[str, Field(pattern=REFERENCE), ""]  # or the dataset's own, as in "${data.window_s}"
+_OF_A_MODALITY = r"(?:model\.inputs(?=\.\w+\.)|fit\.augment)\.(\w+)"  # a whole input may be added
+
+
+@dataclass(frozen=True)
+class InputSettings(Settings):
+    """One modality's way to the network.
+
+    Args:
+        stages: Sample-wise filters, in order.
+        window_s: The window's length; 0 is the newest sample alone.
+        pad: Repeat the first sample to fill the first windows, instead of waiting.
+        features: What is computed from a window.
+        scaling: What has a mean and a deviation of its own: each `element`, each `channel` (the first axis), each
+            `column` (the last), or all together.
+
+    Example:
+        >>> emg = InputSettings([{"name": "butterworth", "low_hz": 20}], 0.2, features={"name": "time_domain"})
+    """
+
+    section = "model.inputs.*."
+    stages: list[Block] = field(default_factory=list)
+    window_s: Seconds = 0.0
+    pad: bool = False
+    features: Block = field(default_factory=lambda: {"name": "latest"})
+    scaling: Literal["element", "channel", "column", "global", "none"] = "element"
+
+
+@dataclass(frozen=True)
+class ModelSettings(OpenSettings):
+    """A decoder's inputs and network. Rates, channel counts and classes come from the data.
+
+    Args:
+        task: "classification" or "regression".
+        step_s: The time between outputs; 0 is every sample of the slowest sensor.
+        inputs: By modality. A recipe leaves out those that the data lack.
+        network: A registered network with its settings.
+
+    Example:
+        >>> model = ModelSettings("regression", 0.05, {"ultrasound": InputSettings()}, {"name": "lssvm"})
+    """
+
+    section = "model."
+    task: Task
+    step_s: Seconds
+    inputs: dict[str, InputSettings]
+    network: Block
+
+    def __post_init__(self) -> None:
+        if isinstance(self.inputs, dict):  # null removes an input
+            object.__setattr__(self, "inputs", {name: each for name, each in self.inputs.items() if each is not None})
+        super().__post_init__()
+
+
+@dataclass(frozen=True)
+class MovedProbe(Settings):
+    """Copies of the training video, each moved at random by up to the share `reach` of its size."""
+
+    section = "fit.moved_probe."
+    copies: Whole = 0
+    reach: Annotated[float, Field(ge=0, lt=0.5), "a share from 0 up to 0.5"] = 0.05
+
+
+@dataclass(frozen=True)
+class FitSettings(Settings):
+    """How a network is trained: the `fit` block of a config.
+
+    Args:
+        validation_share: Of the training repetitions; 0 fits on all of them for a fixed number of epochs.
+        validate_on_first: Hold out the first repetitions instead of the last.
+        patience: Epochs without a better validation score before training stops.
+        batch_size: Examples in a step, for each process.
+        sequence_s: Consecutive outputs in an example, as a duration; 0 is one.
+        epoch_share: Of the training windows that an epoch draws.
+        steps_per_epoch: Instead of `epoch_share`.
+        learning_rate: AdamW's, at the peak of its schedule.
+        weight_decay: AdamW's.
+        label_smoothing: Of the cross-entropy.
+        augment: By modality, the augmentations of its features.
+        scale_each_subject: For pretraining: standardise each person by their own data.
+        moved_probe: Such as `{"copies": 2}`, for extra training video with the probe moved.
+
+    Example:
+        >>> FitSettings(batch_size=32, learning_rate=0.001).patience
+        8
+    """
+
+    section = "fit."
+    validation_share: Part = 0.2
+    validate_on_first: bool = False
+    patience: Count | Annotated[float, Field(gt=0), "inf"] = 8
+    batch_size: Count = 64
+    sequence_s: Amount = 0.0
+    epoch_share: Positive = 1.0
+    steps_per_epoch: Whole | None = None
+    learning_rate: Positive = 3e-3
+    weight_decay: Amount = 0.01
+    label_smoothing: Part = 0.0
+    augment: dict[str, list[Block]] | None = field(default_factory=dict)
+    scale_each_subject: bool = False
+    moved_probe: MovedProbe | None = None
+
+
+@dataclass(frozen=True)
+class Recipe(Settings):
+    """All that decides a fit, apart from the data and the seed. An experiment's name stands for its recipe.
+
+    Args:
+        name: Shown in reports, and stored in the checkpoint.
+        model: The inputs and the network.
+        fit: The optimiser, the augmentation and the validation split.
+        trainer: Arguments of Lightning's `Trainer`. With `max_epochs` at 0, the closed-form fit is all.
+        modalities: The sensors to use. Default: all that both the model and the data have.
+        protocol: Values, such as `{"window_s": 0.1}`, in place of those that the model takes from the dataset.
+
+    Example:
+        >>> recipe = Recipe.named("motion").changed({"model.inputs.emg.stages.averages.times_s": [0.1, 1]})
+        >>> recipe.model.inputs["emg"].stages[-1]
+        {'name': 'averages', 'times_s': [0.1, 1]}
+    """
+
+    name: str
+    model: ModelSettings
+    fit: FitSettings = field(default_factory=FitSettings)
+    trainer: TrainerArguments = field(default_factory=lambda: packaged("trainer/cpu"))
+    modalities: Names | None = None
+    protocol: Changes = field(default_factory=dict)
+
+    @classmethod
+    def named(cls, recipe: "str | Recipe") -> "Recipe":
+        """The recipe of a packaged experiment, such as "gesture". A `Recipe` is handed back as it is."""
+        if isinstance(recipe, Recipe):
+            return recipe
+        if (recipe := recipe if isinstance(recipe, str) else f"<{type(recipe).__name__}>") not in (
+            known := groups()["experiment"]
+        ):
+            raise MyofuseError(f"There is no recipe '{recipe}'. {name_choices(recipe, known)} Or give a Recipe.")
+        layers = [packaged("train"), {"trainer": packaged("trainer/cpu")}, packaged(f"experiment/{recipe}")]
+        config = reduce(merged, layers)
+        return cls(recipe, config["model"], config["fit"], config["trainer"], config["data"]["modalities"])
+
+    def changed(self, changes: Changes) -> "Recipe":
+        """A copy with values replaced, by the keys of the command line: `{"fit.batch_size": 32}`.
+
+        What a recipe leaves to the dataset's protocol can be set too, as in `{"data.window_s": 0.1}`.
+        """
+        config = self.as_config()
+        for key, value in changes.items():
+            section, _, name = key.partition(".")
+            if section == "data" and name != "modalities" and resolved(config, {name: key}) == config:
+                raise MyofuseError(
+                    f"The recipe '{self.name}' does not refer to {key}. Change its model.inputs instead."
+                )
+            # These would make a new key, which nothing reads.
+            for pattern, known in [(_OF_A_MODALITY, config["model"]["inputs"]), (r"model\.(\w+)", config["model"])]:
+                if (found := re.match(pattern, key)) and found[1] not in known:
+                    raise MyofuseError(f"There is no config key '{key}'. {name_choices(found[1], known)}")
+            config = with_value(config, name if name == "modalities" else re.sub("^data", "protocol", key), value)
+        return Recipe.of(config)
+
+    def modalities_of(self, example: Recording) -> list[str]:
+        """The modalities that it takes from recordings like this one, in the model's order."""
+        usable, wanted = list(self.model.inputs), as_names(self.modalities)
+        for name in set(wanted or []) - set(usable):
+            raise MyofuseError(f"data.modalities: this model cannot use '{name}'. It takes {', '.join(usable)}.")
+        chosen = [name for name in usable if name in (wanted or example.streams)]
+        if missing := [name for name in chosen or usable if name not in example.streams]:
+            raise MyofuseError(
+                f"The model needs the modality {' or '.join(missing)}, but {example.name} has only "
+                f"{', '.join(example.streams)}. Choose other data.modalities or another experiment."
+            )
+        return chosen

@@ -1,0 +1,108 @@
+"""Writing files so that a reader sees the old version or the new one, never a part."""
+
+import json
+import math
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from myofuse.core.errors import MyofuseError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+PARTIAL_PREFIX = ".partial-"
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+def packaged_folder(name: str) -> Path:
+    """`configs` or `checkpoints`: inside the package when installed from a wheel, beside `src` in a checkout."""
+    package = Path(__file__).parents[1]
+    return package / name if (package / name).is_dir() else package.parents[1] / name
+
+
+@contextmanager
+def atomic_path(path: Path | str) -> Iterator[Path]:
+    """Yield a scratch path with the same suffix, which replaces `path` once the block has written it."""
+    path = Path(path)
+    partial = path.with_name(f"{PARTIAL_PREFIX}{uuid.uuid4().hex[:12]}{path.suffix}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            yield partial
+            with partial.open("rb+") as written:
+                os.fsync(written.fileno())
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
+    except OSError as error:
+        raise MyofuseError(
+            f"{path}: could not be written ({error.strerror or error}). Any earlier version is intact; "
+            "free some space or choose another place."
+        ) from error
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Make a run's or a study's folder, and hold it against other processes."""
+    from myofuse.core.locks import held
+
+    with ExitStack() as lock:
+        try:
+            lock.enter_context(held(folder / ".lock", wait=False))
+        except TimeoutError as error:
+            raise MyofuseError(
+                f"{folder}: another process is running in it. Wait, or choose another run_dir."
+            ) from error
+        except OSError as error:
+            raise MyofuseError(
+                f"{folder}: it cannot hold results ({error.strerror}). Choose another run_dir."
+            ) from error
+        yield
+
+
+def write_text(path: Path | str, text: str) -> None:
+    with atomic_path(path) as partial:
+        partial.write_text(text, encoding="utf-8")
+
+
+def write_json(path: Path | str, content: Any) -> None:
+    """Write strict JSON: a score that is undefined becomes null."""
+    write_text(path, json.dumps(without_nan(content), indent=2, ensure_ascii=False) + "\n")
+
+
+def write_csv(path: Path | str, table: "pd.DataFrame") -> None:
+    """Write a table; text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    safe = table.rename(columns=_as_text)
+    for column in safe.columns:
+        if safe[column].dtype.kind not in "biuf":
+            safe[column] = safe[column].map(_as_text)
+    with atomic_path(path) as partial:
+        safe.to_csv(partial, index=False, lineterminator="\n")
+
+
+def restore_text(cell: Any) -> Any:
+    """Undo the apostrophe that `write_csv` puts before a formula-like cell."""
+    escaped = isinstance(cell, str) and cell.startswith("'") and cell[1:].startswith(_FORMULA_STARTS)
+    return cell[1:] if escaped else cell
+
+
+def _as_text(cell: Any) -> Any:
+    if not (isinstance(cell, str) and cell.startswith(_FORMULA_STARTS)):
+        return cell
+    try:
+        float(cell)
+    except ValueError:
+        return f"'{cell}"
+    return cell
+
+
+def without_nan(content: Any) -> Any:
+    if isinstance(content, dict):
+        return {key: without_nan(value) for key, value in content.items()}
+    if isinstance(content, list | tuple):
+        return [without_nan(value) for value in content]
+    return None if isinstance(content, float) and not math.isfinite(content) else content

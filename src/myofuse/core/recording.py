@@ -1,0 +1,291 @@
+"""The one data model: named, time-stamped streams, and who recorded what."""
+
+import hashlib
+import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Literal, Protocol
+
+import numpy as np
+
+from myofuse.core.electrodes import Electrodes
+from myofuse.core.errors import MyofuseError
+from myofuse.core.scratch import pieces_of
+
+Split = Literal["train", "val", "test"]
+
+# What a decoder answers instead of a gesture of which it is not sure enough.
+REJECTED = "rejected"
+# Two time stamps closer than this are the same instant; it absorbs the rounding of `index / rate`.
+TIME_TOLERANCE_S = 1e-6
+# A frame or two may be dropped; a longer silence is a gap, which no window may span.
+GAP_PERIODS = 3.5
+# Scanners' frame rates wander by about this much from clip to clip, so a decoder takes a rate this far from its own.
+RATE_TOLERANCE = 0.02
+
+
+class LazySamples(Protocol):
+    """Samples that stay on disk until sliced, such as the frames of a video."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def dtype(self) -> np.dtype: ...
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, rows: slice, /) -> np.ndarray:
+        """Consecutive rows. Reading slice after slice from the start must be cheap."""
+
+    def content_hash(self) -> str:
+        """Changes whenever the samples would, and does not depend on the file's name."""
+
+
+@dataclass(frozen=True, eq=False)
+class Stream:
+    """One sensor's samples, time first. NaN marks a masked sample.
+
+    Shapes: `emg`, `targets` and `ultrasound` (per-frame measurements) are (time, channels); `amode` is
+    (time, transducers, depth); `bmode` is uint8 (time, height, width); `markers` is (time, markers, 3).
+    `channels` names the second axis. Sample i is at `start_s + i / rate`, unless `timestamps` says otherwise, as it
+    does where frames were dropped; `rate` is then the nominal rate.
+
+    Args:
+        samples: An array, time first.
+        rate: In Hz.
+        channels: Default: ch1, ch2 and so on. Decoders match channels by name.
+        unit: Such as "mV". Decoders convert between V, mV and uV.
+        start_s, timestamps: When the first sample, or each sample, was taken.
+        is_envelope: Already rectified and smoothed by the sensor, so never band-passed.
+        depth_rate_hz: The sampling rate within one A-mode echo.
+        layout: Where the electrodes lie, in channel order: "ring", "row", "grid 8x8" (row by row), or "ring 1-8" if
+            there are others beside them. With it, a following decoder can tell that they have turned or slid.
+        chosen_from: How many untitled columns its file has, if these are only some of them. A decoder then finds the
+            same ones in another such file.
+
+    Example:
+        >>> Stream(np.zeros((500, 2)), rate=1000, channels=["flexor", "extensor"], unit="mV").duration_s
+        0.5
+    """
+
+    samples: np.ndarray | LazySamples
+    rate: float
+    channels: Sequence[str] = ()
+    unit: str = ""
+    start_s: float = 0.0
+    timestamps: np.ndarray | None = None
+    is_envelope: bool = False
+    depth_rate_hz: float | None = None
+    layout: str | None = None
+    chosen_from: int | None = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.samples, list | tuple | np.ndarray):
+            object.__setattr__(self, "samples", _as_signal(np.asarray(self.samples)))
+        if not (math.isfinite(self.rate) and self.rate > 0):
+            raise MyofuseError(f"A stream's rate must be a positive number of Hz, not {self.rate}.")
+        object.__setattr__(self, "rate", float(self.rate))
+        count = self.samples.shape[1]
+        unnamed = placeholders(count) if len(self.samples.shape) == 2 else []
+        object.__setattr__(self, "channels", [str(name) for name in self.channels] or unnamed)
+        if self.channels and len(self.channels) != count:
+            raise MyofuseError(
+                f"A stream of shape {self.samples.shape} cannot have {len(self.channels)} channel names. "
+                "Samples are time first."
+            )
+        Electrodes.of(self.layout, count)
+        if self.timestamps is not None:
+            stamps = np.asarray(self.timestamps, dtype=np.float64)
+            if stamps.shape != (len(self),) or not np.isfinite(stamps).all() or (np.diff(stamps) <= 0).any():
+                raise MyofuseError("A stream needs one time stamp a sample, each later than the one before.")
+            object.__setattr__(self, "timestamps", stamps)
+            object.__setattr__(self, "start_s", float(stamps[0]) if len(stamps) else self.start_s)
+
+    def __len__(self) -> int:
+        return len(self.samples)
+
+    @property
+    def times(self) -> np.ndarray:
+        return self._times_of(0, len(self))
+
+    def _times_of(self, first: int, stop: int) -> np.ndarray:
+        if self.timestamps is None:
+            return self.start_s + np.arange(first, stop) / self.rate
+        return self.timestamps[first:stop]
+
+    @property
+    def duration_s(self) -> float:
+        """From the first sample to one period after the last."""
+        if self.timestamps is None or not len(self):
+            return len(self) / self.rate
+        return float(self.timestamps[-1]) - self.start_s + 1 / self.rate
+
+    @cached_property
+    def content_hash(self) -> str:
+        """Identifies the sample values alone, whatever file they came from."""
+        if not isinstance(self.samples, np.ndarray):
+            return self.samples.content_hash()
+        digest = hashlib.sha256(repr(self.samples.shape).encode())
+        for chunk in self.chunks():
+            digest.update(np.ascontiguousarray(chunk, dtype=np.uint8 if chunk.dtype == np.uint8 else np.float32).data)
+        return digest.hexdigest()
+
+    def chunks(self) -> Iterator[np.ndarray]:
+        """The samples in consecutive pieces of bounded size."""
+        return pieces_of(self.samples)
+
+    def timed_chunks(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Each of `chunks`, with its times."""
+        first = 0
+        for chunk in self.chunks():
+            yield np.asarray(chunk), self._times_of(first, first + len(chunk))
+            first += len(chunk)
+
+    def shifted(self, offset_s: float) -> "Stream":
+        """The same samples, `offset_s` later."""
+        stamps = None if self.timestamps is None else self.timestamps + offset_s
+        return replace(self, start_s=self.start_s + offset_s, timestamps=stamps)
+
+    def between(self, start_s: float, end_s: float) -> "Stream":
+        """The samples from `start_s` up to but not including `end_s`, with their times unchanged."""
+        first, stop = map(int, np.searchsorted(self.times, np.array([start_s, end_s]) - TIME_TOLERANCE_S))
+        stop = max(first, stop)
+        in_memory = isinstance(self.samples, np.ndarray)
+        return replace(
+            self,
+            samples=self.samples[first:stop] if in_memory else _LazyRows(self.samples, first, stop),
+            start_s=self.start_s + first / self.rate,
+            timestamps=None if self.timestamps is None else self.timestamps[first:stop],
+        )
+
+
+@dataclass(frozen=True)
+class Event:
+    start_s: float
+    duration_s: float
+    label: str
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    """Streams on one clock: one repetition or trial.
+
+    Args:
+        streams: By modality: `emg`, `amode`, `bmode`, `ultrasound`, and `targets` for a regression.
+        name: Names it in errors and reports.
+        subject, session, repetition: Who and when. Splits keep each of these whole.
+        label: The gesture held, or the movement made, throughout.
+        split: Its side in the dataset's own protocol.
+        events: Annotations from the file.
+        simulated: Marks every figure made from it.
+        dataset: The dataset whose window, step, high-pass and crop recipes follow. `load_dataset` sets it.
+        reaction_s: For so long from its start the hand is still catching up with the cue. Windows that end within it
+            are decoded, but neither fitted on nor scored.
+
+    Example:
+        >>> fist = Recording({"emg": Stream(np.zeros((2000, 8)), rate=1000)}, "fist_1", repetition=1, label="fist")
+    """
+
+    streams: Mapping[str, Stream]
+    name: str = "recording"
+    subject: str = ""
+    session: str = ""
+    repetition: int | None = None
+    label: str | None = None
+    split: Split | None = None
+    events: Sequence[Event] = field(default_factory=tuple)
+    simulated: bool = False
+    dataset: str = ""
+    reaction_s: float = 0.0
+
+    def __post_init__(self) -> None:
+        for name in ("subject", "session", "label"):  # people and gestures are often numbered
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, str(getattr(self, name)))
+        if not (math.isfinite(self.reaction_s) and self.reaction_s >= 0):
+            raise MyofuseError(f"{self.name}: reaction_s is {self.reaction_s}. Give a number of seconds, 0 or more.")
+
+    def reacting(self, times: np.ndarray) -> np.ndarray:
+        """Which of these times lie within `reaction_s` of the start."""
+        return (times < _start_of(self.streams) + self.reaction_s - TIME_TOLERANCE_S) & (self.reaction_s > 0)
+
+    def between(self, start_s: float, end_s: float) -> "Recording":
+        streams = {name: stream.between(start_s, end_s) for name, stream in self.streams.items()}
+        events = [event for event in self.events if start_s <= event.start_s < end_s]
+        left_s = self.reaction_s - max(0.0, _start_of(streams) - _start_of(self.streams))
+        return replace(self, streams=streams, events=events, reaction_s=left_s if left_s > TIME_TOLERANCE_S else 0.0)
+
+
+def span_of(recording: Recording) -> tuple[float, float]:
+    """The time that all of a recording's streams cover."""
+    streams = recording.streams.values()
+    return max(each.start_s for each in streams), min(each.start_s + each.duration_s for each in streams)
+
+
+def require_overlap(streams: Mapping[str, Stream], source: str) -> None:
+    spans = {name: (stream.start_s, stream.start_s + stream.duration_s) for name, stream in streams.items()}
+    if max(start for start, _ in spans.values()) >= min(end for _, end in spans.values()):
+        listed = ", ".join(f"{name} {start:.6g} to {end:.6g} s" for name, (start, end) in spans.items())
+        raise MyofuseError(f"{source}: the streams do not overlap in time ({listed}). Check their offsets and rates.")
+
+
+def placeholders(count: int) -> list[str]:
+    """What channels without names are called."""
+    return [f"ch{index + 1}" for index in range(count)]
+
+
+def are_placeholders(channels: Sequence[str]) -> bool:
+    """Whether they are all the channels of a file without names, in its order."""
+    return list(channels) == placeholders(len(channels))
+
+
+def are_untitled(channels: Sequence[str]) -> bool:
+    """Whether all are placeholders, though perhaps only some of a file's."""
+    return all(re.fullmatch(r"ch\d+", name) for name in channels)
+
+
+def natural_order(text: str) -> list[Any]:
+    """A sort key under which S2 comes before S10."""
+    return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"(\d+)", text))]
+
+
+def _start_of(streams: Mapping[str, Stream]) -> float:
+    return min((stream.start_s for stream in streams.values()), default=0.0)
+
+
+def _as_signal(samples: np.ndarray) -> np.ndarray:
+    if samples.ndim == 0 or samples.dtype.kind not in "biuf":
+        raise MyofuseError(f"A stream's samples must be an array of real numbers, not {samples.dtype}.")
+    is_video = samples.dtype == np.uint8 and samples.ndim > 2
+    if samples.dtype.kind != "f" and not is_video:
+        # Integers would overflow when squared or rectified.
+        samples = samples.astype(np.float32 if samples.dtype.itemsize <= 2 else np.float64)
+    return samples[:, None] if samples.ndim == 1 else samples
+
+
+def rows_of_source(samples: LazySamples) -> tuple[str, range]:
+    """The hash of what these samples were cut from, and which of its rows they are."""
+    if not isinstance(samples, _LazyRows):
+        return samples.content_hash(), range(len(samples))
+    source, rows = rows_of_source(samples._source)
+    return source, rows[samples._first : samples._first + len(samples)]
+
+
+class _LazyRows:
+    def __init__(self, source: Any, first: int, stop: int) -> None:
+        self._source, self._first = source, first
+        self.shape: tuple[int, ...] = (stop - first, *source.shape[1:])
+        self.dtype: np.dtype = source.dtype
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, rows: slice, /) -> np.ndarray:
+        first, stop, _ = rows.indices(len(self))
+        return self._source[self._first + first : self._first + stop]
+
+    def content_hash(self) -> str:
+        return hashlib.sha256(f"{self._source.content_hash()}:{self._first}:{len(self)}".encode()).hexdigest()

@@ -1,1 +1,0 @@
-"""Keeping a decoder fitted while it runs, without labels. docs/following.md explains the methods."""

@@ -1,0 +1,1 @@
+"""Writing a decoder for use outside Python."""

@@ -1,0 +1,182 @@
+"""Writing a decoder as ONNX, with a description of what must happen outside the graph."""
+
+import contextlib
+import io
+import logging
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from myofuse.core.errors import MyofuseError
+from myofuse.core.files import atomic_path, write_json
+from myofuse.inference.decoder import Decoder
+from myofuse.inference.framing import Framer
+from myofuse.inference.frontend import Frontend
+
+DESCRIPTION_FORMAT_VERSION = 1
+TOLERANCE = 1e-3  # of the output's range
+_CHECKED_TICKS = 8
+_DESCRIBED = ("rate_hz", "shape", "dtype", "channels", "unit", "length", "pad")
+
+
+class _Tick(nn.Module):
+    """One window of each modality, and the codes of the frames before, to one output and the next codes."""
+
+    def __init__(self, decoder: Decoder) -> None:
+        super().__init__()
+        self.decoder = decoder
+
+    def codes(self, windows: tuple[Tensor, ...]) -> Tensor:
+        pairs = zip(self.decoder.frontends.items(), windows, strict=False)
+        return self.decoder.network.encode(
+            {name: each(each.features(window))[:, None] for (name, each), window in pairs}
+        )
+
+    def forward(self, *inputs: Tensor) -> tuple[Tensor, ...]:
+        network, codes = self.decoder.network, self.codes(inputs)
+        if network.context == 1:
+            return (self.decoder.interpret(network.decode(codes))[:, 0],)
+        codes = torch.cat([torch.where(inputs[-1].isnan(), codes, inputs[-1]), codes], dim=1)
+        return self.decoder.interpret(network.decode(codes))[:, 0], codes[:, 1:]
+
+
+def export(decoder: Decoder, folder: Path | str) -> float:
+    """Write `model.onnx` and `model.json`, once onnxruntime agrees with torch. It needs the `export` extra.
+
+    Args:
+        decoder: A causal, neural one.
+        folder: Gets the two files.
+
+    Returns:
+        The largest difference between the two, as a share of the output's range.
+
+    Example:
+        >>> difference = myofuse.export(myofuse.Decoder.load("simulated_hand"), "exported")
+    """
+    decoder.require_causal("be exported")
+    decoder.require_fitted("be exported")
+    if decoder.classical:
+        raise MyofuseError(
+            f"A '{decoder.spec['network']['name']}' decoder is classical, and only neural ones are exported. "
+            "Run it with Decoder.stream(), or train experiment=gesture or experiment=motion."
+        )
+    try:
+        import onnxruntime
+        import onnxscript  # noqa: F401 (torch's exporter needs it)
+    except ImportError as error:
+        raise MyofuseError(f"Export needs {error.name}. Install myofuse with its 'export' extra.") from error
+
+    tick = _Tick(decoder.cpu()).eval()
+    windows = {name: _probe_windows(frontend) for name, frontend in decoder.frontends.items()}
+    example = {name: each[:1] for name, each in windows.items()}
+    if past := decoder.network.context - 1:
+        with torch.no_grad():
+            example["history"] = torch.full((1, past, tick.codes(tuple(example.values())).shape[-1]), torch.nan)
+    output_names = ["output", "next_history"] if past else ["output"]
+    try:
+        with _quiet():
+            program = torch.onnx.export(
+                tick, tuple(example.values()), input_names=list(example), output_names=output_names, dynamo=True
+            )
+    except torch.onnx.OnnxExporterError as error:
+        raise MyofuseError(
+            f"This decoder's features or network cannot be written as ONNX ({type(error.__cause__).__name__}). "
+            "Run it with Decoder.stream() instead."
+        ) from error
+    assert program is not None
+    model = _without_source_paths(program.model_proto).SerializeToString()
+
+    session = onnxruntime.InferenceSession(model, providers=["CPUExecutionProvider"])
+    difference = _largest_difference(decoder, session, windows, example.get("history"))
+    if not difference <= TOLERANCE:
+        raise MyofuseError(
+            f"onnxruntime and torch differ by {difference:.2g} of the output's range, so nothing was written. "
+            "Upgrade onnxruntime and onnxscript, or use Decoder.stream()."
+        )
+    with atomic_path(Path(folder) / "model.onnx") as partial:
+        partial.write_bytes(model)
+    write_json(Path(folder) / "model.json", _describe(decoder, example))
+    return difference
+
+
+def _probe_windows(frontend: Frontend) -> Tensor:
+    """Windows of noise that went through the stages, at the level that looks most like the training data.
+
+    At a wrong level the outputs saturate, and would agree whatever the graph did.
+    """
+    noise = np.random.default_rng(0).standard_normal((_CHECKED_TICKS * frontend.length, *frontend.shape))
+    if frontend.spec["dtype"] == "uint8":
+        candidates = [(128 + 40 * noise).clip(0, 255).astype(np.uint8)]
+    else:
+        noise = np.abs(noise) if frontend.spec["is_envelope"] else noise
+        candidates = [(noise * 10.0 ** (power / 2)).astype(np.float32) for power in range(-12, 10)]
+
+    def staged(samples: np.ndarray) -> Tensor:
+        for stage in frontend.new_stages():
+            samples = stage(samples)
+        return torch.tensor(samples, dtype=torch.float32).unflatten(0, (_CHECKED_TICKS, -1)).movedim(1, -1).contiguous()
+
+    def strangeness(windows: Tensor) -> float:
+        return abs(float(frontend(frontend.features(windows)).square().mean().log().nan_to_num(torch.inf)))
+
+    return min(map(staged, candidates), key=strangeness)
+
+
+def _largest_difference(decoder: Decoder, session: Any, windows: dict[str, Tensor], blank: Tensor | None) -> float:
+    """The graph run tick by tick, against the decoder run on the whole sequence."""
+    past = decoder.network.context - 1
+    rows = torch.arange(-past, _CHECKED_TICKS).clamp(min=0)
+    with torch.no_grad():
+        features = {name: decoder.frontends[name].features(each)[rows][None] for name, each in windows.items()}
+        expected = decoder.interpret(decoder(features))[0].numpy()
+    state, outputs = {} if blank is None else {"history": blank.numpy()}, []
+    for index in range(_CHECKED_TICKS):
+        output, *history = session.run(
+            None, {name: each[index, None].numpy() for name, each in windows.items()} | state
+        )
+        state = dict(zip(state, history, strict=True))
+        outputs.append(output[0])
+    return float((np.abs(np.array(outputs) - expected) / decoder.target_range.numpy()).max())
+
+
+def _describe(decoder: Decoder, example: dict[str, Tensor]) -> dict[str, Any]:
+    framer, inputs = Framer(decoder.frontends, decoder.step_s), {}
+    for name, frontend in decoder.frontends.items():
+        stages = zip(frontend.spec["stages"], frontend.new_stages(), strict=True)
+        inputs[name] = {
+            **{key: value for key, value in frontend.spec.items() if key in _DESCRIBED},
+            "stages": [{**spec, **stage.describe()} for spec, stage in stages],
+            "graph_shape": list(example[name].shape),
+        }
+    return {
+        "format_version": DESCRIPTION_FORMAT_VERSION,
+        "task": decoder.task,
+        "inputs": inputs,
+        "clock": {"modality": framer.clock, "stride": framer.stride, "step_s": framer.step_s},
+        "history_shape": list(example["history"].shape) if "history" in example else None,
+        "outputs": decoder.outputs,
+        "output_kind": "probabilities" if decoder.task == "classification" else "targets in their own units",
+    }
+
+
+def _without_source_paths(model: Any) -> Any:
+    """The exporter notes a stack trace, with this machine's paths, on every node."""
+    for node in model.graph.node:
+        del node.metadata_props[:]
+    return model
+
+
+@contextlib.contextmanager
+def _quiet() -> Iterator[None]:
+    logging.disable(logging.WARNING)
+    try:
+        with warnings.catch_warnings(), contextlib.redirect_stdout(io.StringIO()):
+            warnings.simplefilter("ignore")
+            yield
+    finally:
+        logging.disable(logging.NOTSET)

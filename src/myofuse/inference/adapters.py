@@ -1,0 +1,179 @@
+"""What changes a decoder while it decodes, without labels: the interface behind `follow=True`."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from copy import deepcopy
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from myofuse.config.recipe import Block
+from myofuse.core.errors import MyofuseError
+from myofuse.core.recording import Stream
+from myofuse.core.registry import Registry
+from myofuse.inference.pipeline import FeatureBatch, Pipeline
+
+# Each unbroken segment of the training data, in order: one modality's unscaled features, and the classes or targets.
+Segments = Iterable[tuple[Tensor, np.ndarray]]
+
+
+@dataclass(frozen=True)
+class Belief:
+    """What a following stream takes to have changed since the decoder was fitted.
+
+    Args:
+        turn_deg: How far a ring has turned, positive when the pattern has moved to higher channels.
+        shift: The same in electrodes, along and across the rows of any layout.
+        video_shift_px: How far the image has moved, down and to the right.
+        settled: Whether it has seen enough to rule out any other turn or shift.
+        bad_channels: Those that it does without, each with its cause: "flat", "saturated" or "hum".
+        mirrored: For a pretrained decoder, whether the ring runs the other way round than in its pretraining: on the
+            other arm, or upside down.
+
+    Example:
+        >>> Belief(turn_deg=45.0, shift=(1.0, 0.0), settled=True).bad_channels
+        {}
+    """
+
+    turn_deg: float | None = None
+    shift: tuple[float, float] | None = None
+    video_shift_px: tuple[int, int] | None = None
+    settled: bool = False
+    bad_channels: Mapping[str, str] = field(default_factory=dict)
+    mirrored: bool | None = None
+
+
+class Adapter:
+    """Unsupervised adaptation for one session, built as `Adapter(decoder, **settings)`. Most need only `update`.
+
+    Args:
+        decoder: The fitted one, which is left as it is.
+
+    Attributes:
+        decoder: A copy, which decodes the stream. Change its tensors in place.
+        interval_s: The time between calls of `update`.
+
+    Example:
+        >>> class Recentring(Adapter):
+        ...     def update(self, features):
+        ...         self.decoder.frontends["emg"].mean.lerp_(features["emg"].mean(0), 0.01)
+
+        `ADAPTERS.register("recentring")(Recentring)` then lets a recipe name it as `model.adapter`.
+    """
+
+    interval_s = 0.25
+
+    def __init__(self, decoder: Pipeline) -> None:
+        with torch.inference_mode(False):  # or the copy could not be trained further
+            self.decoder = deepcopy(decoder)
+        self._decoded: list[FeatureBatch] = []  # since the last update
+
+    def update(self, features: Mapping[str, Tensor]) -> None:
+        """Learn from an interval that has been decoded, and had no gap: unscaled {modality: (time, *features)}."""
+        raise NotImplementedError
+
+    @classmethod
+    def why_not(cls, decoder: Pipeline, fitted_anew: bool = False) -> str | None:
+        """The reason, if it cannot adapt this decoder; with `fitted_anew`, the one that a fit will make of it."""
+        return None
+
+    @classmethod
+    def remember(
+        cls,
+        decoder: Pipeline,
+        streams: Callable[[str], Sequence[Stream]],
+        segments: Callable[[str, int | None], Segments],
+    ) -> None:
+        """After a fit, put what it needs of the training data in each frontend's `baseline`, for the checkpoint.
+
+        Both functions take a modality, and `segments` also the most frames to give of each.
+        """
+
+    @property
+    def belief(self) -> Belief:
+        return Belief(settled=True)
+
+    def bad_channels(self) -> Mapping[str, str]:
+        """As in `belief`. It is asked for at every row."""
+        return {}
+
+    def use_layouts(self, streams: Mapping[str, Stream]) -> None:
+        """It sees each `Stream` before its samples."""
+
+    def correct(self, modality: str, chunk: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """Raw samples on their way to the stages. They may hold NaN, and run ahead of the frames."""
+        return chunk
+
+    def paced(self, batches: Iterable[FeatureBatch]) -> Iterator[FeatureBatch]:
+        """The frames, cut wherever the decoder changes. Each piece is decoded before the next is asked for.
+
+        Intervals are counted in frames, so they do not depend on how the samples were cut into pushes.
+        """
+        length = max(1, round(self.interval_s / self.decoder.step_s))
+        for batch in batches:
+            while len(batch[0]):
+                wanted = length - sum(len(times) for times, _, _ in self._decoded)
+                piece, batch = frames_in(batch, slice(wanted)), frames_in(batch, slice(wanted, None))
+                yield piece
+                self._decoded.append(piece)
+                if len(piece[0]) == wanted:
+                    self._end_interval()
+
+    def restart(self) -> None:
+        """Before another recording of the same session, on a clock of its own."""
+        self._decoded = []
+
+    def teach(self, label: str, seconds: float) -> None:
+        """The last `seconds` were this gesture."""
+        raise MyofuseError("This decoder's adapter cannot be taught a label. Use myofuse.adapt.")
+
+    def snapshot(self) -> Any:
+        """`decoder` as it has become, as an ordinary one."""
+        with torch.inference_mode(False):
+            return deepcopy(self.decoder)
+
+    def _end_interval(self) -> None:
+        pieces, self._decoded = self._decoded, []
+        if all(flags.all() for _, _, sound in pieces for flags in sound.values()):
+            with torch.inference_mode(False):  # so that it may take gradient steps
+                self.update({name: torch.cat([each[name] for _, each, _ in pieces]) for name in self.decoder.frontends})
+
+
+ADAPTERS: Registry[Adapter] = Registry("adapter", "myofuse.adaptation")
+
+
+def frames_in(batch: FeatureBatch, rows: slice) -> FeatureBatch:
+    times, features, sound = batch
+    return (
+        times[rows],
+        {name: each[rows] for name, each in features.items()},
+        {name: each[rows] for name, each in sound.items()},
+    )
+
+
+def adapter_type(decoder: Pipeline) -> type[Adapter]:
+    kind: Any = ADAPTERS.get(_spec_of(decoder)["name"])
+    return kind
+
+
+def new_adapter(decoder: Pipeline) -> Adapter:
+    require_following(decoder)
+    return ADAPTERS.build(_spec_of(decoder), decoder)
+
+
+def why_not_follow(decoder: Pipeline, fitted_anew: bool = False) -> str | None:
+    """With `fitted_anew`, of the decoder that a fit or a transfer will make of this one."""
+    if not decoder.causal:
+        return "its zero-phase filters need samples from the future. Train it again with zero_phase=false"
+    return adapter_type(decoder).why_not(decoder, fitted_anew)
+
+
+def require_following(decoder: Pipeline, fitted_anew: bool = False) -> None:
+    if reason := why_not_follow(decoder, fitted_anew):
+        raise MyofuseError(f"This decoder cannot follow the wearer: {reason}.")
+
+
+def _spec_of(decoder: Pipeline) -> Block:
+    return decoder.spec.get("adapter") or {"name": "following"}

@@ -1,0 +1,1 @@
+"""Whole runs as the commands make them: run folders, dashboards, and a check of the machine."""

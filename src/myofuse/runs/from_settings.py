@@ -1,0 +1,202 @@
+"""Whole runs, as the commands and studies make them: load, split, `fit` or `adapt`, score, and write a run folder."""
+
+import json
+import logging
+import re
+import shlex
+import time
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from myofuse._compat.revisions import as_begun
+from myofuse.config.plain import Config, packaged
+from myofuse.config.run import DataSettings, RunSettings, TrainRun, TransferRun, TransferSettings, typed_run
+from myofuse.core.checks import as_names
+from myofuse.core.errors import MyofuseError
+from myofuse.core.recording import Recording
+from myofuse.data.calibration import calibration_share, duration_s
+from myofuse.data.frame_table import FrameTable
+from myofuse.data.loading import load_recordings, partition_recordings
+from myofuse.data.provenance import seen_in_training
+from myofuse.data.splits import Partition
+from myofuse.data.targets import ranges_of
+from myofuse.data.training_data import TrainingData
+from myofuse.evaluation.metrics import Scores
+from myofuse.evaluation.scoring import evaluate, predictions_of, scores_of
+from myofuse.inference.adapters import require_following, why_not_follow
+from myofuse.inference.checkpoint import find_checkpoint
+from myofuse.inference.decoder import Decoder
+from myofuse.inference.frontend import plan_frontend, require_window
+from myofuse.runs.recorded_run import RecordedRun
+from myofuse.runs.run_folder import read_config
+from myofuse.training.fitting import fit, takes_steps
+
+log = logging.getLogger(__name__)
+
+
+def run_from_settings(settings: RunSettings | Config) -> Path:
+    """Do what `myofuse train` or `myofuse transfer` does with these settings, and return the run folder."""
+    if isinstance(typed := typed_run(settings), TransferRun):
+        run, source = RecordedRun(typed, f"transfer-{typed.data.name}"), find_checkpoint(typed.checkpoint)
+        if source.resolve().parent == run.folder.path.resolve():
+            raise MyofuseError(f"{source}: run_dir is the folder of the source checkpoint. Choose another run_dir.")
+        return run.execute(partial(_transfer, typed))
+    assert isinstance(typed, TrainRun)
+    typed = _with_its_own_recipe(typed)
+    return RecordedRun(typed, f"{typed.experiment_name}-{typed.data.name}").execute(partial(_train, typed))
+
+
+def _with_its_own_recipe(settings: TrainRun) -> TrainRun:
+    if not settings.resume or settings.overwrite or settings.run_dir is None:
+        return settings
+    stored, asked = Path(settings.run_dir, "config.yaml"), settings.as_config()
+    if not stored.is_file() or (kept := as_begun(asked, read_config(stored))) == asked:
+        return settings
+    log.info("%s began with an earlier recipe of %s, and keeps it.", settings.run_dir, settings.experiment_name)
+    return TrainRun.of(kept)
+
+
+def _train(settings: TrainRun, run: RecordedRun) -> None:
+    recordings = load_recordings(settings.data, run.cache, partial(_require_windows, settings))
+    recipe = replace(settings.recipe, modalities=settings.recipe.modalities_of(recordings[0]), trainer=run.trainer)
+    partition = partition_recordings(
+        recordings,
+        settings.data,
+        modalities=as_names(recipe.modalities) or [],
+        by_label=recipe.model.task == "classification",
+        validation_share=recipe.fit.validation_share,
+        validate_on_first=recipe.fit.validate_on_first,
+    )
+    # All that the data can be wrong in shows here, before an earlier run in the folder is overwritten.
+    data = TrainingData(partition, recipe, settings.seed, run.cache, device=run.placement.exact_device)
+    test = FrameTable(data.decoder, partition.test, run.cache, device=run.placement.exact_device)
+    if settings.follow:
+        require_following(data.decoder)
+    run.begin(data.partition, takes_steps(data.decoder, recipe.trainer))
+    if run.is_main:
+        counts = [0 if table is None else table.valid.sum() for table in (data.train, data.val, test)]
+        log.info("Windows: %d to fit, %d to validate, %d to score. Writing to %s", *counts, run.folder.path)
+
+    decoder = fit(data, recipe, seed=settings.seed, **run.watchers)
+    if run.is_main:
+        run.save(decoder)
+        ranges = decoder.provenance["target_ranges"]
+        validation = {"validation": scores_of(predictions_of(data.val), decoder, ranges)} if data.val else {}
+        run.finish(test, data.partition, ranges, decoder.history, **validation)
+
+
+def _require_windows(settings: TrainRun, recording: Recording) -> None:
+    """Unless a recording that is too short may go unused."""
+    data, used = settings.data, as_names(settings.recipe.modalities)
+    for name, own in settings.model.inputs.items() if not (data.reaction_s or data.train_repetitions) else ():
+        if name in recording.streams and name in (used or [name]):
+            stream = recording.streams[name]
+            require_window(plan_frontend(stream, own), stream, f"{recording.name}: the {name} stream")
+
+
+def _transfer(settings: TransferRun, run: RecordedRun) -> None:
+    # Late, since it brings Lightning, which a closed-form fit does without.
+    from myofuse.training.adapting import (
+        UNLABELLED_STRATEGIES,
+        adapt,
+        adapts_by_steps,
+        fits_anew,
+        settled,
+        transfer_fit,
+    )
+
+    parent = Decoder.load(settings.checkpoint)
+    options = settled(settings.transfer, parent)
+    transfer_fit(parent, options, settings.fit)  # a mistake in it must not cost an earlier run
+    if settings.follow and options.strategy != "new":
+        require_following(parent, fitted_anew=options.strategy not in UNLABELLED_STRATEGIES)
+    if set(as_names(settings.data.modalities) or parent.frontends) != set(parent.frontends):
+        raise MyofuseError(
+            f"data.modalities differs from the checkpoint's, {', '.join(parent.frontends)}. Leave it out."
+        )
+    recordings = load_recordings(settings.data, run.cache)
+    by_label = parent.task == "classification"
+    whole = partition_recordings(
+        recordings, settings.data, modalities=parent.frontends, by_label=by_label, validation_share=0.0
+    )
+    available = [*whole.train, *whole.val]
+    calibration = calibration_share(available, options.fraction)
+    window_s = max(frontend.length / frontend.rate_hz for frontend in parent.frontends.values())
+    if duration_s(calibration) < len(calibration) * window_s:
+        raise MyofuseError(f"transfer.fraction={options.fraction} leaves less than a window of a movement. Raise it.")
+    seen, partition = seen_in_training(parent, recordings), Partition(calibration, [], whole.test)
+    needs_labels = options.strategy not in UNLABELLED_STRATEGIES
+    FrameTable(parent, [*calibration, *whole.test], run.cache, labelled=needs_labels)  # likewise one in the data
+    lineage = {"checkpoint": Path(settings.checkpoint).name, "dashboard_id": parent.provenance.get("dashboard_id")}
+    run.begin(partition, adapts_by_steps(parent, options.strategy), parent=lineage)
+    if run.is_main:
+        log.info("Adapting with '%s' on %.0f s of calibration data.", options.strategy, duration_s(calibration))
+
+    def adapted(how: TransferSettings, trainer: Config, **watchers: Any) -> Decoder:
+        usual_epochs = packaged("transfer")["trainer"]["max_epochs"]
+        if fits_anew(parent, how.strategy) and trainer.get("max_epochs") == usual_epochs:
+            trainer = {key: value for key, value in trainer.items() if key != "max_epochs"}  # the recipe has its own
+        shared: Any = {"fit": settings.fit, "trainer": trainer, "seed": settings.seed, "cache": run.cache}
+        return adapt(parent, calibration, how, **shared, **watchers)
+
+    started_s = time.monotonic()
+    decoder = adapted(options, run.trainer, **run.watchers)
+    seconds = time.monotonic() - started_s
+    scratch = replace(options, strategy="scratch")
+    rival = adapted(scratch, {**run.trainer, "callbacks": None}) if options.compare_scratch else None
+    if not run.is_main:
+        return
+    decoder.provenance["parent"] = lineage
+    advice = {}
+    if decoder.provenance["transfer"].get("check", {}).get("new_is_better"):
+        advice["new_fit_command"] = _new_fit_command(settings)
+    run.save(decoder, available if options.strategy != "none" else [])
+    if not all(_has_truth(parent, each) for each in whole.test):
+        log.warning("The test recordings have no labels or targets, so there are no scores.")
+        return
+
+    ranges = ranges_of(parent, [each for each in available if _has_truth(parent, each)] or whole.test)
+    shares_outputs = set(decoder.outputs) & set(parent.outputs)
+
+    device = run.placement.exact_device
+
+    def scores_by(other: Decoder) -> Scores:
+        follow = settings.follow and why_not_follow(other) is None
+        return evaluate(
+            other, whole.test, ranges=ranges, cache=run.cache, follow=follow, seed=settings.seed, device=device
+        )
+
+    summary = {
+        "parent": str(settings.checkpoint),
+        **decoder.provenance["transfer"],
+        **advice,
+        "fraction": options.fraction,
+        "calibration_s": duration_s(calibration),
+        "seconds": seconds,
+        "before": scores_by(parent) if shares_outputs else None,
+        **({"scratch": scores_by(rival)} if rival else {}),
+        "seen_in_training": seen,
+    }
+    test = FrameTable(decoder, whole.test, run.cache, device=device)
+    run.finish(test, partition, ranges, decoder.history, transfer=summary)
+
+
+def _new_fit_command(settings: TransferRun) -> str:
+    data, usual = settings.data.as_config(), DataSettings.named(settings.data.name).as_config()
+    changed = {key: value for key, value in data.items() if value != usual.get(key) and key != "options"}
+    changed |= {f"options.{key}": value for key, value in data["options"].items() if value != usual["options"].get(key)}
+
+    def text(value: object) -> str:
+        return f"[{','.join(map(text, value))}]" if isinstance(value, list) else json.dumps(value, ensure_ascii=False)
+
+    arguments = [f"checkpoint={text(str(settings.checkpoint))}", f"data={settings.data.name}"]
+    arguments += [f"data.{key}={text(value)}" for key, value in changed.items()]
+    arguments += [f"transfer.fraction={settings.transfer.fraction}", "transfer.strategy=new"]
+    # Quotes only where a value needs them.
+    return shlex.join(["myofuse", "transfer", *(re.sub(r'"([\w./-]+)"', r"\1", each) for each in arguments)])
+
+
+def _has_truth(decoder: Decoder, recording: Recording) -> bool:
+    return recording.label is not None if decoder.task == "classification" else "targets" in recording.streams

@@ -1,0 +1,213 @@
+"""What is recorded of any run: a folder, a dashboard, and the results at the end."""
+
+import logging
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from myofuse.config.plain import Config
+from myofuse.config.run import DataSettings, Postprocessing, RunSettings
+from myofuse.core.files import write_csv, write_json
+from myofuse.core.notices import gathered
+from myofuse.core.recording import Recording
+from myofuse.data import provenance
+from myofuse.data.cache import FeatureCache
+from myofuse.data.frame_table import FrameTable
+from myofuse.data.loading import listed
+from myofuse.data.splits import Partition
+from myofuse.evaluation.metrics import ELAPSED, over_time
+from myofuse.evaluation.scoring import predictions_of, scores_of, session_predictions, training_ranges
+from myofuse.inference.adapters import require_following
+from myofuse.inference.decoder import Decoder
+from myofuse.reports.examples import write_examples
+from myofuse.runs.dashboards import Dashboard
+from myofuse.runs.run_folder import RunFolder
+from myofuse.training.placement import Placement
+from myofuse.training.trainers import as_callbacks, as_loggers, check_trainer_keys
+
+log = logging.getLogger(__name__)
+
+METRICS_FORMAT_VERSION = 1
+
+
+class RecordedRun:
+    """One run in one folder. In a distributed run every process has one of these, and only the main one writes."""
+
+    def __init__(self, settings: RunSettings | Config, label: str) -> None:
+        self.folder = RunFolder(settings, label)
+        self.settings = settings = self.folder.settings
+        check_trainer_keys(settings.trainer)
+        as_callbacks(settings.trainer.get("callbacks"))  # a mistake in one must not cost an earlier run
+        self.trainer = {**settings.trainer, "logger": None}  # that logger goes behind the dashboard's guard
+        self.cache = FeatureCache(settings.cache.dir, settings.cache.max_gb)
+        self.placement = Placement.of(settings.trainer)
+        self.placement.check_allocation()
+        self.is_main = self.placement.is_main
+        self._dashboard = Dashboard(self.folder)
+        self._started_s = time.monotonic()
+        self._provenance: dict[str, Any] = {}
+
+    def execute(self, work: Callable[["RecordedRun"], None]) -> Path:
+        """Do the work unless it is already done, and return the run folder."""
+        with self.cache.sharing() if self.placement.per_node > 1 else nullcontext():
+            if self.is_main:
+                self._lead(work)
+            elif not self.folder.finished:
+                if self.folder.checkpoint.exists():  # an earlier run's, which the main process may be refusing
+                    self.folder.check_use()
+                with gathered() as notices:
+                    try:
+                        work(self)
+                    finally:
+                        notices.clear()  # the main process says all this too
+        return self.folder.path
+
+    def _lead(self, work: Callable[["RecordedRun"], None]) -> None:
+        with self.folder.claimed():
+            try:
+                if self.folder.finished:
+                    log.info("%s is already finished.", self.folder.path)
+                else:
+                    work(self)
+                if self.settings.report and self.folder.metrics.exists() and not self.folder.report.exists():
+                    from myofuse.reports.report import write_report
+
+                    write_report(self.folder.path)
+                self.folder.end()
+            finally:
+                self._dashboard.close(failed=not self.folder.metrics.exists())
+
+    def begin(self, partition: Partition, takes_steps: bool = False, **config: Any) -> None:
+        """Call once the data have loaded; `config` adds to what the dashboard shows."""
+        if takes_steps:
+            self.placement.require_gpu()
+        if not self.is_main:
+            return
+        for caution in self.placement.cautions(takes_steps):
+            log.warning("%s", caution)
+        placement = self.placement if takes_steps else self.placement.without_steps()
+        log.info("Device: %s", placement)
+        self.cache.trim()
+        own_loggers = as_loggers(self.settings.trainer.get("logger"))
+        hashes = provenance.data_hashes([*partition.train, *partition.val, *partition.test])
+        self.folder.begin(hashes)
+        self._provenance = {
+            **provenance.software(),
+            **placement.facts(),
+            "seed": self.settings.seed,
+            "data_hashes": hashes,
+        }
+        config |= {"simulated": any(each.simulated for each in partition.test), "provenance": self._provenance}
+        self._dashboard.open(self.settings.as_config() | config, own_loggers)
+        if self.folder.resumable:
+            log.info("Resuming from %s", self.folder.checkpoint)
+
+    @property
+    def watchers(self) -> dict[str, Any]:
+        """The arguments of `fit` or `adapt` that make it log to this run's dashboard and resume in its folder."""
+        loggers = self._dashboard.loggers
+        if not loggers and self.trainer.get("callbacks"):  # some insist on a logger, in every process
+            from lightning.pytorch.loggers.logger import DummyLogger
+
+            loggers = [DummyLogger()]
+        return {"logger": loggers, "checkpoint": self.folder.checkpoint, "resume": self.folder.resumable}
+
+    def save(self, decoder: Decoder, fitted_on: Sequence[Recording] = ()) -> None:
+        """Write the decoder, with what a later transfer needs to know of its past."""
+        provenance.note_training(decoder, fitted_on)
+        decoder.provenance |= {key: self._provenance[key] for key in ("versions", "git", "seed")}
+        decoder.provenance |= {"data": self.settings.data.name, "dashboard_id": self._dashboard.run_id}
+        decoder.save(self.folder.model)
+
+    def finish(
+        self,
+        test: FrameTable,
+        partition: Partition,
+        ranges: Mapping[str, float] | None,
+        history: Sequence[Mapping[str, float]],
+        **extra: Any,
+    ) -> None:
+        """Score the test set and write the results; `extra` goes into metrics.json."""
+        decoder, follow, seed = test.decoder, self.settings.follow, self.settings.seed
+
+        def predicted(postprocessing: Postprocessing) -> pd.DataFrame:
+            if follow:
+                return session_predictions(decoder, test.recordings, postprocessing, follow, seed)
+            return predictions_of(test, postprocessing)
+
+        predictions = predicted(Postprocessing())
+        scores = scores_of(predictions, decoder, ranges)
+        if follow:
+            fixed = session_predictions(decoder, test.recordings, Postprocessing(), False, seed)
+            extra["following"] = {
+                "fixed": scores_of(fixed, decoder, ranges),
+                "over_time": {"fixed": over_time(fixed, ranges), "following": over_time(predictions, ranges)},
+            }
+            del predictions[ELAPSED]
+        if "transfer" in extra:
+            extra["transfer"]["after"] = scores
+        if self.settings.postprocess != Postprocessing():
+            steadied = scores_of(predicted(self.settings.postprocess), decoder, ranges)
+            extra["postprocessed"] = {"settings": self.settings.postprocess.as_config(), "scores": steadied}
+        metrics = {
+            "format_version": METRICS_FORMAT_VERSION,
+            "task": decoder.task,
+            "experiment": decoder.provenance.get("experiment"),
+            "data": self.settings.data.name,
+            "simulated": any(each.simulated for each in partition.test),
+            "scored_on": self.settings.data.score_on,
+            "outputs": decoder.outputs,
+            "scores": scores,
+            **({"target_ranges": ranges} if ranges else {}),
+            **extra,
+            "history": list(history),
+            "parameters": sum(parameter.numel() for parameter in decoder.parameters()),
+            "seconds": time.monotonic() - self._started_s,
+            "split": partition.names(),
+            "provenance": self._provenance,
+        }
+        write_csv(self.folder.predictions, predictions)
+        write_examples(self.folder.examples, test, predictions.index.to_numpy())
+        write_json(self.folder.metrics, metrics)
+        self._dashboard.log_results(metrics)
+
+
+def write_run(
+    decoder: Decoder, test: Iterable[Recording], run_dir: Path | str, *, overwrite: bool = False, follow: bool = False
+) -> Path:
+    """Score a decoder and write a run folder, with the decoder, its predictions, its metrics and a report.
+
+    Args:
+        decoder: A fitted one.
+        test: The recordings to score.
+        run_dir: The folder, which is also returned.
+        overwrite: Replace a run that it already holds.
+        follow: As for `evaluate`. The report then shows it beside the fixed decoder.
+
+    Example:
+        >>> test = myofuse.load_dataset("simulated_hand", subjects=[101], cycles=1)[-1:]
+        >>> folder = myofuse.write_run(myofuse.Decoder.load("simulated_hand"), test, "runs/unadapted")
+        >>> (folder / "report.html").exists()
+        True
+    """
+    decoder.require_fitted("be scored")
+    if follow:
+        require_following(decoder)
+    partition, decoder = Partition([], [], listed(test)), decoder.for_inference()
+
+    def work(run: RecordedRun) -> None:
+        provenance.seen_in_training(decoder, partition.test)
+        table = FrameTable(decoder, partition.test, run.cache)
+        run.begin(partition)
+        decoder.save(run.folder.model)
+        run.finish(table, partition, training_ranges(decoder), decoder.history)
+
+    data, seed = DataSettings(partition.test[0].dataset or "your recordings"), decoder.provenance.get("seed", 0)
+    recipe = {"model": decoder.spec, "fit": decoder.fit_settings}
+    return RecordedRun(
+        RunSettings(seed=seed, run_dir=run_dir, overwrite=overwrite, follow=follow, data=data, extras=recipe), ""
+    ).execute(work)

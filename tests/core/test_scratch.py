@@ -1,0 +1,56 @@
+import os
+import re
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import myofuse
+from myofuse.core import scratch
+
+pytestmark = pytest.mark.skipif(not Path("/proc/self/smaps").exists(), reason="asks Linux what is in memory")
+SAMPLES = np.random.default_rng(0).integers(-999, 999, (150_000, 4))
+WRITERS = {
+    "floats.npy": lambda path: np.save(path, SAMPLES.astype(np.float32)),
+    "big-endian.npy": lambda path: np.save(path, SAMPLES.astype(">i2")),
+    "channels first.npy": lambda path: np.save(path, SAMPLES.T.astype(float, order="C")),
+    "fortran.npy": lambda path: np.save(path, np.asfortranarray(SAMPLES)),
+    "packed.npz": lambda path: np.savez_compressed(path, emg=SAMPLES),
+    "table.csv": lambda path: path.write_text("".join("{},{},{},{}\n".format(*row) for row in SAMPLES.tolist())),
+}
+
+
+def resident_kb(array):
+    for low, high, kb in re.findall(r"(?ms)^(\w+)-(\w+) .*?^Rss: +(\d+)", Path("/proc/self/smaps").read_text()):
+        if int(low, 16) <= array.ctypes.data < int(high, 16):
+            return int(kb)
+
+
+@pytest.fixture(autouse=True)
+def everything_is_long(monkeypatch):
+    monkeypatch.setattr(scratch, "_LONG_BYTES", 1)
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_a_long_recording_stays_out_of_memory(name, tmp_path):
+    WRITERS[name](tmp_path / name)
+    with scratch.long_arrays_on_disk():
+        emg = myofuse.read(tmp_path / name, rate=1000).streams["emg"]
+    assert resident_kb(emg.samples) == 0
+    chunks, times = zip(*((chunk.copy(), times) for chunk, times in emg.timed_chunks()), strict=True)
+    assert len(chunks) > 1
+    assert resident_kb(emg.samples) == 0
+    np.testing.assert_array_equal(np.concatenate(chunks), SAMPLES)
+    np.testing.assert_array_equal(np.concatenate(times), np.arange(len(SAMPLES)) / 1000)
+
+
+@pytest.mark.parametrize(("module", "failing"), [(os, "posix_fallocate"), (tempfile, "TemporaryFile")])
+def test_without_room_on_disk_it_is_read_into_memory(module, failing, tmp_path, monkeypatch):
+    def full(*_):
+        raise OSError("No space left on device")
+
+    np.save(tmp_path / "long.npy", SAMPLES)
+    monkeypatch.setattr(module, failing, full)
+    with scratch.long_arrays_on_disk():
+        np.testing.assert_array_equal(myofuse.read(tmp_path / "long.npy", rate=1000).streams["emg"].samples, SAMPLES)
