@@ -108,6 +108,8 @@ class Network(nn.Module):
     context = 1
     # Whether `encode` accepts a modality whose frame is all NaN, which stands for a lost sensor.
     handles_missing = False
+    # How the packaged adapter keeps it fitted to the sEMG. docs/following.md lists the names and what each needs.
+    follower: str | None = None
     # The transfer strategy for a network that has no input stage.
     default_strategy = "all"
     # Whether `fit` has run, for a network whose `fit` changes no parameter.

@@ -69,6 +69,7 @@ class CovarianceNet(Network):
     """
 
     fits_on_device = True
+    follower = "gestures"
 
     def __init__(
         self,

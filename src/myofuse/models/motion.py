@@ -25,6 +25,7 @@ class Motion(Network):
     parts = Parts(input_stage=("adapter",), body=("hidden",))
     former_names = (("downsampling", "hidden"),)
     handles_missing = True
+    follower = "envelopes"
     centre: Tensor
     spread: Tensor
 

@@ -39,6 +39,7 @@ class PopulationNet(Network):
     """
 
     parts = Parts(input_stage=(), body=("matcher",), head=())
+    follower = "population"
     origin: Tensor
     to_people: Tensor
     expected: Tensor
@@ -131,6 +132,7 @@ class PersonalNet(CovarianceNet):
     """
 
     parts = Parts(body=("matcher",))
+    follower = "prototypes"
     entries: Tensor
     prototypes: Tensor
     names: Tensor
