@@ -28,12 +28,12 @@ def frames(features=4):
 
 
 def fitted(spec, vectors, targets):
-    """Fitted on four stretches, then passed through its state_dict as a checkpoint would."""
+    """Fitted on four segments, then passed through its state_dict as a checkpoint would."""
     problem = Problem("regression", {"emg": vectors.shape[1:]}, OUTPUTS, 0.05)
     network, restored = NETWORKS.build(spec, problem), NETWORKS.build(spec, problem)
-    stretches = zip(torch.tensor(vectors).chunk(4), torch.tensor(targets).chunk(4), strict=True)
+    segments = zip(torch.tensor(vectors).chunk(4), torch.tensor(targets).chunk(4), strict=True)
     torch.manual_seed(0)
-    network.fit([({"emg": inputs}, wanted) for inputs, wanted in stretches])
+    network.fit([({"emg": inputs}, wanted) for inputs, wanted in segments])
     restored.load_state_dict(network.state_dict())
     return lambda new: restored({"emg": torch.tensor(new)[None]})[0].numpy()
 
@@ -48,7 +48,7 @@ def test_ridge_equals_scikit_learn_around_masked_targets(features):
         np.testing.assert_allclose(column, expected.predict(vectors + 1), atol=1e-5)
 
 
-def test_ridge_chooses_each_targets_penalty_on_held_out_stretches():
+def test_ridge_chooses_each_targets_penalty_on_held_out_segments():
     vectors, targets = frames(30)
     predicted, chosen = fitted({"name": "ridge"}, vectors, targets)(vectors), []
     for index in (0, 2):

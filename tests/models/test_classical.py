@@ -24,7 +24,7 @@ def blobs(seed, classes=3, frames=150):
 
 
 def fitted(spec, inputs, targets, outputs=CLASSES):
-    """Fitted on five stretches, then passed through its state_dict as a checkpoint would."""
+    """Fitted on five segments, then passed through its state_dict as a checkpoint would."""
     task = "classification" if targets.ndim == 1 else "regression"
     problem = Problem(task, {name: each.shape[1:] for name, each in inputs.items()}, outputs, 0.05)
     network, restored = NETWORKS.build(spec, problem), NETWORKS.build(spec, problem)
@@ -157,9 +157,9 @@ def test_a_sample_is_bounded_even_and_never_scored_on_what_it_fits(lengths, limi
     drawn = sample.vectors[:, 0]
     assert len(drawn) == min(limit, len(positions))
     assert np.diff([*drawn, len(positions)]).max() <= 2 * len(positions) / len(drawn) + 1
-    np.testing.assert_array_equal(sample.stretches, np.repeat(np.arange(len(lengths)), lengths)[drawn])
-    for fit, scored in sample.folds() if len(set(sample.stretches)) > 1 else ():
-        assert not set(sample.stretches[fit]) & set(sample.stretches[scored])
+    np.testing.assert_array_equal(sample.segments, np.repeat(np.arange(len(lengths)), lengths)[drawn])
+    for fit, scored in sample.folds() if len(set(sample.segments)) > 1 else ():
+        assert not set(sample.segments[fit]) & set(sample.segments[scored])
 
 
 def parameters(spec, shapes, classes):

@@ -23,8 +23,8 @@ def repetition(label, rng, sensors=None, wobble=0.1, frames=40):
 
 def session(seed, repetitions=2, labels=(0, 1, 2), **options):
     rng = np.random.default_rng(seed)
-    stretches = [(repetition(label, rng, **options), label) for _ in range(repetitions) for label in labels]
-    return [({"emg": frames}, torch.full((len(frames),), label)) for frames, label in stretches]
+    segments = [(repetition(label, rng, **options), label) for _ in range(repetitions) for label in labels]
+    return [({"emg": frames}, torch.full((len(frames),), label)) for frames, label in segments]
 
 
 def fitted(examples, **settings):
@@ -38,7 +38,8 @@ def fitted(examples, **settings):
 @torch.no_grad()
 def answers(network, examples):
     """Probabilities, and whether each answer is right."""
-    probabilities = network({"emg": torch.cat([inputs["emg"] for inputs, _ in examples])[None]})[0].softmax(-1)
+    frames = {name: torch.cat([inputs[name] for inputs, _ in examples])[None] for name in examples[0][0]}
+    probabilities = network(frames)[0].softmax(-1)
     return probabilities.numpy(), (probabilities.argmax(1) == torch.cat([labels for _, labels in examples])).numpy()
 
 

@@ -105,7 +105,7 @@ class _Projectable(ScaledExamples):
     def thinned(self, most_frames: int) -> Examples:
         rows = (torch.arange(first, stop) for first, stop in self._table.stretches)
         kept = Sample.draw(((each, each) for each in rows), most_frames)
-        return Loader(lambda: (self._at(kept.vectors[kept.stretches == each]) for each in np.unique(kept.stretches)))
+        return Loader(lambda: (self._at(kept.vectors[kept.segments == each]) for each in np.unique(kept.segments)))
 
     def projected(self) -> Examples:
         def at(rows: np.ndarray) -> tuple[Inputs, Tensor]:

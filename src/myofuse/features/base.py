@@ -24,7 +24,7 @@ class Stage(ABC):
     """A filter, built as `Stage(signal, **settings)`, that gives one row out for each row in.
 
     It keeps its own state, so any way of cutting a signal into chunks gives the same rows. It never sees NaN or an
-    empty chunk: at a gap it is reset. A stage that is not `causal` gets each unbroken stretch whole.
+    empty chunk: at a gap it is reset. A stage that is not `causal` gets each unbroken segment whole.
     """
 
     causal = True

@@ -24,7 +24,7 @@ class WaveletMap(WindowFeatures):
     """(batch, channels, length) -> (batch, channels, scales, time).
 
     `scales` lists the scales or counts them: 1 to N, or N centre frequencies log-spaced over `band_hz`, from high to
-    low. With `time_bins`, the map is the log of the mean power in that many equal stretches of the window.
+    low. With `time_bins`, the map is the log of the mean power in that many equal segments of the window.
     """
 
     pooling: Tensor | None

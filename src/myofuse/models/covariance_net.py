@@ -1,8 +1,9 @@
 """The network of `experiment=gesture`."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -12,7 +13,8 @@ from myofuse.core.checks import Amount, Count, Positive, Share, Whole
 from myofuse.core.errors import MyofuseError
 from myofuse.models.base import NETWORKS, Examples, Inputs, Network, Problem, ProjectableExamples
 from myofuse.models.covariance_kernel import probabilities_of, tangent_vector
-from myofuse.models.frames import UNSEEN_LOGIT, Frames, Sample, require_task, squared_distances
+from myofuse.models.frames import UNSEEN_LOGIT, Sample, most_sampled, require_task, squared_distances
+from myofuse.models.other_sensors import OtherSensors, weigh
 from myofuse.models.tangent_space import SILENCE, TangentSpace
 
 _MOST_FRAMES = 12_000
@@ -35,13 +37,25 @@ def drifted(covariances: Tensor, drift: float) -> Tensor:
     return mixing @ covariances @ mixing.mT
 
 
-def covariance_input(problem: Problem, network: str) -> tuple[str, tuple[int, ...]]:
-    """The one modality, and its (bands, channels, channels)."""
+def covariance_input(problem: Problem, network: str, alone: bool = True) -> tuple[str, tuple[int, ...]]:
+    """The modality of the band covariances, and its (bands, channels, channels)."""
     require_task(problem, "classification", network)
-    (modality, shape), *others = problem.shapes.items()
-    if others or len(shape) != 3 or shape[1] != shape[2]:
-        raise MyofuseError(f"{network} takes one input, with the features band_covariance. Use model=gesture.")
+    shape = problem.shapes[modality := "emg" if "emg" in problem.shapes else next(iter(problem.shapes))]
+    if len(shape) != 3 or shape[1] != shape[2]:
+        raise MyofuseError(f"{network} needs the features band_covariance of its {modality} input. Use model=gesture.")
+    if alone and len(problem.shapes) > 1:
+        raise MyofuseError(
+            f"{network} takes one input, not {' and '.join(problem.shapes)}. Set data.modalities=[{modality}], or fuse "
+            "them with experiment=gesture."
+        )
     return modality, shape
+
+
+def _complete(examples: Examples) -> Iterator[tuple[Inputs, Tensor]]:
+    """Without the frames that lack a sensor."""
+    for inputs, labels in examples:
+        usable = torch.stack([each.flatten(1).isfinite().all(1) for each in inputs.values()]).all(0)
+        yield {name: each[usable].float() for name, each in inputs.items()}, labels[usable]
 
 
 def full_precision(covariances: Tensor) -> AbstractContextManager[object]:
@@ -65,7 +79,9 @@ class CovarianceNet(Network):
 
     The linear half is a discriminant, which extrapolates well from one repetition. The radial half is a kernel ridge
     regression on `centres` training frames, which follows a gesture from its onset to full strength. `fit` solves all
-    of it in closed form. docs/gesture.md explains the settings.
+    of it in closed form. Any other modalities add their evidence through `sensors`.
+
+    docs/gesture.md explains the settings.
     """
 
     fits_on_device = True
@@ -84,23 +100,27 @@ class CovarianceNet(Network):
         least_temperature: Positive = 0.14,
     ) -> None:
         super().__init__()
-        self.modality, self.shape = covariance_input(problem, "covariance_net")
+        self.modality, self.shape = covariance_input(problem, "covariance_net", alone=False)
         self.shrinkage, self.drift, self.focus = shrinkage, drift or 0.0, focus
         self.skip_onsets, self.least_temperature = skip_onsets, least_temperature
-        self.frames = Frames(problem)
         self.adapter = TangentSpace(self.shape[0], self.shape[1], components)
         size = self.adapter.size
         self.metric = nn.Linear(size, size)
         self.centres = nn.Parameter(torch.randn(centres, size))
         self.head = nn.Linear(size + centres, len(problem.outputs))
+        others = {name: shape for name, shape in problem.shapes.items() if name != self.modality}
+        self.sensors = OtherSensors(replace(problem, shapes=others)) if others else None
 
     def encode(self, inputs: Inputs) -> Tensor:
         with full_precision(covariances := inputs[self.modality]):
-            return self._logits(self.adapter(covariances.flatten(0, 1).float())).unflatten(0, covariances.shape[:2])
+            logits = self._logits(self.adapter(covariances.flatten(0, 1).float())).unflatten(0, covariances.shape[:2])
+            return logits if self.sensors is None else logits + self.sensors(inputs)
 
     @property
     def _is_plain(self) -> bool:
-        return type(self).encode is CovarianceNet.encode and type(self).decode is Network.decode
+        return (
+            type(self).encode is CovarianceNet.encode and type(self).decode is Network.decode and self.sensors is None
+        )
 
     def projection(self) -> Tensor | None:
         narrows = self.adapter.is_whitened(self.adapter.mixing.shape[-1])
@@ -139,56 +159,75 @@ class CovarianceNet(Network):
         points = self.centres[self.head.weight[:, self.adapter.size :].any(0)]
         vectors = (points - self.metric.bias) @ torch.linalg.pinv(self.metric.weight.double()).float().T
         labels = self._logits(vectors).argmax(1)
+        if self.sensors is not None:  # the centres do not tell what these showed
+            vectors = nn.functional.pad(vectors, (0, self.sensors.frames.size), value=torch.nan)
         self._fit(examples, Sample(vectors.cpu().numpy(), labels.cpu().numpy(), np.full(len(points), -1)))
 
     def _fit(self, examples: Examples, earlier: Sample | None) -> None:
-        def matrices(rows: Tensor) -> Tensor:
-            size = math.isqrt(rows.shape[1] // self.shape[0])
-            return rows.float().unflatten(1, (self.shape[0], size, size))
-
-        few = examples
+        most, few, every = most_sampled(_MOST_COVARIANCES, math.prod(self.shape)), examples, examples
         if isinstance(examples, ProjectableExamples):
-            few = examples.thinned(self.frames.most_sampled(_MOST_COVARIANCES))
-        covariances = matrices(self.frames.sample(few, _MOST_COVARIANCES).tensors(self.centres)[0])
+            few, every = examples.thinned(most), examples.projected()
+        drawn = Sample.draw(((inputs[self.modality], labels) for inputs, labels in _complete(few)), most)
+        covariances, _ = drawn.tensors(self.centres)
         if earlier is None:
             self.adapter.fit(covariances)
+        if self.sensors is not None:
+            self.sensors.frames.fit(examples)
         drifts = self._tangents(drifted(covariances, self.drift)) - self._tangents(covariances)
-        every = examples.projected() if isinstance(examples, ProjectableExamples) else examples
-        stretches = ((self._tangents(matrices(rows)), labels) for rows, labels in self.frames.stretches(every))
-        sample = Sample.draw(stretches, _MOST_FRAMES)
+        sample = Sample.draw(((self._vectors(inputs), labels) for inputs, labels in _complete(every)), _MOST_FRAMES)
         if earlier is not None:
             sample = Sample(*map(np.concatenate, zip(vars(earlier).values(), vars(sample).values(), strict=True)))
-        temperature = self._held_out_temperature(sample.thinned(_MOST_CALIBRATION_FRAMES), drifts)
-        self._fit_classifier(sample, drifts)
+        temperature, sensor_weights = self._calibration(sample.thinned(_MOST_CALIBRATION_FRAMES), drifts)
+        self._fit_classifier(sample, drifts, sensor_weights)
         self.head.weight.div_(temperature)
         self.head.bias.div_(temperature)
 
     def _tangents(self, covariances: Tensor) -> Tensor:
         return torch.cat([self.adapter(batch) for batch in covariances.split(128)])
 
-    def _held_out_temperature(self, sample: Sample, drifts: Tensor) -> float:
-        """The one with the least log loss on held-out repetitions, from `least_temperature` up.
+    def _vectors(self, inputs: Inputs) -> Tensor:
+        """A segment's tangent vectors, each followed by the features of any other sensors."""
+        tangents = self._tangents(inputs[self.modality])
+        if self.sensors is None:
+            return tangents
+        return torch.cat([tangents, self.sensors.frames({name: each[None] for name, each in inputs.items()})[0]], 1)
 
-        Repetitions of one sitting are more alike than later use will be, and so are the halves of a single one. They
+    def _calibration(self, sample: Sample, drifts: Tensor) -> tuple[float, list[float] | None]:
+        """The temperature, from `least_temperature` up, and the other sensors' weights, by held-out repetitions.
+
+        Repetitions of one session are more alike than later use will be, and so are the halves of a single one. They
         can show that the decoder should be less sure than usual, but not that it may be surer.
         """
+        size, (vectors, labels) = self.adapter.size, sample.tensors(drifts)
         temperatures = self.least_temperature * torch.logspace(0, 1, 41).to(drifts.device)
-        losses = torch.zeros_like(temperatures)
-        for fitted, held_out in sample.folds():
+        held_out, own, others = [], [], []
+        for fitted, scored in sample.folds():
             self._fit_classifier(sample[fitted], drifts)
-            scored = sample[held_out & np.isin(sample.targets, sample.targets[fitted])]
-            scaled = self._logits(scored.tensors(drifts)[0])[..., None] / temperatures
-            losses -= scaled.log_softmax(1)[np.arange(len(scored)), scored.targets].sum(0)
-        return float(temperatures[losses.argmin()])
+            held_out.append(rows := np.flatnonzero(scored & np.isin(sample.targets, sample.targets[fitted])))
+            own.append(self._logits(vectors[rows, :size]))
+            if self.sensors is not None:
+                others.append(self.sensors.logits(vectors[rows, size:]).nan_to_num())
+        if not any(map(len, held_out)):
+            return self.least_temperature, None
+        rows, logits, weights = np.concatenate(held_out), torch.cat(own) / temperatures[:, None, None], None
+        if others:
+            weights, logits = weigh(
+                logits, torch.cat(others, 1), labels[rows], labels.new_tensor(sample.segments[rows])
+            )
+        losses = -logits.log_softmax(-1)[:, np.arange(len(rows)), labels[rows]].sum(1)
+        return float(temperatures[losses.argmin()]), weights
 
-    def _fit_classifier(self, sample: Sample, drifts: Tensor) -> None:
+    def _fit_classifier(self, sample: Sample, drifts: Tensor, sensor_weights: list[float] | None = None) -> None:
         vectors, targets = sample.tensors(drifts)
+        if self.sensors is not None:
+            self.sensors.fit(vectors[:, self.adapter.size :], targets, sensor_weights)
+            vectors = vectors[:, : self.adapter.size]
         classes, labels = targets.unique(return_inverse=True)
         means = torch.stack([vectors[labels == label].mean(0) for label in range(len(classes))])
-        stretch = self._fit_metric(vectors, labels, means, drifts)
+        spread = self._fit_metric(vectors, labels, means, drifts)
 
         points, prototypes = self.metric(vectors), self.metric(means)
-        linear = prototypes / (self.adapter.size * stretch**2)
+        linear = prototypes / (self.adapter.size * spread**2)
         bias = -(linear * prototypes).sum(1) / 2
         if self.skip_onsets:
             # A cue comes before the movement, so a gesture's first frames are often still rest. The radial fit would

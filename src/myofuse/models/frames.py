@@ -1,8 +1,10 @@
 """Feature frames as flat vectors, for the estimators that see one frame at a time."""
 
+import logging
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from difflib import get_close_matches
 from typing import Annotated
 
 import numpy as np
@@ -14,11 +16,14 @@ from myofuse.core.errors import MyofuseError, name_choices
 from myofuse.core.tasks import Task
 from myofuse.models.base import Examples, Inputs, Problem
 
+log = logging.getLogger(__name__)
+
 Components = Annotated[Mapping[str, Count | None], "a whole number by modality, such as {amode: 30}"] | None
 
 # The logit of a class that training never showed. It is finite so that losses and averages stay so.
 UNSEEN_LOGIT = -1e30
-_MODALITIES = ("emg", "amode", "bmode", "ultrasound")
+NO_FRAMES = "There are no valid training windows to fit on. Check the data and the split."
+_USUAL_MODALITIES = ("emg", "amode", "bmode", "ultrasound")
 _MOST_SAMPLED_VALUES = 1 << 24
 _MOST_FEATURES = 4096
 _FOLDS = 4
@@ -27,6 +32,20 @@ _FOLDS = 4
 def require_task(problem: Problem, task: Task, network: str) -> None:
     if problem.task != task:
         raise MyofuseError(f"The network '{network}' is for {task}, not {problem.task}. Choose another model.network.")
+
+
+def is_input(problem: Problem, modality: str, setting: str) -> bool:
+    """Whether a modality that a setting names is there. A recipe may provide for sensors that a run does without."""
+    if modality not in problem.shapes and modality not in _USUAL_MODALITIES:
+        if get_close_matches(modality, known := sorted({*_USUAL_MODALITIES, *problem.shapes})):
+            raise MyofuseError(f"{setting} names no modality '{modality}'. {name_choices(modality, known)}")
+        log.warning("%s names '%s', which is not among the network's inputs, and is left out.", setting, modality)
+    return modality in problem.shapes
+
+
+def most_sampled(most_frames: int, size: int) -> int:
+    """Fewer, where so many frames of `size` values would take too much memory."""
+    return min(int(most_frames), max(1, _MOST_SAMPLED_VALUES // size))
 
 
 def squared_distances(vectors: Tensor, others: Tensor) -> Tensor:
@@ -41,23 +60,23 @@ class Sample:
 
     vectors: np.ndarray  # (frames, features)
     targets: np.ndarray  # (frames,) class indices or (frames, outputs)
-    stretches: np.ndarray  # (frames,) which unbroken stretch each came from
+    segments: np.ndarray  # (frames,) which unbroken segment each came from
 
     @classmethod
-    def draw(cls, stretches: Iterable[tuple[Tensor, Tensor]], limit: int) -> "Sample":
+    def draw(cls, segments: Iterable[tuple[Tensor, Tensor]], limit: int) -> "Sample":
         """At most `limit` evenly spaced frames, in one pass that holds little more than twice as many."""
         kept: list[list[np.ndarray]] = []
         seen, stride = 0, 1
-        for stretch, (vectors, targets) in enumerate(stretches):
+        for segment, (vectors, targets) in enumerate(segments):
             positions = np.arange(seen, seen + len(vectors))
             seen += len(vectors)
-            kept.append([positions, vectors.cpu().numpy(), targets.cpu().numpy(), np.full(len(vectors), stretch)])
+            kept.append([positions, vectors.cpu().numpy(), targets.cpu().numpy(), np.full(len(vectors), segment)])
             thinned = len(kept) - 1
             while seen > 2 * limit * stride:
                 stride, thinned = 2 * stride, 0
             kept[thinned:] = [[column[part[0] % stride == 0] for column in part] for part in kept[thinned:]]
         if not seen:
-            raise MyofuseError("There are no valid training windows to fit on. Check the data and the split.")
+            raise MyofuseError(NO_FRAMES)
         _, *columns = (np.concatenate(column) for column in zip(*kept, strict=True))
         return cls(*columns).thinned(limit)
 
@@ -65,7 +84,7 @@ class Sample:
         return len(self.vectors)
 
     def __getitem__(self, rows: np.ndarray) -> "Sample":
-        return Sample(self.vectors[rows], self.targets[rows], self.stretches[rows])
+        return Sample(self.vectors[rows], self.targets[rows], self.segments[rows])
 
     def tensors(self, like: Tensor) -> tuple[Tensor, Tensor]:
         """The vectors and the targets, on the same device."""
@@ -77,13 +96,13 @@ class Sample:
     def folds(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Masks of frames to fit on and to score, for choosing hyperparameters.
 
-        Neighbouring windows overlap, so whole stretches are held out, or halves in time where there is only one.
+        Neighbouring windows overlap, so whole segments are held out, or halves in time where there is only one.
         """
         classes = self.targets if self.targets.dtype.kind in "iu" else np.zeros(len(self), int)
         fold = np.zeros(len(self), int)
         for label in np.unique(classes):
             rows = np.flatnonzero(classes == label)
-            ranks = np.unique(self.stretches[rows], return_inverse=True)[1]
+            ranks = np.unique(self.segments[rows], return_inverse=True)[1]
             fold[rows] = ranks % _FOLDS if ranks.any() else 2 * np.arange(len(rows)) // len(rows)
         for held_out in np.unique(fold):
             if (fold != held_out).any():
@@ -125,9 +144,7 @@ class Frames(nn.Module):
         self.sizes = {modality: math.prod(shape) for modality, shape in problem.shapes.items()}
         self.pca = nn.ModuleDict()
         for modality, count in (pca or {}).items():
-            if modality not in (known := {*_MODALITIES, *self.sizes}):
-                raise MyofuseError(f"pca names no modality '{modality}'. {name_choices(modality, sorted(known))}")
-            if count and modality in self.sizes:
+            if count and is_input(problem, modality, "pca"):
                 self.pca[modality] = PrincipalComponents(self.sizes[modality], min(count, self.sizes[modality]))
                 self.sizes[modality] = min(count, self.sizes[modality])
         self.size = sum(self.sizes.values())
@@ -151,20 +168,16 @@ class Frames(nn.Module):
     def fit(self, examples: Examples) -> None:
         for modality, pca in self.pca.items():
             assert isinstance(pca, PrincipalComponents)
-            stretches = (_usable(inputs[modality].flatten(1), targets) for inputs, targets in examples)
-            pca.fit(Sample.draw(stretches, max(len(pca.axes), _MOST_SAMPLED_VALUES // len(pca.mean))).vectors)
+            segments = (_usable(inputs[modality].flatten(1), targets) for inputs, targets in examples)
+            pca.fit(Sample.draw(segments, max(len(pca.axes), _MOST_SAMPLED_VALUES // len(pca.mean))).vectors)
 
-    def stretches(self, examples: Examples) -> Iterator[tuple[Tensor, Tensor]]:
-        """Each stretch as float64 (time, size), with its targets."""
+    def segments(self, examples: Examples) -> Iterator[tuple[Tensor, Tensor]]:
+        """Each segment as float64 (time, size), with its targets."""
         for inputs, targets in examples:
             yield _usable(self({modality: frames[None] for modality, frames in inputs.items()})[0].double(), targets)
 
     def sample(self, examples: Examples, most_frames: int) -> Sample:
-        return Sample.draw(self.stretches(examples), self.most_sampled(most_frames))
-
-    def most_sampled(self, most_frames: int) -> int:
-        """Fewer, where so many would take too much memory."""
-        return min(int(most_frames), max(1, _MOST_SAMPLED_VALUES // self.size))
+        return Sample.draw(self.segments(examples), most_sampled(most_frames, self.size))
 
 
 def _usable(vectors: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:

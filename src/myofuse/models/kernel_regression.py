@@ -104,7 +104,7 @@ class LeastSquaresSVM(Network):
             rows = np.flatnonzero(np.isfinite(sample.targets[:, index]))
             if not len(rows):
                 raise MyofuseError(f"The target '{name}' is masked in all the training data. Leave it out.")
-            known = Sample(sample.vectors[rows], sample.targets[rows, index].astype(float), sample.stretches[rows])
+            known = Sample(sample.vectors[rows], sample.targets[rows, index].astype(float), sample.segments[rows])
             cost, *gammas = self._search(known.thinned(_SEARCH_FRAMES))
             log.debug("%s: cost %g, gamma %s", name, cost, dict(zip(self.frames.sizes, gammas, strict=True)))
             kernel = (self._distances(vectors[rows], vectors[rows]) @ -vectors.new_tensor(gammas)).exp_()

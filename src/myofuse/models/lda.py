@@ -9,23 +9,26 @@ from torch import Tensor, nn
 from myofuse.core.checks import Share
 from myofuse.core.errors import MyofuseError
 from myofuse.models.base import NETWORKS, Examples, Inputs, Network, Problem
-from myofuse.models.frames import UNSEEN_LOGIT, Components, Frames, require_task
+from myofuse.models.frames import NO_FRAMES, UNSEEN_LOGIT, Components, Frames, require_task
 from myofuse.models.loops import linear_probabilities
 
 _SMALLEST_EIGENVALUE = 1e-8  # of the correlation matrix; under it, features are copies of one another
 
 
-def _discriminant(
-    stretches: Iterable[tuple[Tensor, Tensor]],
+def discriminant(
+    segments: Iterable[tuple[Tensor, Tensor]],
     features: int,
     classes: int,
     shrinkage: float,
     device: torch.device | str = "cpu",
-) -> tuple[Tensor, Tensor]:
-    """Weights (classes, features) and biases whose softmax is the posterior, from one pass over float64 frames."""
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Weights (classes, features), biases for equally likely classes, and the priors, in one pass over float64 frames.
+
+    A class without frames gets zeros.
+    """
     counts = torch.zeros(classes, dtype=torch.float64, device=device)
     means, scatter = counts.new_zeros(classes, features), counts.new_zeros(features, features)
-    for vectors, labels in stretches:
+    for vectors, labels in segments:
         for label in labels.unique().tolist():
             # Merging centred sums keeps its precision whatever the features' offsets.
             members = vectors[labels == label].to(device)
@@ -35,7 +38,7 @@ def _discriminant(
             means[label] += shift * share
             counts[label] += len(members)
     if not counts.any():
-        raise MyofuseError("There are no valid training windows to fit on. Check the data and the split.")
+        raise MyofuseError(NO_FRAMES)
 
     priors = counts / counts.sum()
     covariance = scatter / counts.sum()
@@ -47,8 +50,7 @@ def _discriminant(
     precision = torch.linalg.pinv(covariance / units, atol=_SMALLEST_EIGENVALUE, hermitian=True) / units
     centre = priors @ means
     weight = (means - centre) @ precision * (counts > 0)[:, None]
-    bias = priors.log() - (weight * (means + centre)).sum(-1) / 2
-    return weight, bias.clamp(min=UNSEEN_LOGIT)
+    return weight, -(weight * (means + centre)).sum(-1) / 2, priors
 
 
 @NETWORKS.register("lda")
@@ -82,10 +84,12 @@ class LDA(Network):
 
     def fit(self, examples: Examples) -> None:
         self.frames.fit(examples)
-        self.fit_vectors(self.frames.stretches(examples))
+        self.fit_vectors(self.frames.segments(examples))
 
-    def fit_vectors(self, stretches: Iterable[tuple[Tensor, Tensor]]) -> None:
-        """Fit on what `frames.stretches` yields, leaving the PCA as it is."""
-        weight, bias = _discriminant(stretches, self.frames.size, len(self.bias), self.shrinkage, self.bias.device)
+    def fit_vectors(self, segments: Iterable[tuple[Tensor, Tensor]]) -> None:
+        """Fit on what `frames.segments` yields, leaving the PCA as it is."""
+        weight, bias, priors = discriminant(
+            segments, self.frames.size, len(self.bias), self.shrinkage, self.bias.device
+        )
         self.weight.copy_(weight)
-        self.bias.copy_(bias)
+        self.bias.copy_((bias + priors.log()).clamp(min=UNSEEN_LOGIT))

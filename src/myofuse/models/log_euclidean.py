@@ -14,7 +14,7 @@ from myofuse.models.tangent_space import RidgedLog
 _MOST_CHANNELS = 12
 _RIDGE = 2e-4  # of a matrix's trace, added to each eigenvalue
 _SILENCE = 1e-30
-# How far a gesture drifts between sittings, as variances of these entries, measured on five sets of armband data.
+# How far a gesture drifts between sessions, as variances of these entries, measured on five sets of armband data.
 # It is nearly all in the channels' powers, and alike in all bands: correlations and spectra stay as they were.
 _EFFORT, _POWER, _CORRELATION = 3.0, 1.0, 0.04
 _POWER_BY_BAND, _CORRELATION_BY_BAND = 0.025, 0.007
@@ -98,7 +98,7 @@ class LogEuclidean:
         return np.square(entries - entries[..., is_power].mean(-1, keepdims=True) * is_power).mean((-2, -1))
 
     def drift(self) -> np.ndarray:
-        """The covariance, (size, size), of a gesture's move from one sitting to another."""
+        """The covariance, (size, size), of a gesture's move from one session to another."""
         bands, is_power = self.bands, self._rows == self._columns
         alike = np.full((bands, bands), 1 / bands)
         return (

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from myofuse.core.errors import MyofuseError, name_choices
+from myofuse.core.errors import MyofuseError
 from myofuse.models.base import Examples, Inputs, Problem
-from myofuse.models.frames import _MODALITIES, Components, Frames, Sample
+from myofuse.models.frames import Components, Frames, Sample, is_input
 
 Modalities = Annotated[list[str] | None, "a list of modalities, such as [emg]"]
 
@@ -62,9 +62,7 @@ class LogFrames(Frames):
         self._shapes = problem.shapes
         self.log = nn.ModuleDict()
         for modality in log or ():
-            if modality not in (known := {*_MODALITIES, *self.sizes}):
-                raise MyofuseError(f"log names no modality '{modality}'. {name_choices(modality, sorted(known))}")
-            if modality in self.sizes:
+            if is_input(problem, modality, "log"):
                 self.log[modality] = Logarithm(math.prod(problem.shapes[modality]))
 
     def forward(self, inputs: Inputs) -> Tensor:
@@ -73,8 +71,8 @@ class LogFrames(Frames):
     def fit(self, examples: Examples) -> None:
         for modality, logarithm in self.log.items():
             assert isinstance(logarithm, Logarithm)
-            stretches = (inputs[modality].flatten(1) for inputs, _ in examples)
-            whole = (each[each.isfinite().all(-1)] for each in stretches)
+            segments = (inputs[modality].flatten(1) for inputs, _ in examples)
+            whole = (each[each.isfinite().all(-1)] for each in segments)
             sample = Sample.draw(((each, each[:, 0]) for each in whole), 1 + _SAMPLED_VALUES // len(logarithm.floor))
             if (sample.vectors < 0).any():
                 raise MyofuseError(
@@ -101,4 +99,4 @@ def by_mask(sample: Sample, outputs: Sequence[str]) -> Iterator[tuple[list[int],
         groups.setdefault(known[:, index].tobytes(), []).append(index)
     for columns in groups.values():
         rows = sample[known[:, columns[0]]]
-        yield columns, Sample(rows.vectors, rows.targets[:, columns].astype(float), rows.stretches)
+        yield columns, Sample(rows.vectors, rows.targets[:, columns].astype(float), rows.segments)

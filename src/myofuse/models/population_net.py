@@ -23,7 +23,7 @@ POSTURES = 24
 FREEDOM = 100.0  # of the Student distribution about a gesture's mean
 CLOSENESS = 4.0  # the odds of being a known posture fall with this power of the squared distance
 _TEMPER = 0.7  # entries are not independent
-_FRAMES_A_STRETCH = 24  # overlapping windows add little to a mean
+_FRAMES_A_SEGMENT = 24  # overlapping windows add little to a mean
 _EFFORTS = (1.0, 0.2, 0.5, 2.0)  # in power: a second shows one, and use has all
 _DRIFT = 0.4  # less than a `CovarianceNet` alone allows for, as the matcher has learnt that
 _MATCHER_SAY, _HALVING_S = 0.7, 8.0  # its share of the logits, and the seconds of each gesture that halve that
@@ -31,7 +31,7 @@ _MATCHER_SAY, _HALVING_S = 0.7, 8.0  # its share of the logits, and the seconds 
 
 @NETWORKS.register("population_net")
 class PopulationNet(Network):
-    """Decodes the gestures of a stranger, with the band on either arm, at any turn, and in any unit.
+    """Decodes the gestures of a new user, with the band on either arm, at any turn, and in any unit.
 
     A frame is either one of the `postures` that the wearer has shown, or else a gesture as it is `expected` of people,
     for one of the ways to put the band on. As fitted it knows no posture, and all ways are equally likely; following
@@ -85,7 +85,7 @@ class PopulationNet(Network):
             raise MyofuseError("population_net must know who made each frame. Use a RecordingDataModule.")
         space, holds = self.population.space, dict[Hashable, list[list[np.ndarray]]]()
         scatter, frames = np.zeros((space.size, space.size)), 0
-        for session, inputs, labels in examples.by_session(_FRAMES_A_STRETCH):
+        for session, inputs, labels in examples.by_session(_FRAMES_A_SEGMENT):
             vectors = self.vectors(inputs[self.modality]).double().numpy()
             holds.setdefault(session, [[] for _ in self.gestures])[labels[0]].append(mean := vectors.mean(0))
             scatter, frames = scatter + (vectors - mean).T @ (vectors - mean), frames + len(vectors)
@@ -140,6 +140,7 @@ class PersonalNet(CovarianceNet):
     say: Tensor
 
     def __init__(self, problem: Problem, *, known: Sequence[str], width: Count = 16) -> None:
+        covariance_input(problem, "personal_net")
         super().__init__(problem, drift=_DRIFT)
         space, count, self._step_s = LogEuclidean(*self.shape[:2]), len(problem.outputs), problem.step_s
         self.vectors, self.population = LogEuclideanVectors(space), Population(space, len(known))

@@ -50,12 +50,12 @@ class RestGate(Network):
         self.gesture = LDA(replace(problem, shapes=ultrasound), shrinkage=shrinkage, pca=pca)
 
     def encode(self, inputs: Inputs) -> Tensor:
-        gate, gestures = self.gate.encode(inputs), self.gesture.encode(inputs)
+        gate, gestures = self.gate(inputs), self.gesture(inputs)
         active = gate.masked_fill(self.is_rest, UNSEEN_LOGIT).logsumexp(-1, keepdim=True)
         return torch.where(self.is_rest, gate - active, gestures - gestures.amax(-1, keepdim=True))
 
     def fit(self, examples: Examples) -> None:
         self.gate.fit(examples)
         self.gesture.frames.fit(examples)
-        stretches = self.gesture.frames.stretches(examples)
-        self.gesture.fit_vectors((each[labels != self.rest], labels[labels != self.rest]) for each, labels in stretches)
+        segments = self.gesture.frames.segments(examples)
+        self.gesture.fit_vectors((each[labels != self.rest], labels[labels != self.rest]) for each, labels in segments)

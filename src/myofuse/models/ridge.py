@@ -69,7 +69,7 @@ class Ridge(Network):
         logger.debug("penalties: %s", dict(zip(self.outputs, self.penalties.tolist(), strict=True)))
 
     def _errors(self, sample: Sample, grid: Tensor) -> Tensor:
-        """(penalties, outputs): the summed squares over held-out stretches."""
+        """(penalties, outputs): the summed squares over held-out segments."""
         errors = grid.new_zeros(len(grid), sample.targets.shape[1])
         for fitted, scored in sample.folds() if len(grid) > 1 else ():
             weights, biases = _solve(*sample[fitted].tensors(grid), grid)
