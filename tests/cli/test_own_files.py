@@ -189,3 +189,18 @@ def test_a_terminal_without_accents_shows_them_escaped(folder, monkeypatch):
     monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "ascii", write_through=True))
     assert main(["inspect", "a.csv"]) == 0
     assert rb"fl\xe9chisseur" in sys.stdout.buffer.getvalue()
+
+
+@pytest.mark.parametrize(("header", "imu", "emg"), [("AccX,AccY,FDS,EDC", None, None), ("", "1-2", "3-4")])
+def test_a_decoder_of_two_sensors_reads_a_manifest_and_one_file(folder, header, imu, emg):
+    """Only the IMU tells the gestures apart."""
+    gesture_files(lambda moved, number: (moved, muscles("rest", 9 + number)), header, emg_channels=emg)
+    rows = pd.read_csv("recordings.csv")
+    rows.assign(imu=rows["emg"], imu_channels=imu).to_csv("recordings.csv", index=False)
+    recordings = myofuse.load_dataset("manifest", ".")
+    each = myofuse.InputSettings(window_s=0.2, features={"name": "time_domain", "set": "hudgins"})
+    model = myofuse.ModelSettings("classification", 0.05, {"emg": each, "imu": each}, {"name": "lda", "shrinkage": 0.1})
+    myofuse.fit(recordings, myofuse.Recipe("two", model)).save("two.ckpt")
+    for source, expected in (("1.csv", ["fist"]), (".", list(GAINS))):
+        assert main(["predict", "two.ckpt", source, "--out", "out.txt"]) == 0
+        assert list(pd.read_csv("out.txt")["predicted"].unique()) == expected

@@ -316,3 +316,51 @@ def test_real_files_of_three_instruments_in_one_row(folder, real_data):
     expected = np.genfromtxt(delsys, delimiter=",", skip_header=18, encoding="utf-8", max_rows=20)
     np.testing.assert_allclose(recording.streams["targets"].samples[:20], expected[:, [9, 19]])
     assert [each.samples.shape[1:] for each in recording.streams.values()][1:] == [(1, 400), (2,)]
+
+
+WORN = table(EMG1=[1, 5, 2], AccX=[7, 9, 8], GyroZ=[4, 2, 3], grip_force=[6, 0, 3], skin=[2, 8, 5])
+
+
+def channels_by_stream(root):
+    [recording] = load(root, None)
+    return {name: each.channels for name, each in recording.streams.items()}
+
+
+@pytest.mark.parametrize(
+    ("columns", "cells", "expected"),
+    [
+        ("IMU,force", "x.csv,x.csv", {"imu": ["AccX", "GyroZ"], "force": ["grip_force"]}),
+        ("imu,targets", "x.csv,x.csv", {"imu": ["AccX", "GyroZ"], "targets": ["grip_force", "skin"]}),
+        ("imu,imu_channels", "x.csv,GyroZ; skin", {"imu": ["GyroZ", "skin"]}),
+        ("skin,skin_channels", "x.csv,", {"skin": ["skin"]}),
+        ("Data glove,data_glove_rate", "o.csv,5", {"data_glove": ["thumb", "ring"]}),
+        # Notes, though they are titled as streams are.
+        ("force,imu,heart,heart_rate,photo", "0.5,on,calm,70,o.csv", {}),
+    ],
+)
+def test_any_sensor_is_a_stream_and_a_note_is_none(folder, columns, cells, expected):
+    files = {"x.csv": WORN, "o.csv": table(packet=[1, 2], thumb=[4, 3], ring=[5, 1])}
+    root = folder(f"subject,emg,emg_rate,{columns}\n1,x.csv,10,{cells}\n", files)
+    assert channels_by_stream(root) == {"emg": ["EMG1"], **expected}
+
+
+def test_a_sensor_alone_has_its_own_rate_and_offset(folder):
+    [recording] = load(folder("subject,imu,imu_rate,imu_offset (ms)\n1,o.csv,50,20\n", {"o.csv": SIGNAL}), None)
+    imu = recording.streams["imu"]
+    assert (imu.rate, imu.start_s, imu.samples[:, 0].tolist()) == (50, 0.02, [1, 5, 2, 7])
+
+
+@pytest.mark.parametrize(
+    ("columns", "cells", "message"),
+    [
+        ("egm,egm_rate", "x.csv,10", "no column 'egm_rate'. Did you mean 'emg_rate'"),
+        ("egm", "x.csv", "no column names signal files"),
+        ("emg,emg_rate,imu", "x.csv,10,gone.csv", "imu: the file 'gone.csv' does not exist"),
+        ("emg,emg_rate,imu,imu_rat", "x.csv,10,x.csv,10", "Did you mean 'imu_rate'"),
+        ("emg,emg_rate,imu_channels", "x.csv,10,a", "add a column 'imu' that names its files"),
+        ("emg,emg_rate,imu", "x.csv,10,x.csv", "is clearly imu. It has a, b; name them in imu_channels"),
+    ],
+)
+def test_sensors_that_cannot_be_meant(folder, columns, cells, message):
+    with pytest.raises(MyofuseError, match=message):
+        next(load(folder(f"subject,{columns}\n1,{cells}\n", {"x.csv": SIGNAL}), None))

@@ -2,17 +2,22 @@
 
 import argparse
 import logging
+import re
 import shlex
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from myofuse.core.errors import MyofuseError, name_choices
 from myofuse.core.notices import gathered
 
+if TYPE_CHECKING:
+    from myofuse.core.recording import Stream
+
 log = logging.getLogger(__name__)
 
 _TARGET_STREAMS = ("targets", "angle", "moment", "force", "other", "misc")
+_NAMED = re.compile(r"([^\W\d]\w*)=(.*)", re.DOTALL)
 DEFAULT_PATTERN = "S{subject}/{label}_{repetition}.csv"
 
 
@@ -23,6 +28,7 @@ def main(arguments: Sequence[str]) -> None:
 
     from myofuse.core.files import write_csv
     from myofuse.datasets.manifest.draft import draft_rows
+    from myofuse.datasets.manifest.sensors import SENSORS, is_sensor_name, sensors_in
     from myofuse.datasets.manifest.vocabulary import FACTS, MANIFEST_NAME, STREAMS
 
     folder = options.folder.expanduser()
@@ -30,10 +36,13 @@ def main(arguments: Sequence[str]) -> None:
         raise MyofuseError(f"{folder}: is not a folder. Give the one that holds the recordings.")
     if (manifest := folder / MANIFEST_NAME).exists() and not options.overwrite:
         raise MyofuseError(f"{manifest}: already exists. Edit it, or replace it with --overwrite.")
-    patterns = _by_stream("--pattern", options.pattern or [DEFAULT_PATTERN], "emg", [*STREAMS, "events"])
+    # As in a manifest, any other name is a stream's if it comes with its channels or its rate.
+    further = [match[1].lower() for match in map(_NAMED.fullmatch, options.channels + options.rate) if match]
+    known = list(dict.fromkeys([*STREAMS, *SENSORS, *(name for name in further if is_sensor_name(name, ()))]))
+    patterns = _by_stream("--pattern", options.pattern or [DEFAULT_PATTERN], "emg", [*known, "events"])
     if not (first := next((name for name in patterns if name != "events"), None)):
         raise MyofuseError("--pattern names only events. Add one for the signals.")
-    channels = _by_stream("--channels", options.channels, first, STREAMS)
+    channels = _by_stream("--channels", options.channels, first, known)
     patterns |= {name: patterns[first] for name in channels if name not in patterns}
     streams = [name for name in patterns if name != "events"]
     rates = {name: _rate(text) for name, text in _by_stream("--rate", options.rate, streams[0], streams).items()}
@@ -44,10 +53,16 @@ def main(arguments: Sequence[str]) -> None:
     table = table[[column for column in (*FACTS, *patterns) if column in table]]
     if shared_rate := next((rates[name] for name in guests if name in rates), None):
         rates.setdefault(first, shared_rate)
-    unknown = [name for name in streams if name not in [*rates, *guests] and _needs_rate(folder, name, rows)]
+    examples = {name: _example(folder, name, rows) for name in streams if name not in guests}
+    unknown = [name for name, (_, needs_rate) in examples.items() if needs_rate and name not in rates]
+    held, sensors = examples[first][0], sensors_in(examples[first][0])
     table = table.assign(**{f"{name}_rate": rates.get(name) for name in streams if name in [*rates, *unknown]})
     unnamed = [name for name in guests if name not in channels and first not in channels]
-    if unnamed == ["targets"] and (found := _measurements(folder / rows[0][first], rates.get(first))):
+    channels |= {name: "; ".join(sensors[name]) for name in unnamed if name in sensors}
+    unnamed = [name for name in unnamed if name not in channels]
+    in_use = [title for name in streams for title in sensors.get(name, ())]
+    measured = [title for kind in _TARGET_STREAMS if kind in held and "emg" in held for title in held[kind].channels]
+    if unnamed == ["targets"] and (found := [title for title in measured if title not in in_use]):
         channels["targets"], unnamed = "; ".join(found), []
         print(f"The targets are taken to be {', '.join(found)}. Choose others with --channels targets=NAMES.")
     table = table.assign(**{f"{name}_channels": channels.get(name) for name in [*channels, *unnamed]})
@@ -63,10 +78,15 @@ def main(arguments: Sequence[str]) -> None:
         print(f"Fill in its empty rate column, as the {' and '.join(unknown)} files state no rate (or use --rate).")
     for name in unnamed:
         print(f"Fill in {name}_channels, as {name} and {first} share their files (or use --channels {name}=NAMES).")
+    for name in [name for name in sensors if name not in streams and "targets" not in guests]:
+        option = shlex.quote(f"{name}={'; '.join(sensors[name])}")
+        print(f"The files also hold {name} channels. To make them a stream, add --channels {option}.")
     experiment = "motion" if patterns.keys() & {"targets", "markers"} else "gesture"
     experiment = "amode_gesture" if experiment == "gesture" and "amode" in patterns else experiment
     root = shlex.quote(f"data.root={folder}")
-    print(f"Check it in a spreadsheet, then:\n  myofuse train experiment={experiment} data=manifest {root}")
+    inputs = [name for name in streams if name not in ("targets", "markers")]
+    fused = f" 'data.modalities=[{','.join(inputs)}]'" * bool(set(inputs) - set(STREAMS))
+    print(f"Check it in a spreadsheet, then:\n  myofuse train experiment={experiment} data=manifest {root}{fused}")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -81,7 +101,7 @@ def _parser() -> argparse.ArgumentParser:
         "--pattern",
         action="append",
         metavar="[STREAM=]PATTERN",
-        help=f"the paths of one stream's files (emg, unless named) or of events; default: {DEFAULT_PATTERN}",
+        help=f"the paths of the files of emg, another stream such as imu, or events; default: {DEFAULT_PATTERN}",
     )
     parser.add_argument(
         "--rate", action="append", default=[], metavar="[STREAM=]HZ", help="the rate of files that state none"
@@ -101,8 +121,7 @@ def _parser() -> argparse.ArgumentParser:
 def _by_stream(option: str, values: Sequence[str], default: str, known: Sequence[str]) -> dict[str, str]:
     chosen: dict[str, str] = {}
     for value in values:
-        name, equals, rest = value.partition("=")
-        name, rest = (name.lower(), rest) if equals and name.isalpha() else (default, value)
+        name, rest = (match[1].lower(), match[2]) if (match := _NAMED.fullmatch(value)) else (default, value)
         if name not in known:
             raise MyofuseError(f"{option} {value}: there is no stream '{name}'. {name_choices(name, known)}")
         if chosen.setdefault(name, rest) != rest:
@@ -119,28 +138,21 @@ def _rate(text: str) -> str:
     raise MyofuseError(f"--rate: '{text}' is not a rate. Give a positive number of Hz.")
 
 
-def _needs_rate(folder: Path, stream: str, rows: Sequence[Mapping[str, str]]) -> bool:
-    """Judged by the stream's first file. Any other fault in it is told now, and again before training."""
+def _example(folder: Path, stream: str, rows: Sequence[Mapping[str, str]]) -> tuple[Mapping[str, "Stream"], bool]:
+    """What the stream's first file holds, and whether it lacks a rate. A fault is told now, and before training."""
     from myofuse.io import read
     from myofuse.io.base import MissingRateError
 
-    for path in [row[stream] for row in rows if stream in row][:1]:
+    paths, needs_rate = [folder / row[stream] for row in rows if stream in row], False
+    for rate in (None, 1000) if paths else ():  # any rate shows the titles
         try:
-            read(folder / path)
+            with gathered() as notices:
+                streams = read(paths[0], rate).streams
+                notices.clear()
+            return streams, needs_rate
         except MissingRateError:
-            return True
+            needs_rate = True
         except MyofuseError as error:
             log.warning("%s", error)
-    return False
-
-
-def _measurements(path: Path, rate: str | None) -> list[str]:
-    """The channels of a file that may be what is to be estimated."""
-    from myofuse.io import read
-
-    with suppress(MyofuseError), gathered() as notices:
-        streams = read(path, float(rate or 1000)).streams  # any rate shows the titles
-        notices.clear()
-        kinds = [kind for kind in _TARGET_STREAMS if kind in streams and "emg" in streams]
-        return [name for kind in kinds for name in streams[kind].channels]
-    return []
+            break
+    return {}, needs_rate

@@ -48,6 +48,8 @@ def main(arguments: Sequence[str]) -> None:
 
 
 def _summarise(path: Path, recording: "Recording", flags: Mapping[str, Sequence["Flag"]]) -> dict[str, Any]:
+    from myofuse.datasets.manifest.sensors import sensors_in
+
     streams = {
         name: {
             "shape": list(stream.samples.shape),
@@ -62,7 +64,8 @@ def _summarise(path: Path, recording: "Recording", flags: Mapping[str, Sequence[
         }
         for name, stream in recording.streams.items()
     }
-    return {"file": str(path), "streams": streams, "events": [asdict(event) for event in recording.events]}
+    events = [asdict(event) for event in recording.events]
+    return {"file": str(path), "streams": streams, "events": events, "sensors": sensors_in(recording.streams)}
 
 
 def _lines(summary: Mapping[str, Any]) -> list[str]:
@@ -82,6 +85,8 @@ def _lines(summary: Mapping[str, Any]) -> list[str]:
         lines += [f"  ! {kind}: {_some(channels)}: {detail}" for (kind, detail), channels in faults.items()]
     if counts := Counter(event["label"] for event in summary["events"]):
         lines += ["", f"events: {_some([f'{label} ({count})' for label, count in counts.items()])}"]
+    for name, channels in summary["sensors"].items():
+        lines += ["", f"A manifest's column `{name}` would take: {_some(channels)}"]
     flagged = sum(len(stream["flags"]) for stream in summary["streams"].values())
     return [*lines, "", f"{flagged} flagged." if flagged else "Nothing flagged."]
 

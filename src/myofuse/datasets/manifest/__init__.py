@@ -12,14 +12,14 @@ import numpy as np
 
 from myofuse.core.errors import MyofuseError, name_choices
 from myofuse.core.notices import gathered
-from myofuse.core.recording import TIME_TOLERANCE_S, Recording, Stream
+from myofuse.core.recording import TIME_TOLERANCE_S, Recording, Stream, are_untitled
 from myofuse.datasets.base import DATASETS
 from myofuse.datasets.manifest.entries import Entry, Table
 from myofuse.datasets.manifest.numbering import Repetitions, row_names
 from myofuse.datasets.manifest.opening import Opener
 from myofuse.datasets.manifest.problems import Problems, lines_text
 from myofuse.datasets.manifest.streams import Reading, assuming_rate
-from myofuse.datasets.manifest.vocabulary import INPUTS, MANIFEST_NAME, identity
+from myofuse.datasets.manifest.vocabulary import MANIFEST_NAME, STREAMS, identity
 from myofuse.io import read
 from myofuse.io.base import ReadOptions
 
@@ -99,7 +99,16 @@ def read_inputs(path: Path, options: ReadOptions, expected: Mapping[str, Stream]
         if not path.is_dir():
             raise
         raise MyofuseError(f"{error}\nA folder of recordings needs a {MANIFEST_NAME}: see `myofuse init`.") from error
-    yield recording
+    yield _with_untitled_sensors(recording, expected or {})
+
+
+def _with_untitled_sensors(recording: Recording, expected: Mapping[str, Stream]) -> Recording:
+    """Untitled columns are read as `emg`. A decoder whose sensors shared such a file picks each one's from it again."""
+    titles = [title for each in expected.values() for title in each.channels]
+    if "emg" not in recording.streams or not are_untitled(titles) or len(set(titles)) < len(titles):
+        return recording
+    sensors = {name: recording.streams["emg"] for name in expected if name not in STREAMS}
+    return replace(recording, streams={**sensors, **recording.streams})
 
 
 def listed_files(root: Path, encoding: str | None) -> list[Path]:
@@ -185,6 +194,6 @@ def _report(path: Path, entries: Sequence[Entry], opener: Opener) -> None:
     for note in opener.problems.notes:
         log.info("%s", note)
     for name in opener.standards:
-        columns = {name} if name in INPUTS else {"targets", "markers"}
+        columns = {name, "markers"} if name == "targets" else {name}
         if lacking := [entry.line for entry in entries if not columns & entry.cells.keys()]:
             log.warning("%s, %s: no %s file is given, though other rows have one.", path, lines_text(lacking), name)

@@ -10,12 +10,23 @@ from myofuse.core.errors import MyofuseError, name_choices
 from myofuse.core.recording import Split
 from myofuse.datasets.manifest.paths import find_file, find_files
 from myofuse.datasets.manifest.problems import Problems
-from myofuse.datasets.manifest.vocabulary import COLUMNS, INPUTS, SPLITS, STREAMS, Spellings, column_named, misspelt
-from myofuse.io.text.cells import SECONDS_PER_UNIT, label_text, name_key
+from myofuse.datasets.manifest.sensors import SENSORS, is_sensor_name
+from myofuse.datasets.manifest.vocabulary import (
+    COLUMNS,
+    INPUTS,
+    SPLITS,
+    STREAM_SETTINGS,
+    Spellings,
+    column_named,
+    identity,
+    misspelt,
+)
+from myofuse.io.text.cells import SECONDS_PER_UNIT, label_text, name_key, split_unit
 from myofuse.io.text.records import Records, read_records
 from myofuse.io.text.sheet import Row
 
 _EMPTY = ("-", "na", "n/a", "nan")
+_PATH = re.compile(r".*\w\.[A-Za-z]\w{1,3}")
 _HZ_PER_UNIT = {"hz": 1.0, "fps": 1.0, "khz": 1e3, "mhz": 1e6}
 
 
@@ -38,11 +49,17 @@ class Entry:
     subject: str
     session: str
     label: str | None
+    inputs: Sequence[str] = INPUTS  # with the manifest's other sensors
     repetition: int | None = None
     split: Split | None = None
     sources: dict[str, Source] = field(default_factory=dict)
     events: Path | None = None
     depth_rate_hz: float | None = None
+
+    @property
+    def streams(self) -> list[str]:
+        """Those for which it names files, the inputs first."""
+        return [name for name in (*self.inputs, "markers", "targets") if name in self.cells]
 
 
 class Table:
@@ -52,9 +69,11 @@ class Table:
         self.path, self._folder, self._problems = path, path.parent, problems
         expected = "`subject` and a stream such as `emg`"
         self._records = read_records(path, lambda title: bool(column_named(title)), expected, encoding)
-        self._places = _find_columns(self._records, problems)
-        if not self._places.keys() & set(INPUTS):
-            problems.add(self._records.header.line, "", f"no column names signal files. Add {' or '.join(INPUTS)}.")
+        sensors = _find_sensors(self._records, self._folder)
+        self._places, self.inputs = _find_columns(self._records, sensors, problems), (*INPUTS, *sensors)
+        if not self._places.keys() & set(self.inputs):
+            known = ", ".join(INPUTS)
+            problems.add(self._records.header.line, "", f"no column names signal files. Add {known}, imu or force.")
             problems.raise_if_any()
         if not self._records.rows:
             raise MyofuseError(f"{path}: lists no recordings. Add a row for each, or draft them with `myofuse init`.")
@@ -68,7 +87,7 @@ class Table:
 
     def listed_files(self) -> Iterator[Path]:
         for entry in self.entries:
-            for column in entry.cells.keys() & {*STREAMS, "events"}:
+            for column in entry.cells.keys() & {*entry.streams, "events"}:
                 with suppress(MyofuseError):
                     yield from find_files(self._folder, entry.cells[column])
 
@@ -81,13 +100,15 @@ class Table:
                 row.line, "", f"has more cells than the {width} columns. Name the column, or quote cells with commas."
             )
         subject, session, label = (label_text(cells.get(column, "")) for column in ("subject", "session", "label"))
-        return Entry(row.line, cells, self._subjects(subject), self._sessions(session), self.labels(label) or None)
+        facts = self._subjects(subject), self._sessions(session), self.labels(label) or None
+        return Entry(row.line, cells, *facts, self.inputs)
 
     def complete(self, entry: Entry, with_truth: bool) -> None:
         """Read the row's other cells. A stream with a faulty cell gets no source, so that one fault is told once."""
         cells = entry.cells
-        if not cells.keys() & set(INPUTS):
-            self._problems.add(entry.line, next(filter(self._places.__contains__, INPUTS)), "is empty. Name a file.")
+        if not cells.keys() & set(self.inputs):
+            first = next(name for name in self.inputs if name in self._places)
+            self._problems.add(entry.line, first, "is empty. Name a file.")
         if with_truth and "subject" in self._places and not entry.subject:
             self._problems.add(entry.line, "subject", "is empty. Name the person in every row.")
         if cell := cells.get("repetition"):
@@ -105,9 +126,9 @@ class Table:
                 entry.events = find_file(self._folder, cell)
         with self._problems.noting(entry.line, "amode_depth_rate"):
             entry.depth_rate_hz = self._rate(cells, "amode_depth_rate")
-        for stream in filter(cells.__contains__, STREAMS):
+        for stream in entry.streams:
             # Targets in an input's file are needed even so, to keep their channels out of the input.
-            if with_truth or stream in INPUTS or cells[stream] in map(cells.get, INPUTS):
+            if with_truth or stream in self.inputs or cells[stream] in map(cells.get, self.inputs):
                 self._add_source(entry, stream)
 
     def _add_source(self, entry: Entry, stream: str) -> None:
@@ -136,18 +157,43 @@ class Table:
         return self._records.quantity(cells[column], self._places[column], scales, unit) if column in cells else None
 
 
-def _find_columns(records: Records, problems: Problems) -> dict[str, int]:
+def _find_sensors(records: Records, folder: Path) -> list[str]:
+    """The columns of further streams. One called `force` may as well hold notes, so its cells must name files."""
+    names = [name_key(split_unit(title)[0]) for title in records.header.cells]
+    present, spelt = set(filter(None, map(column_named, names))), set(map(identity, names))
+    return [
+        name
+        for place, name in enumerate(names)
+        if name in SENSORS or any(identity(f"{name}_{setting}") in spelt for setting in STREAM_SETTINGS)
+        if not column_named(name) and is_sensor_name(name, present)
+        if any(_names_files(folder, row.cell(place)) for row in records.rows)
+    ]
+
+
+def _names_files(folder: Path, cell: str) -> bool:
+    with suppress(MyofuseError):
+        return bool(_PATH.fullmatch(cell)) or all(path.is_file() for path in find_files(folder, cell))
+    return False
+
+
+def _find_columns(records: Records, sensors: Sequence[str], problems: Problems) -> dict[str, int]:
     titles, line = records.header.cells, records.header.line
-    absent = [column for column in COLUMNS if column not in map(column_named, titles)]
+    further = [*sensors, *(f"{name}_{setting}" for name in sensors for setting in STREAM_SETTINGS)]
+    columns = [column_named(title, further) for title in titles]
+    absent = [column for column in (*COLUMNS, *further) if column not in columns]
     places: dict[str, int] = {}
-    for place, title in enumerate(titles):
-        column = column_named(title)
+    for place, (title, column) in enumerate(zip(titles, columns, strict=True)):
         if not column and (column := misspelt(title, absent)):
-            problems.add(line, "", f"there is no column '{title}'. Did you mean '{column}'?")
+            stream, _, setting = name_key(title).rpartition("_")
+            is_orphan = stream in SENSORS.keys() - set(sensors) and setting in STREAM_SETTINGS
+            hint = f" Or add a column '{stream}' that names its files." * is_orphan
+            problems.add(line, "", f"there is no column '{title}'. Did you mean '{column}'?{hint}")
         if column in places:
             problems.add(line, "", f"the column '{column}' is there twice. Remove one.")
         elif column:
             places[column] = place
         elif title:
-            problems.notes.append(f"The column '{title}' is not one that myofuse reads.")
+            has_files = any(_PATH.fullmatch(row.cell(place)) for row in records.rows)
+            hint = f" If its files are a sensor's, add a column {name_key(title)}_channels." * has_files
+            problems.notes.append(f"The column '{title}' is not one that myofuse reads.{hint}")
     return places

@@ -12,7 +12,7 @@ from myofuse.datasets.manifest.entries import Entry
 from myofuse.datasets.manifest.events import read_events, stretches_within
 from myofuse.datasets.manifest.problems import Problems
 from myofuse.datasets.manifest.streams import Reading, RowFiles
-from myofuse.datasets.manifest.vocabulary import INPUTS, STREAMS
+from myofuse.datasets.manifest.vocabulary import STREAMS
 from myofuse.io.masking import is_bad
 
 
@@ -37,7 +37,7 @@ class Opener:
                 listed, marks = [each for each in listed if not is_bad(each)], list(filter(is_bad, listed))
         files = RowFiles(entry, self.reading, marks)
         streams = self._streams(entry, files)
-        is_whole = streams.keys() >= entry.cells.keys() & set(STREAMS if self.with_truth else INPUTS)
+        is_whole = all(name in streams for name in entry.streams if self.with_truth or name in entry.inputs)
         if marks and not listed:  # the list only masks, so the row may have its labels from elsewhere
             entry = replace(entry, cells={key: cell for key, cell in entry.cells.items() if key != "events"})
         if streams and is_whole:
@@ -50,11 +50,11 @@ class Opener:
 
     def _streams(self, entry: Entry, files: RowFiles) -> dict[str, Stream]:
         streams = {}
-        # Those that name their channels choose first, and the others get what is left.
-        for name, source in sorted(entry.sources.items(), key=lambda item: not item[1].channels):
-            if self.with_truth or name in INPUTS or source.channels:
+        # Those that name their channels choose first, then the further sensors, and the others get what is left.
+        for name, source in sorted(entry.sources.items(), key=lambda item: (not item[1].channels, item[0] in STREAMS)):
+            if (is_kept := self.with_truth or name in entry.inputs) or source.channels:
                 with self.problems.noting(entry.line, name, source.cell):
-                    if (stream := files.stream(name)) is not None and (self.with_truth or name in INPUTS):
+                    if (stream := files.stream(name)) is not None and is_kept:
                         streams[name] = self._finish(name, stream, entry, name)
         if "emg" in streams:
             with self.problems.noting(entry.line, "emg_layout"):
@@ -66,7 +66,7 @@ class Opener:
                 except MyofuseError as error:
                     raise MyofuseError(f"{error} They are set in data.options.fingers.") from error
                 streams["targets"] = self._finish("targets", angles, entry, "markers")
-        return {name: streams[name] for name in STREAMS if name in streams}
+        return {name: streams[name] for name in (*entry.streams, "targets") if name in streams}
 
     def _laid_out(self, emg: Stream, entry: Entry) -> Stream:
         """A decoder keeps one layout, so rows must agree, or it would depend on which of them is fitted on first."""

@@ -15,6 +15,7 @@ from myofuse.core.recording import Event, Recording, Stream
 from myofuse.datasets.manifest.channels import channels_of, choose_channels, gather, join
 from myofuse.datasets.manifest.entries import Entry, Source
 from myofuse.datasets.manifest.muscles import Looks, Sorted
+from myofuse.datasets.manifest.sensors import sensor_channels
 from myofuse.datasets.manifest.vocabulary import STREAMS, identity
 from myofuse.io import read_unsorted
 from myofuse.io.base import Columns, MissingRateError, ReadOptions, parsing, same_rate
@@ -23,10 +24,11 @@ from myofuse.io.masking import count_masked, is_bad
 from myofuse.io.sorting import Place
 from myofuse.io.text.cells import label_text
 from myofuse.io.text.plain import events_of_runs, is_bookkeeping, is_label_name
-from myofuse.io.titles import LABEL
+from myofuse.io.titles import CLOCK, COUNTER, EMG, LABEL, kind_of
 
 log = logging.getLogger(__name__)
 
+_NO_SENSOR = (CLOCK, COUNTER, EMG, LABEL)
 _AXIS = re.compile(r"(.+?)[\s_.:-]*([xyz])", re.IGNORECASE)
 
 
@@ -45,7 +47,7 @@ class RowFiles:
     def __init__(self, entry: Entry, reading: Reading, marks: Sequence[Event] = ()) -> None:
         """`marks` are events on the row's clock, of which the bad ones are masked."""
         self._entry, self._reading, self._marks = entry, reading, marks
-        self._first = entry.sources.get(next((name for name in STREAMS if name in entry.cells), ""))
+        self._first = entry.sources.get(next(iter(entry.streams), ""))
         self._read: dict[tuple[Path, float | None], Recording | None] = {}
         self._taken: dict[Path, set[Place]] = defaultdict(set)
         self._bookkeeping: dict[Path, set[Place]] = defaultdict(set)
@@ -119,8 +121,12 @@ class RowFiles:
         fitting = {key: stream for key, stream in shaped.items() if stream is not None}
         likely, taken = _likely(name, fitting), self._taken[path]
         is_emg = name == "emg"
-        is_table = name in ("emg", "targets", "ultrasound") and (is_emg or cell)
-        others = [each for key, each in self._entry.sources.items() if key != name and path in each.files]
+        is_table = name not in ("amode", "bmode", "markers") and (is_emg or cell)
+        sharing = {key: each for key, each in self._entry.sources.items() if key != name and path in each.files}
+        others = [each for key, each in sharing.items() if key in STREAMS]
+        if name not in STREAMS and not cell:
+            is_own = name in fitting or (len(likely) == 1 and not sharing)
+            return self._sensor(name, fitting, likely if is_own else [], taken)
         # What a table does not title as EMG belongs, as a whole, to a stream that shares it and names no channels.
         is_ceded = is_emg and not cell and "other" in fitting and any(not each.channels for each in others)
         ceded = channels_of(fitting, "other") if is_ceded else []
@@ -149,6 +155,17 @@ class RowFiles:
         # Markers and echoes that were folded out of a table are numbered differently from its columns.
         taken.update(each for each in chosen if fitting[each.stream] is streams[each.stream])
         return gather(fitting, chosen)
+
+    def _sensor(self, name: str, streams: Mapping[str, Stream], own: Sequence[str], taken: set[Place]) -> Stream:
+        """All the signals of a table that is the sensor's `own`, or else the channels that are said to be its."""
+        whole = [each for key in own for each in channels_of(streams, key)]
+        whole = [each for each in whole if kind_of(streams[each.stream].channels[each.place]) not in _NO_SENSOR]
+        if not (chosen := [each for each in whole or sensor_channels(name, streams) if each not in taken]):
+            titles = [title for stream in streams.values() for title in stream.channels]
+            held = f"It has {', '.join(titles[:24])}; name them in {name}_channels" if titles else "Give a table"
+            raise MyofuseError(f"none of its channels is clearly {name}. {held}.")
+        taken.update(chosen)
+        return gather(streams, chosen)
 
     def _muscles(self, path: Path, kinds: Sorted, streams: Mapping[str, Stream], stored: list[Place]) -> list[Place]:
         muscles, columns = kinds.unlisted(stored), _columns(streams)

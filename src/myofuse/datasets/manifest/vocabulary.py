@@ -10,11 +10,12 @@ from myofuse.io.text.cells import name_key, split_unit
 MANIFEST_NAME = "recordings.csv"
 INPUTS = ("emg", "amode", "bmode", "ultrasound")
 STREAMS = (*INPUTS, "markers", "targets")
+STREAM_SETTINGS = ("rate", "channels", "offset")
 FACTS = ("subject", "session", "repetition", "label", "split")
 COLUMNS = (
     *FACTS,
     *STREAMS,
-    *(f"{stream}_{setting}" for stream in STREAMS for setting in ("rate", "channels", "offset")),
+    *(f"{stream}_{setting}" for stream in STREAMS for setting in STREAM_SETTINGS),
     "emg_layout",
     "amode_depth_rate",
     "events",
@@ -38,8 +39,9 @@ def identity(name: str) -> str:
 _BY_IDENTITY = {identity(column): column for column in COLUMNS}
 
 
-def column_named(title: str) -> str | None:
-    return _BY_IDENTITY.get(identity(split_unit(title)[0]))
+def column_named(title: str, further: Sequence[str] = ()) -> str | None:
+    key = identity(split_unit(title)[0])
+    return _BY_IDENTITY.get(key) or next((column for column in further if identity(column) == key), None)
 
 
 def misspelt(name: str, known: Sequence[str]) -> str | None:
