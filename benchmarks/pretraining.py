@@ -1,10 +1,10 @@
 """What a pretrained gesture decoder is worth to a new person, on real recordings from other labs.
 
-python -m benchmarks.pretraining strangers DATASET [--checkpoint C] [--subjects S ...] [--worn-anyhow]
+python -m benchmarks.pretraining uncalibrated DATASET [--checkpoint C] [--subjects S ...] [--worn-anyhow]
 python -m benchmarks.pretraining seconds [--checkpoint C] [--plot FILE.png]
 python -m benchmarks.pretraining people [--plot FILE.png]
 
-`strangers` follows without any calibration. `seconds` adapts on the first seconds of each gesture, beside `gesture`
+`uncalibrated` follows without any calibration. `seconds` adapts on the first seconds of each gesture, beside `gesture`
 fitted on the same. `people` pretrains on more and more of myo_readings, and measures both on myo_days.
 """
 
@@ -44,7 +44,7 @@ def worn_anyhow(session: Sequence[Recording], rng: np.random.Generator) -> list[
     return [replace(each, streams={"emg": stream}) for each, stream in zip(session, streams, strict=True)]
 
 
-def strangers(decoder: Decoder, sessions: Iterable[list[Recording]]) -> Iterator[dict[str, object]]:
+def uncalibrated(decoder: Decoder, sessions: Iterable[list[Recording]]) -> Iterator[dict[str, object]]:
     """Accuracy in each session, from its first window, and from when each gesture has been shown once."""
     for session in sessions:
         hits = {
@@ -99,7 +99,7 @@ def by_people() -> dict[str, pd.DataFrame]:
         chosen = [replace(each, split="train") for index in shuffled[:count] for each in readings[index]]
         decoder = myofuse.fit(chosen, "gesture_pretrain", trainer={"enable_progress_bar": False})
         adapted = [calibrated(decoder, own, 1, False) for own in group_by(days, lambda each: each.subject).values()]
-        rows[count] = pd.DataFrame(strangers(decoder, sessions)).mean(numeric_only=True).drop("fixed")
+        rows[count] = pd.DataFrame(uncalibrated(decoder, sessions)).mean(numeric_only=True).drop("fixed")
         rows[count]["adapted on 1 s, not following"] = pd.DataFrame(adapted)["adapted"].mean()
         print(f"{count} people:", rows[count].round(1).to_dict(), flush=True)
     return {"myo_days": pd.DataFrame(rows).T}
@@ -122,7 +122,7 @@ def plot(tables: Mapping[str, pd.DataFrame], label: str, path: str) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("part", choices=["strangers", "seconds", "people"])
+    parser.add_argument("part", choices=["uncalibrated", "seconds", "people"])
     parser.add_argument("dataset", nargs="?", default="myo_days")
     parser.add_argument("--checkpoint", default="myo_armband")
     parser.add_argument("--subjects", nargs="+")
@@ -131,11 +131,11 @@ def main() -> None:
     options = parser.parse_args()
     logging.disable(logging.WARNING)
     decoder = Decoder.load(options.checkpoint)
-    if options.part == "strangers":
+    if options.part == "uncalibrated":
         recordings = myofuse.load_dataset(options.dataset, subjects=options.subjects)
         sessions = sessions_of(as_known([each for each in recordings if each.split == "test"], decoder), seed=0)
         rng = np.random.default_rng(0)
-        scores = strangers(decoder, (worn_anyhow(each, rng) if options.worn_anyhow else each for each in sessions))
+        scores = uncalibrated(decoder, (worn_anyhow(each, rng) if options.worn_anyhow else each for each in sessions))
         table = pd.DataFrame(scores).groupby("subject").mean()
         print(pd.concat([table, table.agg(["mean", "median", "min"])]).round(1).to_string())
         return

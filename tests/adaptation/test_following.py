@@ -3,6 +3,7 @@
 import json
 import logging
 import pickle
+from copy import deepcopy
 from dataclasses import replace
 
 import numpy as np
@@ -31,6 +32,7 @@ MUSCLES = {
     "extend": [(5, 30)],
 }
 ROUND = list(MUSCLES)
+ONE_EPOCH = {"max_epochs": 1}
 
 
 def held(label, rng, turn=0.0, seconds=HOLD_S, channels=8):
@@ -263,7 +265,7 @@ def test_predict_and_replay_follow(decoder, tmp_path, capsys):
     assert (rows[0]["belief"]["turn_deg"], rows[-1]["belief"]["turn_deg"]) == (0, 45)
 
 
-def test_the_chart_is_the_matrix_logarithm_and_a_turn_reorders_it():
+def test_a_log_euclidean_vector_is_the_matrix_logarithm_and_a_turn_reorders_it():
     samples = np.random.default_rng(0).standard_normal((8, 50))
     space, covariance, ring = LogEuclidean(1, 8), samples @ samples.T, Electrodes.of("ring", 8)
     vector = space.vectors(covariance[None])
@@ -301,9 +303,27 @@ def test_a_layout_that_does_not_fit_is_refused(layout):
         Stream(np.zeros((10, 6)), RATE, layout=layout)
 
 
+def test_a_motion_snapshot_keeps_the_levels_by_which_channels_are_judged():
+    samples = session(1)
+    targets = Stream(np.abs(samples[:, :1]), RATE, ["angle"])
+    trials = [Recording({"emg": Stream(samples, RATE, layout="ring"), "targets": targets}, "trial")]
+    fitted = myofuse.fit(trials, myofuse.Recipe.named("motion").changed({"fit.validation_share": 0}), trainer=ONE_EPOCH)
+    before, after = (each.frontends["emg"].baseline.tensors for each in (fitted, fitted.stream(follow=True).snapshot()))
+    assert after.keys() == before.keys()
+    assert torch.equal(after["channel_levels"], before["channel_levels"])
+
+
+def test_a_network_names_its_follower(decoder):
+    own = deepcopy(decoder)
+    for name, cause in [(None, "model.adapter"), ("gesture", "mean 'gestures'"), ("envelopes", "lacks adapter.emg")]:
+        own.network.follower = name
+        with pytest.raises(MyofuseError, match=f"cannot follow.*{cause}"):
+            own.stream(follow=True)
+
+
 def test_a_fused_motion_decoder_follows_and_so_does_its_snapshot():
     hand = myofuse.load_dataset("simulated_hand", cycles=1)
-    fitted = myofuse.fit(hand[:2], "motion", trainer={"max_epochs": 1})
+    fitted = myofuse.fit(hand[:2], "motion", trainer=ONE_EPOCH)
     streams = {name: hand[0].streams[name].between(0, 1) for name in fitted.frontends}
     live = fitted.stream(follow=True, stall_s=None)
     rows = pd.concat([live.push(**{name: stream}) for name, stream in streams.items()], ignore_index=True)

@@ -10,12 +10,11 @@ from scipy.ndimage import gaussian_filter
 from myofuse import Decoder, MyofuseError, Recording, Stream
 from myofuse.adaptation.envelopes import EnvelopeFollower
 from myofuse.adaptation.video import VideoFollower
-from myofuse.core.electrodes import Electrodes
 from myofuse.data.moved_probe import move_probe
 from myofuse.features.base import STAGES, Signal
 from myofuse.inference.framing import frames_of
 
-RATE_HZ, BEAT = 20, 5
+RATE_HZ, INTERVAL = 20, 5
 # Six movements, each a bump of activity at its own place among eight electrodes.
 MOVEMENTS = np.random.default_rng(0).uniform(0.3, 1, (6, 8)) * np.exp(
     -((np.arange(8) - np.array([1, 2, 2.5, 4, 5, 6])[:, None]) ** 2) / 3
@@ -56,11 +55,12 @@ def error(decoder, samples, expected):
 
 
 def follower_after(decoder, samples, layout="ring"):
-    electrodes = Electrodes.of(layout, samples.shape[1])
-    follower = EnvelopeFollower(deepcopy(decoder), "emg", decoder.frontends["emg"].baseline.tensors, electrodes)
+    decoder = deepcopy(decoder)
+    decoder.frontends["emg"].spec["layout"] = layout
+    follower = EnvelopeFollower(decoder)
     with torch.inference_mode():
-        for beat in features(decoder, samples).split(BEAT):
-            follower.observe(beat)
+        for interval in features(decoder, samples).split(INTERVAL):
+            follower.observe(interval)
     return follower
 
 
@@ -169,12 +169,12 @@ def moved(recording, down, right):
 
 
 def video_follower(decoder):
-    return VideoFollower(deepcopy(decoder), "bmode", decoder.frontends["bmode"].baseline.tensors, Electrodes(0))
+    return VideoFollower(deepcopy(decoder))
 
 
 def corrected(follower, frames, size=1000):
     chunks = np.split(frames, range(size, len(frames), size))
-    return np.concatenate([follower.correct(each, np.zeros(len(each))) for each in chunks])
+    return np.concatenate([follower.correct(each) for each in chunks])
 
 
 @pytest.fixture(scope="module")

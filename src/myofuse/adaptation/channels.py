@@ -1,13 +1,13 @@
 """Noticing an electrode that has gone flat, saturates, or fills with hum."""
 
 from collections import deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from myofuse.adaptation.follower import BEAT_S
+from myofuse.adaptation.follower import INTERVAL_S
 from myofuse.core.recording import Stream
 from myofuse.inference.frontend import Frontend
 
@@ -21,14 +21,19 @@ _CLIPPED, _HUMMING = (0.5, 0.1), (0.6, 0.3)
 _BLOCKS_TO_RETURN = 8
 
 
+def too_many_bad(bad: int, channels: int) -> bool:
+    """So many at once are a band that is off or shaken, and the few left could not stand in for them."""
+    return 2 * bad > channels
+
+
 class ChannelWatch:
-    """Judges raw samples in blocks of a beat, against what `remember` saw in training, or else against each other.
+    """Judges raw samples in blocks of one interval, against what `remember` saw in training or else against each other.
 
     `verdicts` gets (time, each channel's index into `CAUSES`) whenever that changes.
     """
 
-    def __init__(self, frontend: Frontend, baseline: Mapping[str, Tensor]) -> None:
-        self._blocks = _Blocks(frontend)
+    def __init__(self, frontend: Frontend) -> None:
+        self._blocks, baseline = _Blocks(frontend), frontend.baseline.tensors
         self._levels, idle = None, np.full(frontend.shape, np.nan)
         if "channel_levels" in baseline:
             self._levels = baseline["channel_levels"].tolist()
@@ -102,7 +107,7 @@ def _levels_among(block: np.ndarray, variances: np.ndarray) -> tuple[float, floa
 
 class _Blocks:
     def __init__(self, frontend: Frontend) -> None:
-        self.length = max(2, round(BEAT_S * frontend.rate_hz))
+        self.length = max(2, round(INTERVAL_S * frontend.rate_hz))
         audible = [each for each in _MAINS_HZ if each < frontend.rate_hz / 2 and not frontend.spec["is_envelope"]]
         phases = 2 * np.pi * np.outer(audible, np.arange(self.length) / frontend.rate_hz)
         self._waves = np.cos(phases) / self.length, np.sin(phases) / self.length

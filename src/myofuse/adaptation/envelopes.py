@@ -5,20 +5,18 @@ from collections.abc import Mapping, Sequence
 from itertools import product
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from myofuse.adaptation.follower import Follower
+from myofuse.adaptation.follower import EmgFollower, stored
 from myofuse.core.electrodes import Electrodes
 from myofuse.core.recording import Stream
 from myofuse.inference.adapters import Belief, Segments
 from myofuse.inference.frontend import Frontend
 from myofuse.inference.pipeline import Pipeline
-from myofuse.models.motion import Motion
 
 # These treat all channels alike and pass a gain on unchanged, so a turn or a gain can be undone after them.
 _TRANSPARENT_STAGES = {"butterworth", "envelope"}
-# The average to go by: smooth, yet over within a beat or two, so that it does not depend on what came before.
+# The average to go by: smooth, yet over within an interval or two, so that it does not depend on what came before.
 _AVERAGE_S = 0.15
 # Enough for a hundred frames a pattern, and few enough to cluster in a tenth of a second.
 _MOST_FRAMES = 8000
@@ -32,39 +30,41 @@ _BEYOND_EDGE_SD = 0.7
 _FLOOR = 0.02
 # A lost channel is inferred through this many principal components, with this variance left to each scaled feature.
 _COMPONENTS, _UNEXPLAINED = 24, 0.1
-# A beat whose squared distance from the patterns is above this for each channel is an artefact, and teaches nothing.
+# An interval whose squared distance from the patterns is above this for each channel is an artefact, and is dropped.
 _STRANGE = 4.0
+
+_BY_CHANNEL = ("log_floor", "components", "means", "variances", "directions")  # what `remember` keeps
 
 # How far log gains are expected to be off.
 _GAIN_SD = 0.3
 # Repeats of one pattern share their errors, so however often it is seen it counts for less than one independent frame:
-# for half of one after the first number of beats. After the second it is no longer new.
-_HALF_WORTH_BEATS, _FAMILIAR_BEATS = 4, 12
-# Gains are forgotten over this many beats of new patterns. A long rest, which brings none, forgets nothing.
-_MEMORY_BEATS = 60
+# for half of one after the first number of intervals. After the second it is no longer new.
+_HALF_WORTH_COUNT, _FAMILIAR_COUNT = 4, 12
+# Gains are forgotten over this many intervals of new patterns. A long rest, which brings none, forgets nothing.
+_MEMORY_INTERVALS = 60
 # Effort alone moves the estimates. They are phased in as the largest log gain goes from the one to the other.
 _PHASE_IN = (0.15, 0.25)
 
-# In log likelihood: what one beat, and all beats of one pattern, can count for a shift; and what it takes to win.
-# So it takes three patterns, and neither rest nor a held posture can turn the ring.
-_BEAT_EVIDENCE, _PATTERN_EVIDENCE, _DECISIVE = 3.0, 10.0, 25.0
-# Each beat favours the present shift by this much, so that chance leads die away.
+# In log likelihood: what one interval, and all intervals of one pattern, can count for a shift; and what it takes to
+# win. So it takes three patterns, and neither rest nor a held posture can turn the ring.
+_INTERVAL_EVIDENCE, _PATTERN_EVIDENCE, _DECISIVE = 3.0, 10.0, 25.0
+# Each interval favours the present shift by this much, so that chance leads die away.
 _INERTIA = 0.5
 
 
-class EnvelopeFollower(Follower):
+class EnvelopeFollower(EmgFollower):
     """Matches log envelopes with patterns from the training data, at every shift of the electrodes.
 
     Each shift has its own gains, and gathers evidence against the present one as in a CUSUM test. The winner's gains go
     into the frontend's scaling, and its order of channels into that and the network's first layer.
     """
 
-    def __init__(
-        self, decoder: Pipeline, modality: str, baseline: Mapping[str, Tensor], electrodes: Electrodes
-    ) -> None:
-        super().__init__(decoder, modality, baseline, electrodes)
-        frontend = decoder.frontends[modality]
-        self._baseline = {name: tensor.double().numpy() for name, tensor in baseline.items()}
+    writes = ("adapter.emg.weight",)
+
+    def __init__(self, decoder: Pipeline) -> None:
+        super().__init__(decoder)
+        frontend, electrodes = self.frontend, self.electrodes
+        self._baseline = {name: values.astype(float) for name, values in self.baseline.items()}
         self._average, self._power = _average_of(frontend), _power_of(frontend)
         self._mean, self._deviation, self._weight = (each.copy() for each in self._weights())
         self._shifts, self._held = _shifts_of(electrodes), 0
@@ -74,30 +74,29 @@ class EnvelopeFollower(Follower):
         beyond_edge = np.take_along_axis(carriers, self._sources, axis=1) != np.arange(electrodes.channels)
         self._mixtures = _Mixtures(self._baseline, self._sources, beyond_edge)
         # (shifts, patterns): the evidence for each shift over the present one, and against it.
-        self._for, self._against = np.zeros((2, len(self._shifts), len(baseline["means"])))
+        self._for, self._against = np.zeros((2, len(self._shifts), len(self.baseline["means"])))
 
     @classmethod
-    def suits(cls, decoder: Pipeline, modality: str) -> bool:
-        spec = decoder.frontends[modality].spec
+    def suits(cls, decoder: Pipeline) -> bool:
+        spec = decoder.frontends["emg"].spec
         stages = [stage["name"] for stage in spec["stages"]]
         return (
-            modality == "emg"
-            and isinstance(decoder.network, Motion)
-            and stages[-1:] == ["averages"]
+            stages[-1:] == ["averages"]
             and set(stages[:-1]) <= _TRANSPARENT_STAGES
             and spec["features"]["name"] == "root"
             and spec["scaling"] == "element"
         )
 
     @classmethod
-    def remember(cls, frontend: Frontend, streams: Sequence[Stream], stretches: Segments) -> dict[str, Tensor]:
-        frames = _spread_frames(stretches, frontend.feature_shape)
+    def remember(cls, frontend: Frontend, streams: Sequence[Stream], segments: Segments) -> dict[str, Tensor]:
+        frames = _spread_frames(segments, frontend.feature_shape)
         envelopes = frames[:, _average_of(frontend)] ** (1 / _power_of(frontend))
         floor = np.full(envelopes.shape[1], _FLOOR * np.median(envelopes.mean(0)) or 1.0)
         scaled = (frames - frontend.mean.cpu().numpy()) / frontend.deviation.cpu().numpy()
         components, _ = _principal(np.where(np.isfinite(scaled), scaled, 0).reshape(len(frames), -1), _COMPONENTS)
         patterns = _find_patterns(np.log(np.maximum(envelopes, floor)))
-        return _stored({"log_floor": np.log(floor), "components": components.reshape(-1, *frames.shape[1:])} | patterns)
+        kept = {"log_floor": np.log(floor), "components": components.reshape(-1, *frames.shape[1:])} | patterns
+        return stored(kept, np.float16)  # logarithms and standard scores need no more
 
     @property
     def belief(self) -> Belief:
@@ -133,13 +132,13 @@ class EnvelopeFollower(Follower):
 
     def finish(self, snapshot: Pipeline) -> None:
         sources, log_gains = self._sources[self._held], self._log_gains()
-        moved = {name: values[..., sources] for name, values in self._baseline.items()}
+        moved = {name: self._baseline[name][..., sources] for name in _BY_CHANNEL}
         moved |= {name: moved[name] + log_gains for name in ("means", "log_floor")}
-        snapshot.frontends[self.modality].baseline.keep(_stored(moved))
+        self._change_baseline(snapshot, stored(moved, np.float16))
 
     def _weigh(self, leads: np.ndarray, shares: np.ndarray) -> None:
         """Credit each shift's lead to the patterns that it saw; a loss wears down all that it has gathered."""
-        leads = (leads - _INERTIA).clip(-_BEAT_EVIDENCE, _BEAT_EVIDENCE)[:, None]
+        leads = (leads - _INERTIA).clip(-_INTERVAL_EVIDENCE, _INTERVAL_EVIDENCE)[:, None]
         left = 1 + leads.clip(max=0) / np.maximum(self._for.sum(1, keepdims=True), 1e-9)
         self._for = np.minimum(self._for * left.clip(0) + shares * leads.clip(0), _PATTERN_EVIDENCE)
         self._against = (self._against - shares[self._held] * (leads + _INERTIA)).clip(0, _PATTERN_EVIDENCE)
@@ -150,9 +149,8 @@ class EnvelopeFollower(Follower):
 
     def _weights(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The decoder's own memory, which arrays can write to in any of torch's modes."""
-        frontend = self.decoder.frontends[self.modality]
-        weight = self.decoder.network.get_parameter(f"adapter.{self.modality}.weight")
-        return frontend.mean.numpy(), frontend.deviation.numpy(), weight.detach().numpy()
+        weight = self.decoder.network.get_parameter("adapter.emg.weight")
+        return self.frontend.mean.numpy(), self.frontend.deviation.numpy(), weight.detach().numpy()
 
     def _rescale(self) -> None:
         sources, factors = self._sources[self._held], np.exp(self._power * self._log_gains())
@@ -183,7 +181,7 @@ class _Mixtures:
         self._variances += beyond_edge[:, None] * _BEYOND_EDGE_SD**2
         self.log_gains = np.zeros(sources.shape)
         self._counts = np.zeros(self._means.shape[:2])
-        self._offsets = np.zeros_like(self._means)  # of the beats that each pattern took, from its mean
+        self._offsets = np.zeros_like(self._means)  # of the intervals that each pattern took, from its mean
         self.use(np.ones(sources.shape[1], dtype=bool))
 
     def use(self, good: np.ndarray) -> None:
@@ -195,7 +193,7 @@ class _Mixtures:
         self._log_volumes = np.log(self._variances) @ good / 2 + np.log(roots.diagonal(axis1=2, axis2=3)).sum(2)
 
     def learn(self, envelope: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each shift's log likelihood before learning, and its patterns' shares in the beat: none if it is strange."""
+        """Each shift's log likelihood before learning, and its patterns' shares in it: none for an outlier."""
         log_gains = self.log_gains[:, None]
         levels = np.log(np.maximum(envelope, np.exp(self._log_floor + self.log_gains)))
         offsets = np.where(self.good, levels[:, None] - self._means, log_gains)
@@ -205,11 +203,11 @@ class _Mixtures:
         shares = np.exp(densities - likelihoods[:, None])
         shares *= np.vecdot(shares, distances)[:, None] < _STRANGE * self.good.sum()
 
-        novelty = np.vecdot(shares, 1 - self._counts / _FAMILIAR_BEATS)[:, None]
-        self._counts = np.minimum(self._counts * (1 - novelty / _MEMORY_BEATS) + shares, _FAMILIAR_BEATS)
+        novelty = np.vecdot(shares, 1 - self._counts / _FAMILIAR_COUNT)[:, None]
+        self._counts = np.minimum(self._counts * (1 - novelty / _MEMORY_INTERVALS) + shares, _FAMILIAR_COUNT)
         self._offsets += (shares / np.maximum(self._counts, 1e-9))[..., None] * (offsets - self._offsets)
         # One step toward the most probable gains. The diagonal overstates the curvature, so it never overshoots.
-        worth = (self._counts / (self._counts + _HALF_WORTH_BEATS))[:, None]
+        worth = (self._counts / (self._counts + _HALF_WORTH_COUNT))[:, None]
         slope = worth @ self._over_covariance(self._offsets - log_gains) - log_gains / _GAIN_SD**2
         self.log_gains += (slope / (worth @ self._precisions + 1 / _GAIN_SD**2))[:, 0]
         return likelihoods, shares
@@ -241,15 +239,10 @@ def _shifts_of(electrodes: Electrodes) -> list[tuple[int, int]]:
     return list(product(along, across))
 
 
-def _stored(arrays: Mapping[str, np.ndarray]) -> dict[str, Tensor]:
-    """Logarithms and standard scores, for which half precision is enough."""
-    return {name: torch.from_numpy(values.astype(np.float16, order="C")) for name, values in arrays.items()}
-
-
-def _spread_frames(stretches: Segments, shape: tuple[int, ...]) -> np.ndarray:
+def _spread_frames(segments: Segments, shape: tuple[int, ...]) -> np.ndarray:
     """Evenly spaced frames, in bounded memory."""
     parts, step, seen = [np.zeros((0, *shape))], 1, 0
-    for features, _ in stretches:
+    for features, _ in segments:
         parts.append(features[-seen % step :: step].cpu().numpy().astype(np.float64))
         seen += len(features)
         while seen > step * _MOST_FRAMES:

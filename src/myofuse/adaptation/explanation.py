@@ -19,9 +19,9 @@ class Expectations:
     kindred_drift: float = 0.17
     likeness: float = 1.0
     rest_drift: float = 0.2
-    # How far one hold lies from its gesture's mean, one beat from its hold, and a second of training from the truth.
+    # How far one hold lies from its gesture's mean, an interval from its hold, and 1 s of training from the truth.
     hold: float = 0.2
-    beat: float = 0.35
+    interval: float = 0.35
     training_second: float = 0.1
     # Degrees of freedom of the Student distributions, and the distance, in variances, of what is no gesture at all.
     freedom: float = 40.0
@@ -39,7 +39,7 @@ class Expectations:
     # with some tone left in it would otherwise draw the gesture toward rest, and fire it.
     faint: float = 0.45
     firm: float = 0.75
-    # The power of its beats by which a cluster outweighs a single hold, for its label and for moving its gesture.
+    # The power of its intervals by which a cluster outweighs a single hold, for its label and for moving its gesture.
     repeats: float = 0.4
     lesson: float = 0.35
     eagerness: float = 0.45
@@ -55,7 +55,7 @@ class Explanation:
 
 _SHORTLIST, _EM_STEPS = 3, 2
 _TAUGHT_WORTH = 4.0  # of an unlabelled cluster
-_SEEN_BEATS = 3
+_SEEN_COUNT = 3
 
 
 class Explainer:
@@ -75,22 +75,22 @@ class Explainer:
         self._drift, self._precision = float(covariance.diagonal().mean()), np.linalg.inv(covariance).astype(np.float32)
 
     def explain(
-        self, clusters: np.ndarray, beats: np.ndarray, taught: np.ndarray, costs: np.ndarray, held: int
+        self, clusters: np.ndarray, counts: np.ndarray, taught: np.ndarray, costs: np.ndarray, held: int
     ) -> Generator[None, None, Explanation]:
         """`clusters` are (wholes, clusters, size). `taught` has each one's gesture, or -1, and `costs` each shift's.
 
-        It pauses, so that the work can be shared between ticks.
+        It pauses, so that the work can be shared between frames.
         """
         expect, (parts, gestures, size) = self.expect, self.means.shape
-        noise = (expect.hold + expect.beat / beats)[:, None]
+        noise = (expect.hold + expect.interval / counts)[:, None]
         pinned, is_taught = taught[:, None] == np.arange(gestures), (taught >= 0)[:, None]
-        weights = (1 + beats[:, None] / 12) ** expect.repeats / noise * np.where(is_taught, _TAUGHT_WORTH, 1)
+        weights = (1 + counts[:, None] / 12) ** expect.repeats / noise * np.where(is_taught, _TAUGHT_WORTH, 1)
         weights = weights.astype(np.float32)
 
         def fit(distances: np.ndarray) -> np.ndarray:
             return np.where(is_taught & ~pinned, -np.inf, self.log_likelihood(distances / (noise + self._drift)))
 
-        say = beats / (beats + _SEEN_BEATS) * np.where(is_taught[:, 0], _TAUGHT_WORTH, 1)
+        say = counts / (counts + _SEEN_COUNT) * np.where(is_taught[:, 0], _TAUGHT_WORTH, 1)
         at_first_sight = fit(self.distances(clusters, self.means)).max(2) @ say / max(1, say.sum() / 3) - costs
         shortlist = np.union1d(np.argsort(-at_first_sight)[:_SHORTLIST], held)
         clusters, means = clusters[shortlist // parts], self.means[shortlist % parts]
@@ -111,14 +111,14 @@ class Explainer:
 
         evidence = self._evidence(shares * weights, clusters, means, (~known).sum((1, 2))) - costs[shortlist]
         # Rest shows the noise of the electrodes more than the muscles, so it cannot turn the band alone.
-        has_moved = np.delete(beats @ shares, self.rest, axis=1).sum(1).max(initial=0) > 0.5
+        has_moved = np.delete(counts @ shares, self.rest, axis=1).sum(1).max(initial=0) > 0.5
         best = int(evidence.argmax() if has_moved else shortlist.searchsorted(held))
         clusters, means, shares = clusters[best], means[best], shares[best]
         lessons = shares * np.where(is_taught, 1, self._firmness(clusters, means))
-        lessons *= weights * expect.eagerness * (beats[:, None] / 4) ** expect.lesson
+        lessons *= weights * expect.eagerness * (counts[:, None] / 4) ** expect.lesson
         leads = at_first_sight[shortlist[best]] - at_first_sight
         leads[shortlist] = evidence[best] - evidence
-        seen = np.delete(beats @ shares, self.rest) >= _SEEN_BEATS
+        seen = np.delete(counts @ shares, self.rest) >= _SEEN_COUNT
         return Explanation(int(shortlist[best]), self._posterior(lessons, clusters, means)[0], int(seen.sum()), leads)
 
     def distances(self, clusters: np.ndarray, means: np.ndarray) -> np.ndarray:
@@ -144,7 +144,7 @@ class Explainer:
         return covariance @ pulls, covariance.diagonal(axis1=-2, axis2=-1), pulls
 
     def _evidence(
-        self, weights: np.ndarray, clusters: np.ndarray, means: np.ndarray, strangers: np.ndarray
+        self, weights: np.ndarray, clusters: np.ndarray, means: np.ndarray, outliers: np.ndarray
     ) -> np.ndarray:
         """For each shift. A gesture speaks once, however long it was held, so rest or one posture decides little."""
         expect, size = self.expect, means.shape[2]
@@ -152,7 +152,7 @@ class Explainer:
         totals = weights.sum(1) + 1e-6
         explained = (np.square(pulls).sum(2) / totals).sum(1)
         between = explained - (drifts * pulls).sum((1, 2))
-        within = (weights * squared_distances(clusters, means)).sum((1, 2)) - explained + 2 * size * strangers
+        within = (weights * squared_distances(clusters, means)).sum((1, 2)) - explained + 2 * size * outliers
         speakers = (totals / (totals + 1 / self._drift)).sum(1).mean() + 0.3
         misfit = np.maximum(between + expect.scatter * within, 0) / speakers
         return speakers * self.log_likelihood(misfit) - expect.parsimony * size / 2 * np.log1p(

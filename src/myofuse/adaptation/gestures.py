@@ -1,8 +1,9 @@
 """Following the gestures of a `CovarianceNet`."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from itertools import product
+from typing import cast
 
 import numpy as np
 import torch
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from myofuse.adaptation.explanation import Explainer, Explanation
 from myofuse.adaptation.follower import stored
-from myofuse.adaptation.learner import BEAT_NOISE, GestureLearner, ShiftEvidence, frames_of_beat
+from myofuse.adaptation.learner import INTERVAL_NOISE, GestureLearner, ShiftEvidence, spread_frames
 from myofuse.adaptation.memory import Memory
 from myofuse.adaptation.moving_head import MovingHead, MovingPrototypes
 from myofuse.core.electrodes import Electrodes
@@ -20,11 +21,10 @@ from myofuse.inference.frontend import Frontend
 from myofuse.inference.pipeline import Pipeline
 from myofuse.models.covariance_net import CovarianceNet
 from myofuse.models.log_euclidean import LogEuclidean
-from myofuse.models.population_net import PersonalNet
 
 _CLUSTERS = 48
 _OVERLOOKED = 0.72  # by clustering, of a change of effort, which is wide
-_JUMP = 6.0  # a beat this far from the last, in units of its noise, lies between two gestures
+_JUMP = 6.0  # an interval this far from the last, in units of its noise, lies between two gestures
 # Clusters are compared in a metric made of the scatter within and between gestures, of drift, and of plain noise.
 _WITHIN, _BETWEEN, _DRIFT, _NOISE = 0.15, 0.03, 0.6, 0.04
 
@@ -33,22 +33,20 @@ _SAME_PLACE = 0.6  # in electrodes: up to here a shift and a drift cannot be tol
 
 
 class GestureFollower(GestureLearner):
-    """Clusters the beats, explains the clusters as the fitted gestures shifted and drifted, and moves the network."""
+    """Clusters the intervals, explains them as the fitted gestures shifted and drifted, and moves the network."""
 
-    frames_a_stretch = 64  # overlapping windows add little to a mean
+    frames_a_segment = 64  # overlapping windows add little to a mean
+    writes: tuple[str, ...] = ("adapter.whitening", "metric.weight", "centres", "head.weight")
+    head_type = MovingHead
 
-    def __init__(
-        self, decoder: Pipeline, modality: str, baseline: Mapping[str, Tensor], electrodes: Electrodes
-    ) -> None:
-        super().__init__(decoder, modality, baseline, electrodes)
-        network = decoder.network
-        assert isinstance(network, CovarianceNet)
+    def __init__(self, decoder: Pipeline) -> None:
+        super().__init__(decoder)
+        network, baseline, electrodes = cast(CovarianceNet, decoder.network), self.baseline, self.electrodes
         self._space = space = LogEuclidean(*network.shape[:2])
-        self._gestures, self._means = baseline["gestures"].numpy(), baseline["means"].double().numpy()
-        self._scatter = baseline["scatter"].double().numpy()
-        self._correlations = None if space.is_whole else baseline["correlations"].float().numpy()
-        moving = MovingPrototypes if isinstance(network, PersonalNet) else MovingHead
-        self._head = moving(network, self._gestures, space.covariances(self._means, self._correlations))
+        self._gestures, self._means = baseline["gestures"], baseline["means"].astype(float)
+        self._scatter = baseline["scatter"].astype(float)
+        self._correlations = None if space.is_whole else baseline["correlations"]
+        self._head = self.head_type(network, self._gestures, space.covariances(self._means, self._correlations))
 
         # A channel read twice, at the end of a row, would leave the network a singular matrix unless it has many.
         reorders = electrodes.ring or network.adapter.mixing.shape[-1] < electrodes.channels
@@ -62,12 +60,12 @@ class GestureFollower(GestureLearner):
             self._whitened(np.array([space.shifted(self._means, electrodes, *part) for part in parts])),
             np.array([np.add(whole, part) for whole, part in product(self._wholes, parts)]),
             rest=rest,
-            seconds=baseline["frames"].numpy() * decoder.step_s,
+            seconds=baseline["frames"] * decoder.step_s,
         )
 
-        # A loud beat with far less of a pattern than any gesture has is noise.
+        # A loud interval with far less of a pattern than any gesture has is noise.
         plainest = np.delete(space.structure(self._means), rest).min(initial=np.inf)
-        self._least_structure = min(3 * BEAT_NOISE, (BEAT_NOISE + plainest) / 2)
+        self._least_structure = min(3 * INTERVAL_NOISE, (INTERVAL_NOISE + plainest) / 2)
         self._loud = (levels[rest] + np.delete(levels, rest).min(initial=np.inf)) / 2
 
         self._memory = Memory(_CLUSTERS, space.size, self._entries.shape)
@@ -78,15 +76,11 @@ class GestureFollower(GestureLearner):
         self._start_from(0)
 
     @classmethod
-    def suits(cls, decoder: Pipeline, modality: str) -> bool:
-        return isinstance(decoder.network, CovarianceNet) and super().suits(decoder, modality)
-
-    @classmethod
-    def remember(cls, frontend: Frontend, streams: Sequence[Stream], stretches: Segments) -> dict[str, Tensor]:
+    def remember(cls, frontend: Frontend, streams: Sequence[Stream], segments: Segments) -> dict[str, Tensor]:
         space = LogEuclidean(*frontend.feature_shape[:2])
         products = np.zeros((space.size, space.size))
         totals: dict[int, list[np.ndarray]] = {}  # by gesture: frames, and the sums of their vectors and covariances
-        for features, labels in stretches:
+        for features, labels in segments:
             some = features.cpu().numpy()
             vectors, worth = space.vectors(some), len(labels) / len(some)
             products += worth * vectors.T @ vectors
@@ -117,7 +111,7 @@ class GestureFollower(GestureLearner):
         self._do_at_once(self._moving(self._state, self._today))
 
     def observe(self, features: Tensor) -> None:
-        frames = frames_of_beat(features).numpy()
+        frames = spread_frames(features).numpy()
         if not np.isfinite(frames).all():
             return self.interrupt()
         vector = self._space.vectors(frames, self._good).mean(0)
@@ -126,27 +120,27 @@ class GestureFollower(GestureLearner):
             vector = np.where(np.isnan(vector), nearest, vector)
         if self._space.structure(vector) < self._least_structure and vector @ self._space.effort > self._loud:
             return self.interrupt()
-        beat, effort = self._whitened(vector[self._entries]), self._space.effort
-        self._recent.append(beat)
-        place = (vector - _OVERLOOKED * (vector @ effort) * effort) / math.sqrt(BEAT_NOISE * len(vector))
+        interval, effort = self._whitened(vector[self._entries]), self._space.effort
+        self._recent.append(interval)
+        place = (vector - _OVERLOOKED * (vector @ effort) * effort) / math.sqrt(INTERVAL_NOISE * len(vector))
         last, self._last_place = self._last_place, place
         if last is None or np.square(place - last).sum() < _JUMP:
-            beats = self._memory.add(place, beat)
-            self._watch_for_a_new_shift(beat)
-            self._learn_if_due(beats)
+            counts = self._memory.add(place, interval)
+            self._watch_for_a_new_shift(interval)
+            self._learn_if_due(counts)
 
     def finish(self, snapshot: Pipeline) -> None:
         entries = self._space.entries(self._order(self._state.shift, -1))
         moved = {"means": self._today, "scatter": self._scatter[entries][:, entries]}
         if (correlations := self._correlations_at(self._state.shift)) is not None:
             moved["correlations"] = correlations
-        snapshot.frontends[self.modality].baseline.keep(stored(moved))
+        self._change_baseline(snapshot, stored(moved))
 
     def _learning(self) -> Iterator[None]:
-        used, taught = np.flatnonzero(self._memory.beats), np.flatnonzero(self._taught_beats)
+        used, taught = np.flatnonzero(self._memory.counts), np.flatnonzero(self._taught_counts)
         state = yield from self._explainer.explain(
             np.concatenate([self._memory.loads[used], self._taught[taught]]).swapaxes(0, 1),
-            np.concatenate([self._memory.beats[used], self._taught_beats[taught]]),
+            np.concatenate([self._memory.counts[used], self._taught_counts[taught]]),
             np.concatenate([np.full(len(used), -1), taught]),
             self._costs,
             self._state.shift,
@@ -166,18 +160,18 @@ class GestureFollower(GestureLearner):
         self._head.write(moves, order, good)
         self._state, self._today = state, today
 
-    def _watch_for_a_new_shift(self, beat: np.ndarray) -> None:
+    def _watch_for_a_new_shift(self, interval: np.ndarray) -> None:
         """A CUSUM test of today's gestures at each other shift. Old clusters would outvote a new one for minutes."""
         explainer, held = self._explainer, self._state.shift
-        distances = explainer.distances(beat[:, None], explainer.means + self._state.drifts)[:, 0]
-        fits = explainer.log_likelihood(distances.min(1) / (explainer.expect.hold + explainer.expect.beat))
+        distances = explainer.distances(interval[:, None], explainer.means + self._state.drifts)[:, 0]
+        fits = explainer.log_likelihood(distances.min(1) / (explainer.expect.hold + explainer.expect.interval))
         gestures = distances.argmin(1)
         self._evidence.wait()
-        if gestures[held] == explainer.rest or distances.min() > explainer.expect.strange * beat.shape[1]:
+        if gestures[held] == explainer.rest or distances.min() > explainer.expect.strange * interval.shape[1]:
             return
         if found := self._evidence.add(np.where(self._elsewhere(), fits - fits[held], -np.inf), gestures):
-            self._memory.forget_all_but(found.beats)
-            self._taught_beats[:] = 0
+            self._memory.forget_all_but(found.age)
+            self._taught_counts[:] = 0
             self._start_from(found.shift)
 
     def _start_from(self, shift: int) -> None:
@@ -204,6 +198,11 @@ class GestureFollower(GestureLearner):
 
     def _whitened(self, vectors: np.ndarray) -> np.ndarray:
         return (vectors - self._centre).astype(np.float32) @ self._whitening
+
+
+class PrototypeFollower(GestureFollower):
+    writes = (*GestureFollower.writes, "prototypes")
+    head_type = MovingPrototypes
 
 
 def _shifts_of(electrodes: Electrodes, reorders: bool) -> tuple[list[tuple[int, int]], list[tuple[float, float]]]:

@@ -1,4 +1,4 @@
-"""What the followers of gestures share: work spread over ticks, taught labels, and noticing a new shift."""
+"""What the followers of gestures share: work spread over frames, taught labels, and noticing a new shift."""
 
 from collections import deque
 from collections.abc import Iterator
@@ -7,25 +7,25 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from myofuse.adaptation.follower import BEAT_S, Follower
-from myofuse.core.errors import MyofuseError
+from myofuse.adaptation.follower import INTERVAL_S, EmgFollower
+from myofuse.core.errors import MyofuseError, name_choices
 from myofuse.inference.pipeline import Pipeline
 
-BEAT_NOISE = 0.09  # the variance of a beat's entries in a space
-_FRAMES_A_BEAT = 3
-# A beat that joins a larger cluster than this changes little, so up to that many of them are learnt from together.
-_NOVEL_BEATS, _LONGEST_WAIT = 4, 4
+INTERVAL_NOISE = 0.09  # the variance of an interval's entries in a space
+_FRAMES_USED = 3
+# An interval that joins a larger cluster than this changes little, so up to that many of them are learnt from together.
+_NOVEL_COUNT, _LONGEST_WAIT = 4, 4
 _MOST_TAUGHT_S = 10.0
-# In log likelihood: what a beat can count for a new shift, and against it; what all beats of one gesture can; and
-# what it takes to start again. So one gesture alone cannot turn a band that has settled.
-_BEAT_EVIDENCE, _INERTIA, _GESTURE_EVIDENCE, _DECISIVE = 5.0, 2.0, 20.0, 30.0
+# In log likelihood: what an interval can count for a new shift, and against it; what all intervals of one gesture can;
+# and what it takes to start again. So one gesture alone cannot turn a band that has settled.
+_INTERVAL_EVIDENCE, _INERTIA, _GESTURE_EVIDENCE, _DECISIVE = 5.0, 2.0, 20.0, 30.0
 
 
-def frames_of_beat(features: Tensor) -> Tensor:
-    return features[np.linspace(0, len(features) - 1, _FRAMES_A_BEAT).astype(int)]
+def spread_frames(features: Tensor) -> Tensor:
+    return features[np.linspace(0, len(features) - 1, _FRAMES_USED).astype(int)]
 
 
-class GestureLearner(Follower):
+class GestureLearner(EmgFollower):
     """A follower of band covariances that learns in `_learning`, and can be taught."""
 
     _work: Iterator[None] | None = None
@@ -33,15 +33,22 @@ class GestureLearner(Follower):
     _news = 1.0  # it learns again when this reaches one
 
     @classmethod
-    def suits(cls, decoder: Pipeline, modality: str) -> bool:
-        frontend = decoder.frontends[modality]
+    def suits(cls, decoder: Pipeline) -> bool:
+        frontend = decoder.frontends["emg"]
         return (
-            modality == "emg"
-            and frontend.staged_shape == frontend.shape
+            frontend.staged_shape == frontend.shape
             and all(stage.get("keep") is None for stage in frontend.spec["stages"])
             and frontend.spec["features"]["name"] == "band_covariance"
             and frontend.spec["scaling"] == "none"
         )
+
+    @classmethod
+    def why_not(cls, decoder: Pipeline) -> str | None:
+        if others := " and ".join(name for name in decoder.frontends if name != "emg"):
+            return (
+                f"it reads {others} too, and gestures are followed by sEMG alone. Train it with data.modalities=[emg]"
+            )
+        return super().why_not(decoder)
 
     @property
     def busy(self) -> bool:
@@ -55,29 +62,32 @@ class GestureLearner(Follower):
         self._last_place = None
         self._recent.clear()
 
-    def teach(self, output: int, beats: int) -> None:
+    def teach(self, label: str, seconds: float) -> None:
+        if label not in (outputs := self.decoder.outputs):
+            raise MyofuseError(f"teach: the decoder has no gesture '{label}'. {name_choices(label, outputs)}")
+        output, count = outputs.index(label), max(1, round(seconds / INTERVAL_S))
         if not self._recent or output not in self._teachable:
             cause = "the decoder was fitted without that gesture" if self._recent else "there are no sound samples yet"
             raise MyofuseError(f"teach: {cause}. Push a second or two of a fitted gesture, then name it.")
-        gesture, shown = int(self._teachable.searchsorted(output)), list(self._recent)[-beats:]
+        gesture, shown = int(self._teachable.searchsorted(output)), list(self._recent)[-count:]
         # The latest lesson counts for at least half, as it is given because the earlier ones no longer hold.
-        before = min(self._taught_beats[gesture], len(shown))
-        self._taught_beats[gesture] = before + len(shown)
+        before = min(self._taught_counts[gesture], len(shown))
+        self._taught_counts[gesture] = before + len(shown)
         self._taught[gesture] = (before * self._taught[gesture] + np.sum(shown, axis=0)) / (before + len(shown))
         self._news = 0.0
         self._do_at_once(self._learning())
 
-    def _expect_lessons(self, outputs: np.ndarray, beat_shape: tuple[int, ...]) -> None:
-        self._teachable, self._recent = outputs, deque[np.ndarray](maxlen=round(_MOST_TAUGHT_S / BEAT_S))
-        self._taught = np.zeros((len(outputs), *beat_shape), dtype=np.float32)
-        self._taught_beats = np.zeros(len(outputs), dtype=np.float32)
+    def _expect_lessons(self, outputs: np.ndarray, shape: tuple[int, ...]) -> None:
+        self._teachable, self._recent = outputs, deque[np.ndarray](maxlen=round(_MOST_TAUGHT_S / INTERVAL_S))
+        self._taught = np.zeros((len(outputs), *shape), dtype=np.float32)
+        self._taught_counts = np.zeros(len(outputs), dtype=np.float32)
 
     def _learning(self) -> Iterator[None]:
         """It pauses often enough for no push to be slow, and changes nothing until its last step."""
         raise NotImplementedError
 
-    def _learn_if_due(self, cluster_beats: float) -> None:
-        self._news += 1 / min(cluster_beats / _NOVEL_BEATS, _LONGEST_WAIT)
+    def _learn_if_due(self, cluster_size: float) -> None:
+        self._news += 1 / min(cluster_size / _NOVEL_COUNT, _LONGEST_WAIT)
         if self._news >= 1 and not self.busy:
             self._news, self._work = 0.0, self._learning()
 
@@ -89,7 +99,7 @@ class GestureLearner(Follower):
 
 class NewShift(NamedTuple):
     shift: int
-    beats: int  # since it began
+    age: int  # in intervals
 
 
 class ShiftEvidence:
@@ -103,12 +113,12 @@ class ShiftEvidence:
         return bool(self._evidence.sum(1).max() < _GESTURE_EVIDENCE / 2)
 
     def wait(self) -> None:
-        """Once a beat."""
+        """Once an interval."""
         self._ages += 1
 
     def add(self, leads: np.ndarray, gestures: np.ndarray) -> NewShift | None:
-        """For each shift, its lead in the log likelihood of a beat, and the gesture that the beat would then be."""
-        leads = (leads - _INERTIA).clip(-_BEAT_EVIDENCE, _BEAT_EVIDENCE)
+        """For each shift, its lead in the log likelihood of an interval, and the gesture that it would then be."""
+        leads = (leads - _INERTIA).clip(-_INTERVAL_EVIDENCE, _INTERVAL_EVIDENCE)
         self._evidence *= (1 + leads.clip(max=0) / (self._evidence.sum(1) + 1e-9)).clip(0)[:, None]
         credited = np.arange(len(leads)), gestures
         self._evidence[credited] = np.minimum(self._evidence[credited] + leads.clip(0), _GESTURE_EVIDENCE)

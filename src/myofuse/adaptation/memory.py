@@ -2,12 +2,12 @@
 
 import numpy as np
 
-# A cluster counts for no more beats than this, so what is common cannot crowd out what is rare.
-_MOST_BEATS = 60
+# A cluster counts for no more intervals than this, so what is common cannot crowd out what is rare.
+_MOST_COUNT = 60
 # One that is not seen again fades, but never vanishes: an hour in one posture must not undo the turn.
-_FADING_BEATS, _FADED_BEATS = 2400, 4
+_FADING_INTERVALS, _FADED_COUNT = 2400, 4
 # Larger clusters resist merging no more than this, or minutes of one gesture would leave no room for the others.
-_FIRM_BEATS = 8
+_FIRM_COUNT = 8
 
 
 def squared_distances(points: np.ndarray, others: np.ndarray) -> np.ndarray:
@@ -17,51 +17,51 @@ def squared_distances(points: np.ndarray, others: np.ndarray) -> np.ndarray:
 
 
 class Memory:
-    """Ward's clustering, a beat at a time. It holds no labels, so an early mistake can still be put right.
+    """Ward's clustering, an interval at a time. It holds no labels, so an early mistake can still be put right.
 
-    Distances are between `places`, in which a beat's noise has a length of about one. `loads` are averaged alongside.
-    A beat within `chance` of a cluster differs from it by noise alone.
+    Distances are between `places`, in which an interval's noise has a length of about one. `loads` are averaged
+    alongside. An interval within `chance` of a cluster differs from it by noise alone.
     """
 
     def __init__(self, clusters: int, size: int, load_shape: tuple[int, ...], chance: float = 1.2) -> None:
         self._chance = chance
-        self.beats = np.zeros(clusters, dtype=np.float32)
+        self.counts = np.zeros(clusters, dtype=np.float32)
         self.loads = np.zeros((clusters, *load_shape), dtype=np.float32)
         self._places = np.zeros((clusters, size), dtype=np.float32)
         self._last_seen = np.zeros(clusters, dtype=int)
         self._now = 0
 
     def add(self, place: np.ndarray, load: np.ndarray) -> float:
-        """Returns how many beats its cluster now holds."""
-        beats = self.beats
-        beats -= np.maximum(beats - _FADED_BEATS, 0) / _FADING_BEATS
-        costs = np.where(beats > 0, np.square(self._places - place).sum(1) * beats / (beats + 1), np.inf)
+        """Returns how many intervals its cluster now holds."""
+        counts = self.counts
+        counts -= np.maximum(counts - _FADED_COUNT, 0) / _FADING_INTERVALS
+        costs = np.where(counts > 0, np.square(self._places - place).sum(1) * counts / (counts + 1), np.inf)
         cluster = int(costs.argmin())
         if costs[cluster] > self._chance:
-            cluster = self._make_room(costs[cluster], cluster) if beats.all() else int(beats.argmin())
+            cluster = self._make_room(costs[cluster], cluster) if counts.all() else int(counts.argmin())
         self._now += 1
         self._pour(cluster, place, load, 1, self._now)
-        return float(beats[cluster])
+        return float(counts[cluster])
 
-    def forget_all_but(self, latest_beats: int) -> None:
-        self.beats[self._last_seen <= self._now - latest_beats] = 0
-        np.minimum(self.beats, latest_beats, out=self.beats)
+    def forget_all_but(self, age: int) -> None:
+        self.counts[self._last_seen <= self._now - age] = 0
+        np.minimum(self.counts, age, out=self.counts)
 
     def _make_room(self, cost: float, nearest: int) -> int:
         """Merge the closest two clusters and return the free one, unless joining `nearest` at `cost` is cheaper."""
-        beats, centred = self.beats, self._places - self._places.mean(0)
-        lightness = 1 / np.minimum(beats, _FIRM_BEATS)
+        counts, centred = self.counts, self._places - self._places.mean(0)
+        lightness = 1 / np.minimum(counts, _FIRM_COUNT)
         costs = squared_distances(centred, centred) / (lightness[:, None] + lightness)
         np.fill_diagonal(costs, np.inf)
-        kept, freed = divmod(int(costs.argmin()), len(beats))
+        kept, freed = divmod(int(costs.argmin()), len(counts))
         if costs[kept, freed] >= cost:
             return nearest
-        self._pour(kept, self._places[freed], self.loads[freed], beats[freed], self._last_seen[[kept, freed]].max())
-        beats[freed] = 0
+        self._pour(kept, self._places[freed], self.loads[freed], counts[freed], self._last_seen[[kept, freed]].max())
+        counts[freed] = 0
         return freed
 
-    def _pour(self, cluster: int, place: np.ndarray, load: np.ndarray, beats: float, seen: int) -> None:
-        share = beats / (self.beats[cluster] + beats)
+    def _pour(self, cluster: int, place: np.ndarray, load: np.ndarray, counts: float, seen: int) -> None:
+        share = counts / (self.counts[cluster] + counts)
         self._places[cluster] += share * (place - self._places[cluster])
         self.loads[cluster] += share * (load - self.loads[cluster])
-        self.beats[cluster], self._last_seen[cluster] = min(self.beats[cluster] + beats, _MOST_BEATS), seen
+        self.counts[cluster], self._last_seen[cluster] = min(self.counts[cluster] + counts, _MOST_COUNT), seen

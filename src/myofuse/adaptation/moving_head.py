@@ -1,6 +1,7 @@
 """Moving the gestures of a fitted `CovarianceNet`."""
 
 from copy import deepcopy
+from typing import cast
 
 import numpy as np
 import torch
@@ -9,7 +10,7 @@ from myofuse.adaptation.memory import squared_distances
 from myofuse.models.covariance_net import CovarianceNet
 from myofuse.models.population_net import PersonalNet
 
-# On real data, so few centres do as well as a thousand, and their weights can be solved for at every beat.
+# On real data, so few centres do as well as a thousand, and their weights can be solved for at every interval.
 _CENTRES_A_GESTURE, _MOST_CENTRES = 8, 96
 _RIDGE, _SMOOTHNESS = 0.05, 0.02
 _LLOYD_STEPS = 10
@@ -73,8 +74,7 @@ class MovingPrototypes(MovingHead):
     """Moves a `PersonalNet`'s prototypes too. Its matcher never met a bad channel, so it has no say while one is."""
 
     def __init__(self, network: CovarianceNet, gestures: np.ndarray, covariances: np.ndarray) -> None:
-        assert isinstance(network, PersonalNet)
-        super().__init__(network, gestures, covariances)
+        super().__init__(network := cast(PersonalNet, network), gestures, covariances)
         self._personal, self._entries, self._say = network, network.entries.numpy().copy(), float(network.say)
         self._prototypes = network.prototypes.numpy()[gestures] - self._vectors(covariances)[:, self._entries]
 

@@ -1,4 +1,4 @@
-"""Naming a stranger's postures, all at once, by what the gestures look like in other people."""
+"""Naming a new participant's postures, all at once, by what the gestures look like in other people."""
 
 from collections.abc import Generator
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from myofuse.models.population_net import CLOSENESS, FREEDOM
 _BEAM = 96
 _SHARED_AXES = 32  # along the others, a person's gestures have next to nothing in common
 _CLUSTERS_A_STEP = 7
-_SURE_BEATS = 2.0  # a cluster of so many counts for half
+_SURE_COUNT = 2.0  # a cluster of so many counts for half
 # Two holds this far apart, beyond their noise, are as likely to be one gesture as two. The log odds go no lower than
 # the next figure, and no higher than twice that.
 _HOLD, _FIRMEST = 1.0, 3.5
@@ -28,15 +28,16 @@ class Naming:
     doubts: np.ndarray  # (size,) the variances of the offsets
 
 
-def sureness(beats: np.ndarray) -> np.ndarray:
-    return beats / (beats + _SURE_BEATS)
+def sureness(counts: np.ndarray) -> np.ndarray:
+    return counts / (counts + _SURE_COUNT)
 
 
 class Namer:
     """A beam search over the placing of the band and a name for each cluster, with the person's offset integrated out.
 
-    Alone, a stranger's gesture is often closer to another one of the population. What puts that right is that clusters
-    far apart are seldom one gesture, and that all share an offset. `means` are (placings, gestures, size), whitened.
+    Alone, a new participant's gesture is often closer to another one of the population. What puts that right is that
+    clusters far apart are seldom one gesture, and that all share an offset. `means` are whitened, and have the shape
+    (placings, gestures, size).
     """
 
     def __init__(self, means: np.ndarray, shared_variances: np.ndarray) -> None:
@@ -46,20 +47,20 @@ class Namer:
         self._shared_means = means[..., self._split :].copy()
 
     def name(
-        self, clusters: np.ndarray, beats: np.ndarray, gaps: np.ndarray, noise: float, taught: np.ndarray
+        self, clusters: np.ndarray, counts: np.ndarray, gaps: np.ndarray, noise: float, taught: np.ndarray
     ) -> Generator[None, None, Naming]:
         """`clusters` are whitened, with the surest first, and `taught` has each one's gesture or -1.
 
-        `gaps` are their squared distances as postures, and `noise` that of one beat. It pauses to share out the work.
+        `gaps` are their squared distances as postures, and `noise` that of one interval. It pauses between steps.
         """
         placings, gestures, _ = self._shared_means.shape
         count, size = clusters.shape
-        reach = _HOLD + noise / beats[:, None] + noise / beats
+        reach = _HOLD + noise / counts[:, None] + noise / counts
         same = (CLOSENESS * np.log(reach / (gaps + 1e-3))).clip(-_FIRMEST, 2 * _FIRMEST)
-        earlier, sure = np.tril(np.exp(same), -1), np.where(taught < 0, sureness(beats), 1)
+        earlier, sure = np.tril(np.exp(same), -1), np.where(taught < 0, sureness(counts), 1)
         novelty = 1 / (1 + earlier.sum(1))
         weights = (sure * (novelty + _REPEAT * (1 - novelty) / (1 + (earlier > 1).sum(1)))).astype(np.float32)
-        kinship = np.stack([sure[:, None] * same * beats, np.broadcast_to(beats, same.shape)], -1).astype(np.float32)
+        kinship = np.stack([sure[:, None] * same * counts, np.broadcast_to(counts, same.shape)], -1).astype(np.float32)
         own = squared_distances(clusters[:, : self._split], self._own_means).reshape(count, placings, gestures)
 
         placing, scores = np.arange(placings), np.zeros(placings, dtype=np.float32)

@@ -1,17 +1,17 @@
-"""Following a person whom a `PopulationNet` has never met."""
+"""Following a new participant with a `PopulationNet`."""
 
 import math
 from collections import deque
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
+from typing import cast
 
 import numpy as np
 from torch import Tensor
 
 from myofuse.adaptation.follower import stored
-from myofuse.adaptation.learner import BEAT_NOISE, GestureLearner, ShiftEvidence, frames_of_beat
+from myofuse.adaptation.learner import INTERVAL_NOISE, GestureLearner, ShiftEvidence, spread_frames
 from myofuse.adaptation.memory import Memory, squared_distances
 from myofuse.adaptation.naming import Namer, Naming, sureness
-from myofuse.core.electrodes import Electrodes
 from myofuse.core.recording import Stream
 from myofuse.inference.adapters import Belief, Segments
 from myofuse.inference.frontend import Frontend
@@ -21,49 +21,50 @@ from myofuse.models.population_net import CLOSENESS, POSTURES, PopulationNet
 
 _OVERLOOKED_EFFORT, _OVERLOOKED_SPECTRUM = 0.65, 0.3  # by the distance between postures
 _CHANCE = 1.0
-# A beat's noise is measured between neighbours, as this quantile of the latest; it begins at the usual figure.
-_USUAL_NOISE, _NOISE_QUANTILE, _NOISE_BEATS = 0.7, 0.35, 200
-_JUMP, _UNSTEADY = 11.0, 10.0  # in that noise: from the last beat, and within one. Beyond, it is between two gestures
-_REACH, _FRAME_NOISE = 1.7, 1.8  # how far a frame lies from its posture: this much, and so many beats' noise
-_SETTLING_GESTURES, _SETTLING_BEATS, _SETTLING_CHANCE = 3, 3, 0.9
+# An interval's noise is measured between neighbours, as this quantile of the latest; it begins at the usual figure.
+_USUAL_NOISE, _NOISE_QUANTILE, _NOISE_INTERVALS = 0.7, 0.35, 200
+_JUMP, _UNSTEADY = (
+    11.0,
+    10.0,
+)  # in that noise: from the last interval, and within one. Beyond, it is between two gestures
+_REACH, _FRAME_NOISE = 1.7, 1.8  # how far a frame lies from its posture: this much, and so many intervals' noise
+_SETTLING_GESTURES, _SETTLING_COUNT, _SETTLING_CHANCE = 3, 3, 0.9
 _FAINTEST = 9.0  # that rest can be, as the logarithm of its power below the other postures
-_REMEMBERED_BEATS = 4  # what a snapshot's cluster counts for on a later day
+_REMEMBERED_COUNT = 4  # what a snapshot's cluster counts for on a later day
 
 
 class PopulationFollower(GestureLearner):
-    """Clusters the beats into postures, names those, and tells the network of both.
+    """Clusters the intervals into postures, names those, and tells the network of both.
 
-    Vectors are kept less an `origin` that puts the first beat at the population's level, so the unit does not matter.
+    Vectors are kept less an `origin` that puts the first interval at the population's level, so that any unit works.
     """
 
-    knows_the_unit = False
+    keeps_channel_levels = False
+    writes = ("origin", "postures", "posture_shares")
 
-    def __init__(
-        self, decoder: Pipeline, modality: str, baseline: Mapping[str, Tensor], electrodes: Electrodes
-    ) -> None:
-        super().__init__(decoder, modality, baseline, electrodes)
-        network = decoder.network
-        assert isinstance(network, PopulationNet)
+    def __init__(self, decoder: Pipeline) -> None:
+        super().__init__(decoder)
+        network, baseline = cast(PopulationNet, decoder.network), self.baseline
         self._network, people = network, network.population
         self._space, self._rest, self._entries = (space := people.space), people.rest, people.entries
         self._whitening, self._frame_variances = people.whitening.numpy(), people.frame_variances.numpy()
-        self._means = people.placed(electrodes).astype(np.float32) @ self._whitening
+        self._means = people.placed(self.electrodes).astype(np.float32) @ self._whitening
         self._namer = Namer(self._means, people.shared_variances.numpy())
         self._level = float(people.means.numpy().mean(0) @ space.effort)
         self._least_structure = np.delete(space.structure(people.means.numpy()), self._rest).min(initial=np.inf) / 3
 
         bands = np.eye(space.bands) * (1 - _OVERLOOKED_SPECTRUM) + _OVERLOOKED_SPECTRUM / space.bands
         metric = (np.eye(space.size) - _OVERLOOKED_EFFORT * np.outer(space.effort, space.effort)) @ space.mixing(bands)
-        self._to_places = (metric / math.sqrt(BEAT_NOISE * space.size)).astype(np.float32)
+        self._to_places = (metric / math.sqrt(INTERVAL_NOISE * space.size)).astype(np.float32)
         self._repair = np.eye(space.size, dtype=np.float32)
         self._memory = Memory(POSTURES, space.size, (space.size,), _CHANCE)
         self._expect_lessons(np.arange(len(decoder.outputs)), (space.size,))
-        self._steps = deque([_USUAL_NOISE] * 3, maxlen=_NOISE_BEATS)
+        self._steps = deque([_USUAL_NOISE] * 3, maxlen=_NOISE_INTERVALS)
         self._noise = _USUAL_NOISE
         self._origin = network.origin.numpy().copy() if network.posture_shares.any() else None
         if "taught" in baseline:
-            self._taught[:], self._taught_beats[:] = baseline["taught"].numpy(), baseline["taught_beats"].numpy()
-        for cluster in baseline["clusters"].numpy().repeat(_REMEMBERED_BEATS, axis=0):
+            self._taught[:], self._taught_counts[:] = baseline["taught"], baseline["taught_beats"]
+        for cluster in baseline["clusters"].repeat(_REMEMBERED_COUNT, axis=0):
             self._memory.add(cluster @ self._to_places, cluster)
         self._evidence = ShiftEvidence(len(self._entries), len(decoder.outputs))
         self._placings = np.full(len(self._means), 1 / len(self._means))
@@ -71,11 +72,7 @@ class PopulationFollower(GestureLearner):
         self._seen, self._seen_places = np.zeros(0, dtype=int), np.zeros((0, space.size), dtype=np.float32)
 
     @classmethod
-    def suits(cls, decoder: Pipeline, modality: str) -> bool:
-        return isinstance(decoder.network, PopulationNet) and super().suits(decoder, modality)
-
-    @classmethod
-    def remember(cls, frontend: Frontend, streams: Sequence[Stream], stretches: Segments) -> dict[str, Tensor]:
+    def remember(cls, frontend: Frontend, streams: Sequence[Stream], segments: Segments) -> dict[str, Tensor]:
         """Nothing of other people. A snapshot keeps its wearer's postures and lessons here."""
         return stored({"clusters": np.zeros(0)})
 
@@ -101,14 +98,14 @@ class PopulationFollower(GestureLearner):
         self._do_at_once(self._learning())
 
     def observe(self, features: Tensor) -> None:
-        vectors = self._network.vectors(frames_of_beat(features)).numpy() @ self._repair
+        vectors = self._network.vectors(spread_frames(features)).numpy() @ self._repair
         if not np.isfinite(vectors).all():
             return self.interrupt()
         if self._origin is None:
             self._origin = ((vectors.mean(0) @ self._space.effort - self._level) * self._space.effort).astype("f4")
         places = (vectors := vectors - self._origin) @ self._to_places
-        beat, place = vectors.mean(0), places.mean(0)
-        self._recent.append(beat)
+        interval, place = vectors.mean(0), places.mean(0)
+        self._recent.append(interval)
         last, self._last_place = self._last_place, place
         if last is not None:
             self._steps.append(float(np.square(place - last).sum()) / 2)
@@ -116,29 +113,29 @@ class PopulationFollower(GestureLearner):
             if 2 * self._steps[-1] > _JUMP * self._noise:
                 return
         if np.square(places[0] - places[-1]).sum() < _UNSTEADY * self._noise:
-            beats = self._memory.add(place, beat)
+            counts = self._memory.add(place, interval)
             self._watch_for_a_turn(place)
-            self._learn_if_due(beats)
+            self._learn_if_due(counts)
 
     def finish(self, snapshot: Pipeline) -> None:
-        clusters = self._memory.loads[self._memory.beats >= _SETTLING_BEATS]
-        kept = {"clusters": clusters, "taught": self._taught, "taught_beats": self._taught_beats}
-        snapshot.frontends[self.modality].baseline.keep(stored(kept))
+        clusters = self._memory.loads[self._memory.counts >= _SETTLING_COUNT]
+        kept = {"clusters": clusters, "taught": self._taught, "taught_beats": self._taught_counts}
+        self._change_baseline(snapshot, stored(kept))
 
     def _learning(self) -> Iterator[None]:
-        memory, taught = self._memory, np.flatnonzero(self._taught_beats)
-        used = np.argsort(-memory.beats, kind="stable")[: np.count_nonzero(memory.beats)]
+        memory, taught = self._memory, np.flatnonzero(self._taught_counts)
+        used = np.argsort(-memory.counts, kind="stable")[: np.count_nonzero(memory.counts)]
         if len(used):
             used = used[~self._is_noise(memory.loads[used])][: max(0, POSTURES - len(taught))]
         elif not len(taught):
             return
         clusters = np.concatenate([self._taught[taught], memory.loads[used]]) @ self._repair
-        beats = np.concatenate([self._taught_beats[taught], memory.beats[used]])
+        counts = np.concatenate([self._taught_counts[taught], memory.counts[used]])
         places, labels = clusters @ self._to_places, np.concatenate([taught, np.full(len(used), -1)])
         naming = yield from self._namer.name(
-            clusters @ self._whitening, beats, squared_distances(places, places), self._noise, labels
+            clusters @ self._whitening, counts, squared_distances(places, places), self._noise, labels
         )
-        self._write(naming, places[:POSTURES], beats[:POSTURES])
+        self._write(naming, places[:POSTURES], counts[:POSTURES])
 
     def _is_noise(self, clusters: np.ndarray) -> np.ndarray:
         """What has no pattern is rest, unless it is louder than the postures that have one, or a band not yet worn."""
@@ -148,7 +145,7 @@ class PopulationFollower(GestureLearner):
         excess = (levels - levels[~plain].mean()) * self._space.effort.max()
         return plain & ((excess > 0) | (excess < -_FAINTEST))
 
-    def _write(self, naming: Naming, places: np.ndarray, beats: np.ndarray) -> None:
+    def _write(self, naming: Naming, places: np.ndarray, counts: np.ndarray) -> None:
         """To the network's own memory, as arrays can in any of torch's modes."""
         network, count, shares = self._network, len(places), naming.shares[: len(places)]
         scales = (1 + self._frame_variances + naming.doubts) ** -0.5
@@ -158,15 +155,15 @@ class PopulationFollower(GestureLearner):
         network.log_shares.numpy()[:] = np.log(naming.unseen + 1e-30)
         network.to_postures.numpy()[:] = self._repair @ self._to_places
         network.postures.numpy()[:count] = places
-        network.reaches.numpy()[:count] = _REACH + self._noise * (_FRAME_NOISE + 1 / beats)
-        network.posture_shares.numpy()[:count] = sureness(beats)[:, None] * shares
+        network.reaches.numpy()[:count] = _REACH + self._noise * (_FRAME_NOISE + 1 / counts)
+        network.posture_shares.numpy()[:count] = sureness(counts)[:, None] * shares
         network.posture_shares.numpy()[count:] = 0
         self._placings = naming.placings
-        self._seen, largest = np.unique(shares[beats >= _SETTLING_BEATS].argmax(1), return_index=True)
-        self._seen_places = places[beats >= _SETTLING_BEATS][largest]
+        self._seen, largest = np.unique(shares[counts >= _SETTLING_COUNT].argmax(1), return_index=True)
+        self._seen_places = places[counts >= _SETTLING_COUNT][largest]
 
     def _watch_for_a_turn(self, place: np.ndarray) -> None:
-        """Of the band in mid-stream, after which a beat is a known posture only when it is turned back."""
+        """Of the band in mid-stream, after which an interval is a known posture only when it is turned back."""
         self._evidence.wait()
         if (self._seen != self._rest).sum() < min(_SETTLING_GESTURES, max(1, len(self.decoder.outputs) - 1)):
             return
@@ -175,7 +172,7 @@ class PopulationFollower(GestureLearner):
         if gestures[nearest.argmin()] == self._rest or nearest.min() > 2 * (_REACH + self._noise):
             return
         if found := self._evidence.add(CLOSENESS * np.log(nearest[0] / nearest), gestures):
-            self._memory.forget_all_but(found.beats)
-            self._taught_beats[:] = 0
+            self._memory.forget_all_but(found.age)
+            self._taught_counts[:] = 0
             self._evidence, self._seen = ShiftEvidence(len(self._entries), len(self.decoder.outputs)), self._seen[:0]
             self._news, self._work = 1.0, None

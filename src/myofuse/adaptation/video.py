@@ -1,7 +1,7 @@
 """Following a B-mode image that has moved, by registering it against a few views of the training video."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import scipy  # its subpackages load on first use
@@ -10,7 +10,6 @@ from torch import Tensor
 
 from myofuse.adaptation.follower import Follower
 from myofuse.config.recipe import Block
-from myofuse.core.electrodes import Electrodes
 from myofuse.core.recording import Stream
 from myofuse.features.base import Signal
 from myofuse.features.bmode import MovedBack, checked_box, thumbnail
@@ -47,12 +46,12 @@ class VideoFollower(Follower):
     It works on raw frames, one at a time and before they are decoded, so it serves any network from the first frame.
     """
 
-    def __init__(
-        self, decoder: Pipeline, modality: str, baseline: Mapping[str, Tensor], electrodes: Electrodes
-    ) -> None:
-        super().__init__(decoder, modality, baseline, electrodes)
-        frontend = decoder.frontends[modality]
-        self._views, self._rate_hz = baseline["views"].numpy(), frontend.rate_hz
+    modality = "bmode"
+
+    def __init__(self, decoder: Pipeline) -> None:
+        super().__init__(decoder)
+        frontend = self.frontend
+        self._views, self._rate_hz = self.baseline["views"], frontend.rate_hz
         self._box = _box_of(frontend)
         self._size = np.array(self._box[2:])
         self._cell_px = self._size / self._views.shape[1:]
@@ -64,13 +63,13 @@ class VideoFollower(Follower):
         self._trust, self._matched = 0.0, 0
 
     @classmethod
-    def suits(cls, decoder: Pipeline, modality: str) -> bool:
-        spec = decoder.frontends[modality].spec
-        crops_late = any(stage["name"] == "crop" for stage in _own_stages(decoder.frontends[modality])[1:])
-        return modality == "bmode" and spec["dtype"] == "uint8" and len(spec["shape"]) == 2 and not crops_late
+    def suits(cls, decoder: Pipeline) -> bool:
+        frontend = decoder.frontends["bmode"]
+        crops_late = any(stage["name"] == "crop" for stage in _own_stages(frontend)[1:])
+        return frontend.spec["dtype"] == "uint8" and len(frontend.shape) == 2 and not crops_late
 
     @classmethod
-    def remember(cls, frontend: Frontend, streams: Sequence[Stream], stretches: Segments) -> dict[str, Tensor]:
+    def remember(cls, frontend: Frontend, streams: Sequence[Stream], segments: Segments) -> dict[str, Tensor]:
         box = _box_of(frontend)
         cells = [min(_CELLS, size) for size in box[2:]]
         frames = (_inside(np.asarray(stream.samples[row : row + 1])[0], box) for stream, row in _candidates(streams))
@@ -83,7 +82,7 @@ class VideoFollower(Follower):
     def belief(self) -> Belief:
         return Belief(video_shift_px=self._stage.shift, settled=self._matched >= _SETTLING_S * self._rate_hz)
 
-    def correct(self, chunk: np.ndarray, times: np.ndarray) -> np.ndarray:
+    def correct(self, chunk: np.ndarray) -> np.ndarray:
         corrected = chunk
         for index, frame in enumerate(chunk):
             if frame.dtype != np.uint8 and not np.isfinite(frame).all():

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -54,6 +54,7 @@ class Adapter:
     Attributes:
         decoder: A copy, which decodes the stream. Change its tensors in place.
         interval_s: The time between calls of `update`.
+        modalities: Those that `update` gets. Default: all.
 
     Example:
         >>> class Recentring(Adapter):
@@ -68,11 +69,15 @@ class Adapter:
     def __init__(self, decoder: Pipeline) -> None:
         with torch.inference_mode(False):  # or the copy could not be trained further
             self.decoder = deepcopy(decoder)
-        self._decoded: list[FeatureBatch] = []  # since the last update
+        self.modalities = list(decoder.frontends)
+        self._interval: list[FeatureBatch] = []  # the frames that have been decoded since the last one ended
 
     def update(self, features: Mapping[str, Tensor]) -> None:
         """Learn from an interval that has been decoded, and had no gap: unscaled {modality: (time, *features)}."""
         raise NotImplementedError
+
+    def interrupt(self) -> None:
+        """Called in place of `update` for an interval with a gap, and before each recording."""
 
     @classmethod
     def why_not(cls, decoder: Pipeline, fitted_anew: bool = False) -> str | None:
@@ -106,6 +111,13 @@ class Adapter:
         """Raw samples on their way to the stages. They may hold NaN, and run ahead of the frames."""
         return chunk
 
+    def frames_before_change(self, times: np.ndarray) -> int:
+        """For changes within an interval: how many of these next frames, 1 at least, to decode before it asks again."""
+        return len(times)
+
+    def work(self) -> None:
+        """Called after those frames, unless `update` has just run: for a share of what would make one push slow."""
+
     def paced(self, batches: Iterable[FeatureBatch]) -> Iterator[FeatureBatch]:
         """The frames, cut wherever the decoder changes. Each piece is decoded before the next is asked for.
 
@@ -114,16 +126,19 @@ class Adapter:
         length = max(1, round(self.interval_s / self.decoder.step_s))
         for batch in batches:
             while len(batch[0]):
-                wanted = length - sum(len(times) for times, _, _ in self._decoded)
-                piece, batch = frames_in(batch, slice(wanted)), frames_in(batch, slice(wanted, None))
+                left = length - sum(len(times) for times, _, _ in self._interval)
+                piece, batch = _split(batch, min(left, max(1, self.frames_before_change(batch[0]))))
                 yield piece
-                self._decoded.append(piece)
-                if len(piece[0]) == wanted:
+                self._interval.append(piece)
+                if len(piece[0]) == left:
                     self._end_interval()
+                if self._interval or length == 1:
+                    self.work()
 
     def restart(self) -> None:
         """Before another recording of the same session, on a clock of its own."""
-        self._decoded = []
+        self._interval = []
+        self.interrupt()
 
     def teach(self, label: str, seconds: float) -> None:
         """The last `seconds` were this gesture."""
@@ -135,27 +150,30 @@ class Adapter:
             return deepcopy(self.decoder)
 
     def _end_interval(self) -> None:
-        pieces, self._decoded = self._decoded, []
-        if all(flags.all() for _, _, sound in pieces for flags in sound.values()):
-            with torch.inference_mode(False):  # so that it may take gradient steps
-                self.update({name: torch.cat([each[name] for _, each, _ in pieces]) for name in self.decoder.frontends})
+        pieces, self._interval = self._interval, []
+        if not all(sound[name].all() for _, _, sound in pieces for name in self.modalities):
+            return self.interrupt()
+        with torch.inference_mode(False):  # so that it may take gradient steps
+            self.update({name: torch.cat([each[name] for _, each, _ in pieces]) for name in self.modalities})
 
 
 ADAPTERS: Registry[Adapter] = Registry("adapter", "myofuse.adaptation")
 
 
-def frames_in(batch: FeatureBatch, rows: slice) -> FeatureBatch:
+def _split(batch: FeatureBatch, count: int) -> list[FeatureBatch]:
     times, features, sound = batch
-    return (
-        times[rows],
-        {name: each[rows] for name, each in features.items()},
-        {name: each[rows] for name, each in sound.items()},
-    )
+    return [
+        (
+            times[rows],
+            {name: each[rows] for name, each in features.items()},
+            {name: sound[name][rows] for name in sound},
+        )
+        for rows in (slice(count), slice(count, None))
+    ]
 
 
 def adapter_type(decoder: Pipeline) -> type[Adapter]:
-    kind: Any = ADAPTERS.get(_spec_of(decoder)["name"])
-    return kind
+    return cast(type[Adapter], ADAPTERS.get(_spec_of(decoder)["name"]))
 
 
 def new_adapter(decoder: Pipeline) -> Adapter:
@@ -167,7 +185,10 @@ def why_not_follow(decoder: Pipeline, fitted_anew: bool = False) -> str | None:
     """With `fitted_anew`, of the decoder that a fit or a transfer will make of this one."""
     if not decoder.causal:
         return "its zero-phase filters need samples from the future. Train it again with zero_phase=false"
-    return adapter_type(decoder).why_not(decoder, fitted_anew)
+    try:
+        return adapter_type(decoder).why_not(decoder, fitted_anew)
+    except MyofuseError as error:  # its adapter is not registered, which need not stop it from decoding
+        return str(error).rstrip(".")
 
 
 def require_following(decoder: Pipeline, fitted_anew: bool = False) -> None:

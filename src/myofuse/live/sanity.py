@@ -28,7 +28,7 @@ class Sanity:
         self._latest = dict.fromkeys(watched, (b"", math.inf))  # the newest sample, and from when it counts as stuck
         emg = frontends.get("emg")
         self._emg = emg if emg and "channel_levels" in emg.baseline.tensors else None
-        self._watch = ChannelWatch(self._emg, self._emg.baseline.tensors) if self._emg and judge_channels else None
+        self._watch = ChannelWatch(self._emg) if self._emg and judge_channels else None
         self._first: list[np.ndarray] | None = []
         self.half_is_bad = False
 
