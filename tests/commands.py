@@ -20,6 +20,22 @@ HAND_DATA = ["data=simulated_hand", "data.options.cycles=1", "data.options.image
 GESTURE_RUN = ["train", "experiment=cnn_fgr_compact", *GESTURE_DATA, *QUIET, "trainer.max_epochs=3"]
 HAND_RUN = ["train", "experiment=cascade_compact", *HAND_DATA, *QUIET, "trainer.max_epochs=2", "fit.steps_per_epoch=4"]
 SHORT_TRANSFER = ["transfer", *QUIET, "trainer.max_epochs=2", "transfer.steps_per_epoch=3"]
+OWN_CODE = """
+from myofuse.datasets import DATASETS
+
+@DATASETS.register("simulated_lab")
+def load(root, subjects, *, repetitions=3, duration_s=1.0, rest=False, electrode_shift_mm=0.0):
+    options = {"duration_s": duration_s, "rest": rest, "electrode_shift_mm": electrode_shift_mm}
+    return DATASETS.get("simulated_gestures")(root, subjects, repetitions=repetitions, **options)
+"""
+
+
+def own_parts(folder):
+    """The options with which `data=lab` is `simulated_gestures`, by way of a user's code and config."""
+    (folder / "conf/data").mkdir(parents=True, exist_ok=True)
+    (folder / "conf/data/lab.yaml").write_text("defaults: [simulated_gestures, _self_]\nname: simulated_lab")
+    (folder / "lab_parts.py").write_text(OWN_CODE)
+    return ["--import", str(folder / "lab_parts.py"), f"--config-dir={folder / 'conf'}"]
 
 
 def finish(command, run_dir, *overrides):

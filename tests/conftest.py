@@ -21,6 +21,14 @@ def private_folders(tmp_path_factory):
         os.environ[variable] = str(tmp_path_factory.mktemp(variable.lower()))
 
 
+@pytest.fixture(autouse=True)
+def forget_plugins():
+    from myofuse.core.plugins import plugin_variables, with_variables
+
+    with with_variables(**plugin_variables()):
+        yield
+
+
 @pytest.fixture(scope="session")
 def real_data():
     """`real_data("3dc")` is that dataset's folder; the test is skipped without it."""

@@ -6,6 +6,8 @@ from .config.recipe import Recipe as Recipe
 from .config.run import Postprocessing as Postprocessing
 from .config.run import TransferSettings as TransferSettings
 from .core.errors import MyofuseError as MyofuseError
+from .core.plugins import add_config_dir as add_config_dir
+from .core.plugins import add_plugin as add_plugin
 from .core.recording import Recording as Recording
 from .core.recording import Stream as Stream
 from .data.cache import FeatureCache as FeatureCache

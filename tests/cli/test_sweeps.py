@@ -2,12 +2,13 @@ import argparse
 
 import yaml
 
-from tests.commands import GESTURE_DATA, GESTURE_RUN, LOOPBACK, QUIET, Forked, finish, output_of
+from tests.commands import GESTURE_DATA, GESTURE_RUN, LOOPBACK, QUIET, Forked, finish, output_of, own_parts
 from tests.factories import differing, metrics_of, weights_of
 
 
 def test_submitit_fans_a_sweep_out(gesture_run, tmp_path):
-    output_of(Forked(*GESTURE_RUN, "-m", "seed=0,1", "hydra/launcher=submitit_local", f"run_dir={tmp_path}"))
+    sweep = ["-m", "seed=0,1", "hydra/launcher=submitit_local", *own_parts(tmp_path), "data=lab"]
+    output_of(Forked(*GESTURE_RUN, *sweep, f"run_dir={tmp_path}"))
     assert not differing(weights_of(gesture_run), weights_of(tmp_path / "0"))
     assert differing(weights_of(gesture_run), weights_of(tmp_path / "1"))
     groups = {yaml.safe_load((tmp_path / job / "config.yaml").read_text())["logger"]["group"] for job in "01"}
@@ -32,7 +33,7 @@ def test_a_distributed_search_gives_all_its_processes_one_trials_settings(tmp_pa
     """Each trial's score is then that of the same settings in a plain distributed run."""
     two = ["trainer=ddp", "trainer.devices=2", "trainer.precision=32-true", "trainer.max_epochs=1"]
     search = ["-m", "hydra/sweeper=optuna", "hydra.sweeper.n_trials=2", "fit.learning_rate=interval(0.001,0.02)"]
-    data = [*GESTURE_RUN, *two, "data.options.repetitions=4"]
+    data = [*GESTURE_RUN, *two, *own_parts(tmp_path), "data=lab", "data.options.repetitions=4"]
     output_of(Forked(*data, *search, f"run_dir={tmp_path / 'search'}", variables=LOOPBACK))
     rate = yaml.safe_load((tmp_path / "search/1/config.yaml").read_text())["fit"]["learning_rate"]
     plain = [*data, f"fit.learning_rate={rate}", "data.score_on=val", f"run_dir={tmp_path / 'plain'}"]

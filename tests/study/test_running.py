@@ -9,8 +9,9 @@ import pytest
 import yaml
 
 from myofuse.cli import main
+from myofuse.core.plugins import plugin_variables, with_variables
 from myofuse.study.executors import as_job_array, in_processes
-from tests.commands import refusal
+from tests.commands import own_parts, refusal
 
 OWN = """
 data: simulated_gestures
@@ -124,6 +125,8 @@ def test_pooling_scores_all_folds_as_one_set(tmp_path):
         ("data: myo\nmethods: {a: seed=1, a: seed=2}", "'a' is defined twice"),
         ("data: myo\nmethods: {a: [seed=1]}", "not a line of settings"),
         ("data: myo\nmethods: {a: {transfer: seed=1}}", "needs pretrain_on"),
+        ("data: myo\nmethods: {a: transfer.fraction=1}", "needs pretrain_on"),
+        ("data: myo\nmethods: {a: {pretrain_on: each, transfer: model.step_s=1}}", "fixed by the pretraining"),
         ("data: myo\nseeds: 3\nmethods: {a: seed=1}", "[0,1,2]"),
         ("data: myo\npost_hoc: scheffe\nmethods: {a: seed=1}", "tukey"),
         ("methods: {a: seed=1}", "no default dataset"),
@@ -144,6 +147,7 @@ def test_a_faulty_file_is_named(tmp_path, capsys, content, said):
         (["study=wavelets", "jobs=0"], "from 1 up"),
         (["study=wavelets", "trainer=ddp"], "one device"),
         (["study=wavelets", "transfer.fraction=0.5"], "None of these methods is a transfer"),
+        (["study=wavelets", "checkpoint=myo_armband"], "None of these methods is a transfer"),
         (["study=gestures", "methods=[td_lda,gesture]", "experiment=td_lda"], "come to the same settings"),
     ],
 )
@@ -159,11 +163,22 @@ def test_a_runs_folder_is_not_taken_over(tmp_path, capsys):
     assert (tmp_path / "out" / "report.html").read_text() == "mine"
 
 
-def test_a_job_array_gives_the_same_scores(first_study, tmp_path):
-    pytest.importorskip("submitit")
-    assert main(command(tmp_path, "hydra/launcher=submitit_local", "hydra.launcher.timeout_min=5")) == 0
+def test_a_job_array_gives_the_same_scores_though_it_gets_no_variables(first_study, tmp_path, monkeypatch):
+    local = pytest.importorskip("submitit.local.local")
+    start = local.start_controller
+    monkeypatch.setattr(local, "start_controller", with_variables(**plugin_variables())(start))
+    launcher = ["hydra/launcher=submitit_local", "hydra.launcher.timeout_min=5"]
+    assert main(command(tmp_path, *launcher, *own_parts(tmp_path), "data=lab")) == 0
     assert list(tmp_path.glob("out/.submitit/*/*_result.pkl"))
     assert results_of(tmp_path).accuracy.equals(results_of(first_study).accuracy)
+
+
+def test_workers_get_the_users_code_and_a_deletion_is_kept(first_study, tmp_path):
+    arguments = ["~model.network", "model.network={name:lda}", "jobs=2", *own_parts(tmp_path), "data=lab"]
+    assert main(command(tmp_path, *arguments)) == 0
+    (config,) = tmp_path.glob("out/cells/*/config.yaml")
+    assert yaml.safe_load(config.read_text())["model"]["network"] == {"name": "lda"}
+    assert results_of(tmp_path).windows.equals(results_of(first_study).windows)
 
 
 @dataclass

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from myofuse.core.errors import Interrupted, MyofuseError, name_choices
+from myofuse.core.plugins import add_config_dir, add_plugin, plugin_variables, with_variables
 from myofuse.core.version import __version__
 
 COMMANDS = {
@@ -26,6 +27,11 @@ COMMANDS = {
     "init": "draft a manifest for a folder of recordings",
     "download": "fetch a public dataset",
     "cache": "show or clear the feature cache",
+}
+_COMPOSING = ("train", "transfer", "study", "live", "doctor")
+_OWN_PARTS = {
+    "--import": (add_plugin, "FILE_OR_MODULE", "first import your own blocks; repeatable"),
+    "--config-dir": (add_config_dir, "DIR", "find your own configs beside the packaged ones; repeatable"),
 }
 
 
@@ -46,7 +52,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         if command not in COMMANDS:
             raise MyofuseError(f"There is no command '{command}'. {name_choices(command, COMMANDS)}")
-        import_module(f"myofuse.cli.{command}").main(rest)
+        with with_variables(**plugin_variables()):  # so that the next call in this process starts afresh
+            _run(command, rest)
     except MyofuseError as error:
         print(f"error: {error}", file=sys.stderr)
         return 1
@@ -61,6 +68,28 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     return 0
+
+
+def _run(command: str, arguments: Sequence[str]) -> None:
+    """Heed the options that commands share, and hand the rest to this one."""
+    options = {name: each for name, each in _OWN_PARTS.items() if name == "--import" or command in _COMPOSING}
+    wants_help, rest, remaining = bool({"-h", "--help"} & set(arguments)), [], iter(arguments)
+    for argument in remaining:
+        name, equals, value = argument.partition("=")
+        if name not in options:
+            rest.append(argument)
+            continue
+        add, takes, _ = options[name]
+        if not (value := value if equals else next(remaining, "")) or value.startswith("-"):
+            raise MyofuseError(f"{name} needs a value. Write {name} {takes}.")
+        if not (wants_help and add is add_plugin):  # which would load torch
+            add(value)
+    try:
+        import_module(f"myofuse.cli.{command}").main(rest)
+    finally:  # argparse exits after its help
+        if wants_help:
+            lines = [f"  {f'{name} {takes}':<25}{text}" for name, (_, takes, text) in options.items()]
+            print("", "your own code:", *lines, sep="\n")
 
 
 def _collect_less_garbage() -> None:

@@ -5,13 +5,14 @@ import os
 import uuid
 import zlib
 from collections.abc import Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from myofuse.cli.config import compose, for_hydra, plain
+from myofuse.cli.config import check_unread_keys, compose, for_hydra
 from myofuse.config.plain import Config, groups
 from myofuse.core.errors import MyofuseError
-from myofuse.core.files import packaged_folder
+from myofuse.core.plugins import plugin_variables, with_variables
 from myofuse.training.allocation import SWEEP_VARIABLE, require_one_task
 from myofuse.training.helpers import own_helpers
 from myofuse.training.signals import requeued_on_signal
@@ -60,19 +61,22 @@ def _run(config: Config) -> dict[str, Any]:
     return metrics
 
 
-def _sweep_job(config: Any) -> float:
-    """One job of a sweep. A launcher sends it to another machine by name."""
+def _sweep_job(variables: dict[str, str | None], config: Any) -> float:
+    """One job of a sweep. A launcher may send it to another machine, and without the environment."""
     from hydra.core.hydra_config import HydraConfig
+
+    from myofuse.config.composing import as_plain
 
     hydra = HydraConfig.get()
     # A job that is requeued, or a sweep that is repeated, comes back to the same folder and carries on.
-    settings = {**plain(config), "run_dir": hydra.runtime.output_dir, "resume": not config.overwrite}
+    settings = {**as_plain(config), "run_dir": hydra.runtime.output_dir, "resume": not config.overwrite}
+    check_unread_keys(settings)
     settings["logger"]["group"] = settings["logger"]["group"] or Path(hydra.sweep.dir).name
     searching = "optuna" in hydra.sweeper._target_
     if searching:
         # A search never sees a test score, not even in its reports.
         settings["data"]["score_on"] = "val"
-    with own_helpers(settings):
+    with with_variables(**variables), own_helpers(settings):
         metrics = _run(settings)
     if not (searching and metrics):
         return 0.0
@@ -89,11 +93,10 @@ def _better_defaults(hydra: Any, folder: Path) -> Iterator[str]:
 
 
 def _sweep(command: str, overrides: list[str]) -> None:
-    import hydra
-    from hydra.core.global_hydra import GlobalHydra
-    from hydra.errors import HydraException
+    from hydra._internal.hydra import Hydra
     from hydra.types import RunMode
 
+    from myofuse.config.composing import Loader, as_own_application
     from myofuse.runs.run_folder import job_name
 
     require_one_task(
@@ -111,13 +114,11 @@ def _sweep(command: str, overrides: list[str]) -> None:
     overrides = for_hydra([each for each in overrides if not each.startswith("run_dir=")])
     try:
         # Not through `hydra.main`, whose argument parser fails from Python 3.14 on.
-        with hydra.initialize_config_dir(str(packaged_folder("configs").resolve()), "launch", version_base="1.3"):
-            sweeper: Any = GlobalHydra.instance().hydra
+        with as_own_application():
+            sweeper, job = Hydra("launch", Loader()), partial(_sweep_job, plugin_variables())
             overrides = [*own, *overrides]
             composed = sweeper.compose_config(command, overrides, RunMode.MULTIRUN).hydra
-            sweeper.multirun(command, _sweep_job, [*overrides, *_better_defaults(composed, folder)])
-    except HydraException as error:
-        raise MyofuseError(f"The sweep cannot start: {str(error).splitlines()[0]} See docs/cluster.md.") from error
+            sweeper.multirun(command, job, [*overrides, *_better_defaults(composed, folder)])
     except RuntimeError as error:
         if not type(error).__module__.startswith("submitit"):  # an extra, and so not imported here
             raise

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 from myofuse.cli.config import compose
 from myofuse.config.plain import groups
 from myofuse.core.errors import Interrupted, MyofuseError
-from myofuse.core.files import packaged_folder
 
 if TYPE_CHECKING:
     from myofuse.study.executors import Executor
@@ -33,7 +32,7 @@ def main(arguments: Sequence[str]) -> None:
         print(USAGE, *(f"{name}: {', '.join(groups()[name])}" for name in ("study", "data")), sep="\n")
         return
     from myofuse.runs.run_folder import job_name
-    from myofuse.study.definition import Options, read_study
+    from myofuse.study.definition import Options, is_for_transfer, read_study
     from myofuse.training.allocation import require_one_task
     from myofuse.training.signals import requeued_on_signal
 
@@ -45,9 +44,7 @@ def main(arguments: Sequence[str]) -> None:
     study = options.applied_to(read_study(names[-1]))
     if options.seeds and any(each.startswith("seed=") for each in overrides):
         raise MyofuseError("Both seed and seeds are given. Leave one out.")
-    if any(each.startswith("transfer.") for each in overrides) and not any(
-        m.pretrain_on for m in study.methods.values()
-    ):
+    if any(map(is_for_transfer, overrides)) and not any(each.pretrain_on for each in study.methods.values()):
         raise MyofuseError("None of these methods is a transfer, so the transfer settings would do nothing. Drop them.")
     folder = Path(options.run_dir or Path("runs") / job_name(study.name, arguments)).expanduser().resolve()
     execute = _executor(launcher, options.jobs, folder)
@@ -90,16 +87,17 @@ def _executor(launcher_overrides: Sequence[str], jobs: int, folder: Path) -> "Ex
 
 
 def _launcher_settings(overrides: Sequence[str], folder: Path) -> dict[str, Any]:
-    import hydra
-    from hydra.errors import HydraException
+    from hydra.types import RunMode
     from omegaconf import OmegaConf
+
+    from myofuse.config.composing import Loader, as_own_application
 
     remedy = "Use hydra/launcher=submitit_slurm or submitit_local, from the extra myofuse[cluster]."
     try:
-        with hydra.initialize_config_dir(str(packaged_folder("configs").resolve()), version_base="1.3"):
-            config = hydra.compose("study", list(overrides), return_hydra_config=True).hydra
-    except HydraException as error:
-        raise MyofuseError(f"The launcher cannot be set up: {str(error).splitlines()[0]}. {remedy}") from error
+        with as_own_application():
+            config = Loader().load_configuration("study", list(overrides), RunMode.RUN).hydra
+    except MyofuseError as error:
+        raise MyofuseError(f"{error}\n{remedy}") from error
     if "submitit" not in config.launcher._target_:
         raise MyofuseError(f"A study cannot use this launcher. {remedy}")
     launcher: Any = OmegaConf.to_container(config.launcher)

@@ -3,12 +3,11 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import reduce
 from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from myofuse.config.plain import REFERENCE, Changes, groups, merged, packaged, resolved, with_value
+from myofuse.config.plain import REFERENCE, Changes, groups, packaged, resolved, with_value
 from myofuse.core.checks import Amount, Count, Names, OpenSettings, Part, Positive, Settings, Whole, as_names
 from myofuse.core.errors import MyofuseError, name_choices
 from myofuse.core.recording import Recording
@@ -147,15 +146,16 @@ class Recipe(Settings):
 
     @classmethod
     def named(cls, recipe: "str | Recipe") -> "Recipe":
-        """The recipe of a packaged experiment, such as "gesture". A `Recipe` is handed back as it is."""
+        """The recipe of an experiment, such as "gesture". A `Recipe` is handed back as it is."""
         if isinstance(recipe, Recipe):
             return recipe
         if (recipe := recipe if isinstance(recipe, str) else f"<{type(recipe).__name__}>") not in (
             known := groups()["experiment"]
         ):
             raise MyofuseError(f"There is no recipe '{recipe}'. {name_choices(recipe, known)} Or give a Recipe.")
-        layers = [packaged("train"), {"trainer": packaged("trainer/cpu")}, packaged(f"experiment/{recipe}")]
-        config = reduce(merged, layers)
+        from myofuse.config.composing import remembered
+
+        config = remembered("train", f"experiment='{recipe}'", any_data=True)
         return cls(recipe, config["model"], config["fit"], config["trainer"], config["data"]["modalities"])
 
     def changed(self, changes: Changes) -> "Recipe":

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from myofuse.config.plain import Changes, Config, groups, packaged
+from myofuse.config.plain import Changes, Config, config_files
 from myofuse.config.recipe import FitSettings, ModelSettings, Recipe, TrainerArguments
 from myofuse.core.checks import Amount, Box, Count, Fraction, Names, OpenSettings, Positive, Settings, Share, Whole
 from myofuse.core.errors import MyofuseError
@@ -44,8 +44,12 @@ class DataSettings(OpenSettings):
 
     @classmethod
     def named(cls, name: str) -> "DataSettings":
-        """A packaged dataset's settings, or the defaults for any other name."""
-        return cls.of(packaged(f"data/{name}")) if name in groups()["data"] else cls(name)
+        """The settings in a dataset's config, or the defaults for a name that has none."""
+        if name not in config_files("data"):
+            return cls(name)
+        from myofuse.config.composing import remembered
+
+        return cls.of(remembered(f"data/{name}")["data"])
 
     @property
     def folder(self) -> Path | None:
@@ -156,6 +160,8 @@ class TransferRun(RunSettings):
 
 def typed_run(settings: RunSettings | Config) -> RunSettings:
     """The settings of whichever kind of run a config describes."""
-    if isinstance(settings, RunSettings):
-        return settings
-    return (TransferRun if "transfer" in settings else TrainRun).of(settings)
+    return settings if isinstance(settings, RunSettings) else run_type(settings).of(settings)
+
+
+def run_type(config: Config) -> type[RunSettings]:
+    return TransferRun if "transfer" in config else TrainRun

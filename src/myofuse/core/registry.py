@@ -1,69 +1,103 @@
 """Named building blocks.
 
-Configs and checkpoints describe a block as `{"name": ..., **settings}`. Only registered names can be built, so
-opening someone's checkpoint never imports or runs code of their choosing.
+Configs and checkpoints describe a block as `{"name": ..., **settings}`, or by its name alone. Only registered names
+can be built, so opening someone's checkpoint never imports or runs code of their choosing.
 """
 
 import inspect
-import pkgutil
-from collections.abc import Callable, Mapping
+import re
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from functools import cache
 from importlib import import_module
-from typing import Any, Generic, TypeVar
+from pathlib import Path
+from types import NoneType, UnionType
+from typing import Any, Generic, Literal, TypeVar, Union, get_args, get_origin
 
-from myofuse.core.checks import checking_keywords
+from myofuse.core.checks import checked, checking_keywords
 from myofuse.core.errors import MyofuseError, name_choices
+from myofuse.core.plugins import ENTRY_POINTS, load_plugins
 
 Block = TypeVar("Block")
 Factory = TypeVar("Factory", bound=Callable[..., Any])
-Spec = Mapping[str, Any]
+Spec = Mapping[str, Any] | str
+
+_SOURCE = Path(__file__).parents[2]
+_HOW_TO_SUPPLY = (
+    "For a block of your own, add --import FILE_OR_MODULE, or in Python import its module first, or install it with "
+    f"an entry point in the group '{ENTRY_POINTS}'."
+)
+
+
+class UnknownBlock(MyofuseError):
+    """No block of that kind has that name."""
 
 
 class Registry(Generic[Block]):
-    """Factories of one kind. A factory's settings are its keyword-only arguments.
+    """Factories of one kind. A factory's settings are its keyword-only arguments, checked against their annotations.
 
-    Those of the `package`'s own factories are checked against their annotations, however they are called. In errors
-    they follow `prefix`, or else the factory's name.
+    The packaged ones are in `package`. In errors, a setting follows `prefix`, or else the factory's name.
     """
 
     def __init__(self, kind: str, package: str, prefix: str = "") -> None:
         self.kind, self._package, self._prefix = kind, package, prefix
-        self._scanned = False
         self._factories: dict[str, Callable[..., Block]] = {}
+        REGISTRIES.append(self)
 
     def register(self, name: str) -> Callable[[Factory], Factory]:
+        """A decorator. It replaces a user's block of that name, as when a notebook's cell is run again."""
+        if not (isinstance(name, str) and name):
+            raise MyofuseError(f'A {self.kind} needs a name. Write register("my_{self.kind}") above it.')
+
         def add(factory: Factory) -> Factory:
             block: Any = factory
-            if block.__module__.startswith(self._package):
-                prefix = self._prefix or f"{name}'s "
-                if inspect.isclass(factory):
-                    block.__init__ = checking_keywords(block.__init__, prefix)
-                else:
-                    block = checking_keywords(block, prefix)
+            if not is_packaged(block):
+                if self.packaged(name):
+                    raise MyofuseError(f"myofuse has its own {self.kind} named '{name}'. Give yours another name.")
+            elif inspect.isclass(factory):  # checked however they are called
+                block.__init__ = checking_keywords(block.__init__, self._prefix_of(name))
+            else:
+                block = checking_keywords(block, self._prefix_of(name))
             self._factories[name] = block
             return block
 
         return add
 
+    def packaged(self, name: str) -> Callable[..., Block] | None:
+        if name not in self._factories:
+            import_packaged(self._package, name)
+        return factory if is_packaged(factory := self._factories.get(name)) else None
+
+    def own(self) -> dict[str, Callable[..., Block]]:
+        """The user's, as far as they have been imported."""
+        return {name: each for name, each in self._factories.items() if not is_packaged(each)}
+
     def names(self) -> list[str]:
-        if not self._scanned:
-            package = import_module(self._package)
-            for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
-                import_module(module.name)
-            self._scanned = True
+        for module in _registrations(self._package):
+            import_module(module)
+        load_plugins()
         return sorted(self._factories)
 
     def get(self, name: str) -> Callable[..., Block]:
-        if name not in self._factories and name not in self.names():
-            raise MyofuseError(f"There is no {self.kind} named '{name}'. {name_choices(name, self.names())}")
+        if name not in self._factories and not self.packaged(name):
+            failures = load_plugins()
+            if name not in self._factories and name not in self.names():
+                remedy = " ".join([name_choices(name, self.names()), *(failures or [_HOW_TO_SUPPLY])])
+                raise UnknownBlock(f"There is no {self.kind} named '{name}'. {remedy}")
         return self._factories[name]
 
     def complete(self, spec: Spec) -> dict[str, Any]:
         """The spec with every default written out, so that a stored one outlives a change of defaults."""
-        name = str(spec.get("name"))
-        parameters = inspect.signature(self.get(name)).parameters.values()
-        defaults = {each.name: each.default for each in parameters if each.kind is each.KEYWORD_ONLY}
+        spec = {"name": spec} if isinstance(spec, str) else spec
+        if not isinstance(spec, Mapping) or spec.get("name") is None:
+            raise MyofuseError(f"The {self.kind} {spec} has no name. Write it as {{name: NAME, setting: value}}.")
+        name = str(spec["name"])
+        defaults = {key: each.default for key, each in settings_of(self.get(name)).items()}
         for key in spec.keys() - {"name", *defaults}:
-            raise MyofuseError(f"The {self.kind} '{name}' has no setting '{key}'. {name_choices(key, defaults)}")
+            remedy = name_choices(key, defaults) if defaults else "It takes none."
+            if key in inspect.signature(self.get(name)).parameters:
+                remedy = "Settings are keyword-only arguments: put `*,` before them in its signature."
+            raise MyofuseError(f"The {self.kind} '{name}' has no setting '{key}'. {remedy}")
         complete = {"name": name, **defaults, **spec}
         for key, value in complete.items():
             if value is inspect.Parameter.empty:
@@ -72,4 +106,57 @@ class Registry(Generic[Block]):
 
     def build(self, spec: Spec, *arguments: Any) -> Block:
         settings = self.complete(spec)
-        return self.get(settings.pop("name"))(*arguments, **settings)
+        factory = self.get(name := settings.pop("name"))
+        for key, each in () if is_packaged(factory) else settings_of(factory).items():
+            if _is_plain(each.annotation) and settings[key] != each.default:  # as in `width: int = None`
+                settings[key] = checked(each.annotation, settings[key], self._prefix_of(name) + key)
+        return factory(*arguments, **settings)
+
+    def _prefix_of(self, name: str) -> str:
+        return self._prefix or f"{name}'s "
+
+
+REGISTRIES: list[Registry[Any]] = []
+
+
+def is_packaged(factory: object) -> bool:
+    return getattr(factory, "__module__", "").startswith("myofuse.")
+
+
+def settings_of(factory: Callable[..., Any]) -> dict[str, inspect.Parameter]:
+    signature = inspect.signature(factory)
+    with suppress(Exception):  # annotations that are text may name what only a type checker imports
+        signature = inspect.signature(factory, eval_str=True)
+    return {key: each for key, each in signature.parameters.items() if each.kind is each.KEYWORD_ONLY}
+
+
+def share_settings(old: str, new: str, keys: set[str]) -> bool:
+    """Whether these name packaged blocks of one kind, and the new one takes all these settings of the old."""
+    if not (import_packaged("myofuse", new) and import_packaged("myofuse", old)):
+        return False
+    factories = [each.packaged(new) for each in list(REGISTRIES) if each.packaged(old)]
+    return any(each and keys <= settings_of(each).keys() for each in factories)
+
+
+def import_packaged(package: str, name: str) -> bool:
+    """Import only the modules that register this name, and say whether there are any."""
+    return bool([import_module(module) for module, names in _registrations(package).items() if name in names])
+
+
+@cache
+def _registrations(package: str) -> dict[str, list[str]]:
+    """By module, the names that it registers. Reading the files takes a thousandth of the time of importing them."""
+    root, found = _SOURCE.joinpath(*package.split(".")), {}
+    for file in sorted(root.rglob("*.py")) or [root.with_suffix(".py")]:
+        if names := re.findall(r'^ *@?[A-Z_]+\.register\("?(\w+)', file.read_text("utf-8"), re.MULTILINE):
+            found[".".join(file.relative_to(_SOURCE).with_suffix("").parts).removesuffix(".__init__")] = names
+    return found
+
+
+def _is_plain(kind: Any) -> bool:
+    """Whether a config can hold values of this type, so that checking them cannot misjudge a user's annotation."""
+    if get_origin(kind) is Literal:
+        return all(isinstance(each, str) for each in get_args(kind))
+    if get_origin(kind) in (Union, UnionType, list, tuple, Sequence, dict, Mapping):
+        return bool(get_args(kind)) and all(map(_is_plain, get_args(kind)))
+    return kind in (bool, int, float, str, NoneType, ...)

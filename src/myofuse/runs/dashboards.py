@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, Any
 from myofuse.config.plain import Config
 from myofuse.core.errors import MyofuseError, name_choices
 from myofuse.core.files import write_text
+from myofuse.core.plugins import with_variables
 from myofuse.evaluation.metrics import Scores
 from myofuse.runs.run_folder import RunFolder
 from myofuse.training.trainers import as_loggers
-from myofuse.training.variables import with_variables
 
 if TYPE_CHECKING:
     from lightning.pytorch.loggers import Logger

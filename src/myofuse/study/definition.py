@@ -9,10 +9,9 @@ from typing import Annotated, Any, Literal
 import yaml
 from pydantic import Field
 
-from myofuse.config.plain import packaged
+from myofuse.config.plain import config_files, packaged
 from myofuse.core.checks import Count, Names, Settings, Whole, as_names
 from myofuse.core.errors import MyofuseError, name_choices
-from myofuse.core.files import packaged_folder
 from myofuse.study.scores import SCORES, PostHoc
 
 _COMPACT = "_compact"
@@ -30,8 +29,10 @@ class Method(Settings):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.transfer and not self.pretrain_on:
+        if (self.transfer or any(map(is_for_transfer, self.settings))) and not self.pretrain_on:
             raise MyofuseError("a transfer needs pretrain_on. Set it to others or each.")
+        for key in (key_of(each) for each in self.transfer if is_for_training(each)):
+            raise MyofuseError(f"{key} is fixed by the pretraining. Move it from `transfer` to `settings`.")
         if self.best_channels and self.pretrain_on:
             raise MyofuseError("best_channels cannot be combined with pretrain_on. Leave one out.")
 
@@ -108,8 +109,22 @@ class Options(Settings):
         return replace(study, methods=methods, settings=settings, scores=_names(self.scores) or study.scores, **given)
 
 
+def key_of(override: str) -> str:
+    return override.partition("=")[0].lstrip("+~")
+
+
+def is_for_transfer(override: str) -> bool:
+    return key_of(override).partition(".")[0] in ("transfer", "checkpoint")
+
+
+def is_for_training(override: str) -> bool:
+    """A transfer takes its model from the pretraining, and also its `fit`, from which there is no more to delete."""
+    return key_of(override).partition(".")[0] in ("experiment", "model") or override.startswith("~fit.")
+
+
 def shipped_studies() -> dict[str, Path]:
-    return {path.stem: path for path in sorted((packaged_folder("configs") / "study").glob("*.yaml"))}
+    """With those of the user's config folders."""
+    return config_files("study")
 
 
 def read_study(name_or_path: str) -> Study:

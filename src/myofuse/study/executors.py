@@ -11,6 +11,7 @@ from typing import Any
 
 from myofuse.core.errors import MyofuseError
 from myofuse.core.notices import each_once
+from myofuse.core.plugins import plugin_variables, with_variables
 from myofuse.study.cells import PlannedRun
 
 Executor = Callable[[Sequence[PlannedRun]], Iterator[PlannedRun]]
@@ -75,8 +76,12 @@ def _serve(pipe: Connection, jobs: int) -> None:
 class _Requeueing:
     """On pre-emption submitit asks `checkpoint` what to queue. The same run will do, since it resumes."""
 
+    def __init__(self) -> None:
+        self._variables = plugin_variables()
+
     def __call__(self, run: PlannedRun) -> None:
-        run.attempt()
+        with with_variables(**self._variables):
+            run.attempt()
 
     def checkpoint(self, run: PlannedRun) -> Any:
         from submitit.helpers import DelayedSubmission

@@ -16,7 +16,7 @@ from myofuse.config.plain import Config
 from myofuse.config.run import typed_run
 from myofuse.core.errors import MyofuseError
 from myofuse.study.cells import Cell, PlannedRun
-from myofuse.study.definition import Method, Study
+from myofuse.study.definition import Method, Study, is_for_training, is_for_transfer, key_of
 from myofuse.study.scores import SCORES
 from myofuse.study.survey import Person, Survey, survey
 
@@ -25,8 +25,6 @@ Compose = Callable[[str, Sequence[str]], Config]
 _UNNAMED_WHEN_UNSET = ("ignore_labels", "reaction_s")
 _PENDING = "pending"  # the checkpoint of a transfer, unless the study is given one
 _ULTRASOUND = ("ultrasound", "bmode", "amode")
-# The sections that only the other command has.
-_FOREIGN = {"train": ("transfer", "checkpoint"), "transfer": ("experiment", "model")}
 
 
 class Plan:
@@ -72,20 +70,24 @@ class Plan:
     def data_hashes(self) -> set[tuple[str, str]]:
         return {item for each in self._surveys.values() for item in each.hashes.items()}
 
-    def _layered(self, method: Method, command: str) -> dict[str, str]:
-        """Overrides by key: the study's, then the method's, then the command line's."""
-        own = [*method.settings, *(method.transfer if command == "transfer" else [])]
-        layers = [f"data={self._study.data}", *self._study.settings, *own, *self._overrides]
-        by_key = {each.partition("=")[0].lstrip("+~"): each for each in layers}
-        return {key: each for key, each in by_key.items() if key.partition(".")[0] not in _FOREIGN[command]}
+    def _layered(self, method: Method, command: str) -> list[str]:
+        """The study's overrides, then the method's, then the command line's, without those of the other command."""
+        own, is_foreign = (method.transfer, is_for_training) if command == "transfer" else ([], is_for_transfer)
+        layers: list[str] = []
+        for each in [f"data={self._study.data}", *self._study.settings, *method.settings, *own, *self._overrides]:
+            # A later value replaces an earlier one, with which Hydra would merge it. A deletion stays in its place.
+            earlier = [index for index, other in enumerate(layers) if key_of(other) == key_of(each)]
+            if earlier and layers[earlier[-1]].startswith("~") == each.startswith("~"):
+                del layers[earlier[-1]]
+            layers += [] if is_foreign(each) else [each]
+        return layers
 
     def _settings_of(self, method: Method) -> tuple[Config, Config | None]:
-        train = self._composed("train", list(self._layered(method, "train").values()))
+        train = self._composed("train", self._layered(method, "train"))
         train = as_begun(train, self._earlier.get(train["experiment_name"], {}))
         if not method.pretrain_on:
             return train, None
-        layers = {"checkpoint": f"checkpoint={_PENDING}"} | self._layered(method, "transfer")
-        transfer = self._composed("transfer", list(layers.values()))
+        transfer = self._composed("transfer", [f"checkpoint={_PENDING}", *self._layered(method, "transfer")])
         transfer["data"]["modalities"] = None  # the checkpoint's own
         return train, transfer
 
@@ -108,7 +110,7 @@ class Plan:
         method, found = self._study.methods[name], self.survey_of(train)
         person = found.people[found.scored_people()[0]]
         _name_ultrasound(train, person)
-        given = self._layered(method, "train")
+        given = set(map(key_of, self._layered(method, "train")))
         seeds = [train["seed"]] if "seed" in given else self._study.seeds
         data = (transfer or train)["data"]
         across_people = data["split"] == "subjects"

@@ -17,7 +17,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 
 from myofuse.config.plain import Config
-from myofuse.training.variables import with_variables
+from myofuse.core.plugins import with_variables
 
 log = logging.getLogger(__name__)
 
