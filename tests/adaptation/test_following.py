@@ -16,7 +16,7 @@ from scipy.linalg import logm
 
 import myofuse
 from myofuse import Decoder, MyofuseError, Recording, Stream
-from myofuse.adaptation.memory import Memory
+from myofuse.adaptation.clustering import OnlineClusters
 from myofuse.cli import main
 from myofuse.core.electrodes import Electrodes
 from myofuse.evaluation.sessions import sessions_of
@@ -276,11 +276,11 @@ def test_a_log_euclidean_vector_is_the_matrix_logarithm_and_a_turn_reorders_it()
 
 
 def test_a_rare_cluster_outlasts_a_common_one():
-    memory, rng = Memory(6, 50, (50,)), np.random.default_rng(0)
+    memory, rng = OnlineClusters(6, 50, (50,)), np.random.default_rng(0)
     for centre in [2] * 3 + [0] * 2000:
         place = centre + rng.standard_normal(50) / 5
         memory.add(place, place)
-    assert sorted(memory.loads.mean(1).round()) == [0, 0, 0, 0, 0, 2]
+    assert sorted(memory.means.mean(1).round()) == [0, 0, 0, 0, 0, 2]
 
 
 @pytest.mark.parametrize(

@@ -31,7 +31,7 @@ _FLOOR = 0.02
 # A lost channel is inferred through this many principal components, with this variance left to each scaled feature.
 _COMPONENTS, _UNEXPLAINED = 24, 0.1
 # An interval whose squared distance from the patterns is above this for each channel is an artefact, and is dropped.
-_STRANGE = 4.0
+_OUTLIER = 4.0
 
 _BY_CHANNEL = ("log_floor", "components", "means", "variances", "directions")  # what `remember` keeps
 
@@ -137,7 +137,7 @@ class EnvelopeFollower(EmgFollower):
         self._change_baseline(snapshot, stored(moved, np.float16))
 
     def _weigh(self, leads: np.ndarray, shares: np.ndarray) -> None:
-        """Credit each shift's lead to the patterns that it saw; a loss wears down all that it has gathered."""
+        """Credit each shift's lead to the patterns that it saw; a loss scales down all that it has gathered."""
         leads = (leads - _INERTIA).clip(-_INTERVAL_EVIDENCE, _INTERVAL_EVIDENCE)[:, None]
         left = 1 + leads.clip(max=0) / np.maximum(self._for.sum(1, keepdims=True), 1e-9)
         self._for = np.minimum(self._for * left.clip(0) + shares * leads.clip(0), _PATTERN_EVIDENCE)
@@ -201,7 +201,7 @@ class _Mixtures:
         densities = -self._log_volumes - distances / 2
         likelihoods = np.logaddexp.reduce(densities, axis=1)
         shares = np.exp(densities - likelihoods[:, None])
-        shares *= np.vecdot(shares, distances)[:, None] < _STRANGE * self.good.sum()
+        shares *= np.vecdot(shares, distances)[:, None] < _OUTLIER * self.good.sum()
 
         novelty = np.vecdot(shares, 1 - self._counts / _FAMILIAR_COUNT)[:, None]
         self._counts = np.minimum(self._counts * (1 - novelty / _MEMORY_INTERVALS) + shares, _FAMILIAR_COUNT)

@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from myofuse.adaptation.explanation import Explainer, Explanation
+from myofuse.adaptation.clustering import OnlineClusters
+from myofuse.adaptation.drift import DriftEstimate, DriftModel
 from myofuse.adaptation.follower import stored
 from myofuse.adaptation.learner import INTERVAL_NOISE, GestureLearner, ShiftEvidence, spread_frames
-from myofuse.adaptation.memory import Memory
 from myofuse.adaptation.moving_head import MovingHead, MovingPrototypes
 from myofuse.core.electrodes import Electrodes
 from myofuse.core.recording import Stream
@@ -23,8 +23,8 @@ from myofuse.models.covariance_net import CovarianceNet
 from myofuse.models.log_euclidean import LogEuclidean
 
 _CLUSTERS = 48
-_OVERLOOKED = 0.72  # by clustering, of a change of effort, which is wide
-_JUMP = 6.0  # an interval this far from the last, in units of its noise, lies between two gestures
+_IGNORED_EFFORT = 0.72  # by clustering, of a change of effort, which is wide
+_TRANSITION = 6.0  # an interval this far from the last, in units of its noise, lies between two gestures
 # Clusters are compared in a metric made of the scatter within and between gestures, of drift, and of plain noise.
 _WITHIN, _BETWEEN, _DRIFT, _NOISE = 0.15, 0.03, 0.6, 0.04
 
@@ -56,7 +56,7 @@ class GestureFollower(GestureLearner):
         self._colouring = np.linalg.cholesky(metric + _NOISE * np.eye(space.size)).T
         self._whitening, self._centre = np.linalg.inv(self._colouring).astype(np.float32), self._means.mean(0)
         rest = int((levels := self._means @ space.effort).argmin())
-        self._explainer = Explainer(
+        self._model = DriftModel(
             self._whitened(np.array([space.shifted(self._means, electrodes, *part) for part in parts])),
             np.array([np.add(whole, part) for whole, part in product(self._wholes, parts)]),
             rest=rest,
@@ -68,11 +68,11 @@ class GestureFollower(GestureLearner):
         self._least_structure = min(3 * INTERVAL_NOISE, (INTERVAL_NOISE + plainest) / 2)
         self._loud = (levels[rest] + np.delete(levels, rest).min(initial=np.inf)) / 2
 
-        self._memory = Memory(_CLUSTERS, space.size, self._entries.shape)
-        self._expect_lessons(self._gestures, self._entries.shape)
+        self._clusters = OnlineClusters(_CLUSTERS, space.size, self._entries.shape)
+        self._allow_teaching(self._gestures, self._entries.shape)
         self._good: np.ndarray | None = None
         self._today = self._means  # as the electrodes see them now
-        self._state = Explanation(0, np.zeros_like(self._explainer.means[0]), 0, np.zeros(len(self._explainer.places)))
+        self._state = DriftEstimate(0, np.zeros_like(self._model.means[0]), 0, np.zeros(len(self._model.offsets)))
         self._start_from(0)
 
     @classmethod
@@ -101,13 +101,13 @@ class GestureFollower(GestureLearner):
         settled = (
             state.gestures_seen >= min(_SETTLING_GESTURES, max(1, len(self._gestures) - 1))
             and (state.leads[self._elsewhere()] > _SETTLING_LEAD).all()
-            and self._evidence.calm
+            and self._evidence.is_quiet
         )
         return Belief(electrodes.degrees(along), (along, across) if electrodes.columns else None, settled=bool(settled))
 
     def leave_out(self, bad: np.ndarray) -> None:
         self._good = ~bad if bad.any() else None
-        self._news = 1.0
+        self._novelty = 1.0
         self._do_at_once(self._moving(self._state, self._today))
 
     def observe(self, features: Tensor) -> None:
@@ -122,10 +122,10 @@ class GestureFollower(GestureLearner):
             return self.interrupt()
         interval, effort = self._whitened(vector[self._entries]), self._space.effort
         self._recent.append(interval)
-        place = (vector - _OVERLOOKED * (vector @ effort) * effort) / math.sqrt(INTERVAL_NOISE * len(vector))
-        last, self._last_place = self._last_place, place
-        if last is None or np.square(place - last).sum() < _JUMP:
-            counts = self._memory.add(place, interval)
+        point = (vector - _IGNORED_EFFORT * (vector @ effort) * effort) / math.sqrt(INTERVAL_NOISE * len(vector))
+        last, self._last_point = self._last_point, point
+        if last is None or np.square(point - last).sum() < _TRANSITION:
+            counts = self._clusters.add(point, interval)
             self._watch_for_a_new_shift(interval)
             self._learn_if_due(counts)
 
@@ -137,20 +137,20 @@ class GestureFollower(GestureLearner):
         self._change_baseline(snapshot, stored(moved))
 
     def _learning(self) -> Iterator[None]:
-        used, taught = np.flatnonzero(self._memory.counts), np.flatnonzero(self._taught_counts)
-        state = yield from self._explainer.explain(
-            np.concatenate([self._memory.loads[used], self._taught[taught]]).swapaxes(0, 1),
-            np.concatenate([self._memory.counts[used], self._taught_counts[taught]]),
+        used, taught = np.flatnonzero(self._clusters.counts), np.flatnonzero(self._taught_counts)
+        state = yield from self._model.estimate(
+            np.concatenate([self._clusters.means[used], self._taught[taught]]).swapaxes(0, 1),
+            np.concatenate([self._clusters.counts[used], self._taught_counts[taught]]),
             np.concatenate([np.full(len(used), -1), taught]),
             self._costs,
             self._state.shift,
         )
         yield
-        means = self._explainer.means[state.shift % len(self._explainer.means)] + state.drifts
+        means = self._model.means[state.shift % len(self._model.means)] + state.drifts
         today = (means @ self._colouring + self._centre)[:, self._space.entries(self._order(state.shift, -1))]
         yield from self._moving(state, today)
 
-    def _moving(self, state: Explanation, today: np.ndarray) -> Iterator[None]:
+    def _moving(self, state: DriftEstimate, today: np.ndarray) -> Iterator[None]:
         order = self._order(state.shift, 1)
         good = np.ones(len(order), dtype=bool) if self._good is None else self._good
         covariances = self._space.covariances(today, self._correlations_at(state.shift))
@@ -161,27 +161,25 @@ class GestureFollower(GestureLearner):
         self._state, self._today = state, today
 
     def _watch_for_a_new_shift(self, interval: np.ndarray) -> None:
-        """A CUSUM test of today's gestures at each other shift. Old clusters would outvote a new one for minutes."""
-        explainer, held = self._explainer, self._state.shift
-        distances = explainer.distances(interval[:, None], explainer.means + self._state.drifts)[:, 0]
-        fits = explainer.log_likelihood(distances.min(1) / (explainer.expect.hold + explainer.expect.interval))
+        """Test today's gestures at each other shift."""
+        model, held = self._model, self._state.shift
+        distances = model.distances(interval[:, None], model.means + self._state.drifts)[:, 0]
+        fits = model.log_likelihood(distances.min(1) / (model.priors.hold + model.priors.interval))
         gestures = distances.argmin(1)
         self._evidence.wait()
-        if gestures[held] == explainer.rest or distances.min() > explainer.expect.strange * interval.shape[1]:
+        if gestures[held] == model.rest or distances.min() > model.priors.outlier * interval.shape[1]:
             return
         if found := self._evidence.add(np.where(self._elsewhere(), fits - fits[held], -np.inf), gestures):
-            self._memory.forget_all_but(found.age)
-            self._taught_counts[:] = 0
+            self._forget_all_but(found.age)
             self._start_from(found.shift)
 
     def _start_from(self, shift: int) -> None:
         distances = np.minimum(*(np.hypot(*self._offsets_from(each).T) for each in (0, shift)))
-        self._costs = self._explainer.expect.shift_cost * (np.minimum(distances, 1) ** 2 + (distances - 1).clip(0, 2))
-        self._news, self._work = 1.0, None
+        self._costs = self._model.priors.shift_cost * (np.minimum(distances, 1) ** 2 + (distances - 1).clip(0, 2))
         self._evidence = ShiftEvidence(len(distances), len(self._means))
 
     def _offsets_from(self, shift: int) -> np.ndarray:
-        offsets = self._explainer.places - self._explainer.places[shift]
+        offsets = self._model.offsets - self._model.offsets[shift]
         offsets[:, 0] = self.electrodes.wrapped(offsets[:, 0])
         return offsets
 
@@ -189,7 +187,7 @@ class GestureFollower(GestureLearner):
         return np.hypot(*self._offsets_from(self._state.shift).T) > _SAME_PLACE
 
     def _order(self, shift: int, direction: int) -> np.ndarray:
-        along, across = self._wholes[shift // len(self._explainer.means)]
+        along, across = self._wholes[shift // len(self._model.means)]
         return self.electrodes.order(direction * along, direction * across)
 
     def _correlations_at(self, shift: int) -> np.ndarray | None:

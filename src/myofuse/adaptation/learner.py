@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+from myofuse.adaptation.clustering import OnlineClusters
 from myofuse.adaptation.follower import INTERVAL_S, EmgFollower
 from myofuse.core.errors import MyofuseError, name_choices
 from myofuse.inference.pipeline import Pipeline
@@ -28,9 +29,10 @@ def spread_frames(features: Tensor) -> Tensor:
 class GestureLearner(EmgFollower):
     """A follower of band covariances that learns in `_learning`, and can be taught."""
 
+    _clusters: OnlineClusters
     _work: Iterator[None] | None = None
-    _last_place: np.ndarray | None = None
-    _news = 1.0  # it learns again when this reaches one
+    _last_point: np.ndarray | None = None
+    _novelty = 1.0  # it learns again when this reaches one
 
     @classmethod
     def suits(cls, decoder: Pipeline) -> bool:
@@ -59,7 +61,7 @@ class GestureLearner(EmgFollower):
             self._work = None
 
     def interrupt(self) -> None:
-        self._last_place = None
+        self._last_point = None
         self._recent.clear()
 
     def teach(self, label: str, seconds: float) -> None:
@@ -70,14 +72,14 @@ class GestureLearner(EmgFollower):
             cause = "the decoder was fitted without that gesture" if self._recent else "there are no sound samples yet"
             raise MyofuseError(f"teach: {cause}. Push a second or two of a fitted gesture, then name it.")
         gesture, shown = int(self._teachable.searchsorted(output)), list(self._recent)[-count:]
-        # The latest lesson counts for at least half, as it is given because the earlier ones no longer hold.
+        # The latest teaching counts for at least half, as it is given because the earlier ones no longer hold.
         before = min(self._taught_counts[gesture], len(shown))
         self._taught_counts[gesture] = before + len(shown)
         self._taught[gesture] = (before * self._taught[gesture] + np.sum(shown, axis=0)) / (before + len(shown))
-        self._news = 0.0
+        self._novelty = 0.0
         self._do_at_once(self._learning())
 
-    def _expect_lessons(self, outputs: np.ndarray, shape: tuple[int, ...]) -> None:
+    def _allow_teaching(self, outputs: np.ndarray, shape: tuple[int, ...]) -> None:
         self._teachable, self._recent = outputs, deque[np.ndarray](maxlen=round(_MOST_TAUGHT_S / INTERVAL_S))
         self._taught = np.zeros((len(outputs), *shape), dtype=np.float32)
         self._taught_counts = np.zeros(len(outputs), dtype=np.float32)
@@ -87,9 +89,15 @@ class GestureLearner(EmgFollower):
         raise NotImplementedError
 
     def _learn_if_due(self, cluster_size: float) -> None:
-        self._news += 1 / min(cluster_size / _NOVEL_COUNT, _LONGEST_WAIT)
-        if self._news >= 1 and not self.busy:
-            self._news, self._work = 0.0, self._learning()
+        self._novelty += 1 / min(cluster_size / _NOVEL_COUNT, _LONGEST_WAIT)
+        if self._novelty >= 1 and not self.busy:
+            self._novelty, self._work = 0.0, self._learning()
+
+    def _forget_all_but(self, age: int) -> None:
+        """After a new shift, which came `age` intervals ago."""
+        self._clusters.forget_all_but(age)
+        self._taught_counts[:] = 0
+        self._novelty, self._work = 1.0, None
 
     def _do_at_once(self, work: Iterator[None]) -> None:
         self._work = work
@@ -109,7 +117,7 @@ class ShiftEvidence:
         self._evidence, self._ages = np.zeros((shifts, gestures)), np.zeros(shifts, dtype=int)
 
     @property
-    def calm(self) -> bool:
+    def is_quiet(self) -> bool:
         return bool(self._evidence.sum(1).max() < _GESTURE_EVIDENCE / 2)
 
     def wait(self) -> None:

@@ -6,7 +6,7 @@ from typing import cast
 import numpy as np
 import torch
 
-from myofuse.adaptation.memory import squared_distances
+from myofuse.adaptation.clustering import squared_distances
 from myofuse.models.covariance_net import CovarianceNet
 from myofuse.models.population_net import PersonalNet
 

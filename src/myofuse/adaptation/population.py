@@ -8,10 +8,10 @@ from typing import cast
 import numpy as np
 from torch import Tensor
 
+from myofuse.adaptation.clustering import OnlineClusters, squared_distances
 from myofuse.adaptation.follower import stored
+from myofuse.adaptation.labelling import Labelling, LabelSearch, confidence
 from myofuse.adaptation.learner import INTERVAL_NOISE, GestureLearner, ShiftEvidence, spread_frames
-from myofuse.adaptation.memory import Memory, squared_distances
-from myofuse.adaptation.naming import Namer, Naming, sureness
 from myofuse.core.recording import Stream
 from myofuse.inference.adapters import Belief, Segments
 from myofuse.inference.frontend import Frontend
@@ -19,22 +19,21 @@ from myofuse.inference.pipeline import Pipeline
 from myofuse.models.population import PARTS
 from myofuse.models.population_net import CLOSENESS, POSTURES, PopulationNet
 
-_OVERLOOKED_EFFORT, _OVERLOOKED_SPECTRUM = 0.65, 0.3  # by the distance between postures
-_CHANCE = 1.0
+_IGNORED_EFFORT, _IGNORED_SPECTRUM = 0.65, 0.3  # by the distance between postures
+_TOLERANCE = 1.0
 # An interval's noise is measured between neighbours, as this quantile of the latest; it begins at the usual figure.
 _USUAL_NOISE, _NOISE_QUANTILE, _NOISE_INTERVALS = 0.7, 0.35, 200
-_JUMP, _UNSTEADY = (
-    11.0,
-    10.0,
-)  # in that noise: from the last interval, and within one. Beyond, it is between two gestures
+# In that noise: how far an interval may lie from the last, and its ends apart. Beyond, it is between two gestures.
+_TRANSITION, _UNSTEADY = 11.0, 10.0
 _REACH, _FRAME_NOISE = 1.7, 1.8  # how far a frame lies from its posture: this much, and so many intervals' noise
-_SETTLING_GESTURES, _SETTLING_COUNT, _SETTLING_CHANCE = 3, 3, 0.9
+_SETTLING_GESTURES, _SETTLING_COUNT, _SETTLING_PROBABILITY = 3, 3, 0.9
+_TAUGHT_COUNTS = "taught_beats"  # the key in stored snapshots
 _FAINTEST = 9.0  # that rest can be, as the logarithm of its power below the other postures
 _REMEMBERED_COUNT = 4  # what a snapshot's cluster counts for on a later day
 
 
 class PopulationFollower(GestureLearner):
-    """Clusters the intervals into postures, names those, and tells the network of both.
+    """Clusters the intervals into postures, labels those, and tells the network of both.
 
     Vectors are kept less an `origin` that puts the first interval at the population's level, so that any unit works.
     """
@@ -49,47 +48,47 @@ class PopulationFollower(GestureLearner):
         self._space, self._rest, self._entries = (space := people.space), people.rest, people.entries
         self._whitening, self._frame_variances = people.whitening.numpy(), people.frame_variances.numpy()
         self._means = people.placed(self.electrodes).astype(np.float32) @ self._whitening
-        self._namer = Namer(self._means, people.shared_variances.numpy())
+        self._search = LabelSearch(self._means, people.shared_variances.numpy())
         self._level = float(people.means.numpy().mean(0) @ space.effort)
         self._least_structure = np.delete(space.structure(people.means.numpy()), self._rest).min(initial=np.inf) / 3
 
-        bands = np.eye(space.bands) * (1 - _OVERLOOKED_SPECTRUM) + _OVERLOOKED_SPECTRUM / space.bands
-        metric = (np.eye(space.size) - _OVERLOOKED_EFFORT * np.outer(space.effort, space.effort)) @ space.mixing(bands)
-        self._to_places = (metric / math.sqrt(INTERVAL_NOISE * space.size)).astype(np.float32)
+        bands = np.eye(space.bands) * (1 - _IGNORED_SPECTRUM) + _IGNORED_SPECTRUM / space.bands
+        metric = (np.eye(space.size) - _IGNORED_EFFORT * np.outer(space.effort, space.effort)) @ space.mixing(bands)
+        self._to_points = (metric / math.sqrt(INTERVAL_NOISE * space.size)).astype(np.float32)
         self._repair = np.eye(space.size, dtype=np.float32)
-        self._memory = Memory(POSTURES, space.size, (space.size,), _CHANCE)
-        self._expect_lessons(np.arange(len(decoder.outputs)), (space.size,))
+        self._clusters = OnlineClusters(POSTURES, space.size, (space.size,), _TOLERANCE)
+        self._allow_teaching(np.arange(len(decoder.outputs)), (space.size,))
         self._steps = deque([_USUAL_NOISE] * 3, maxlen=_NOISE_INTERVALS)
         self._noise = _USUAL_NOISE
         self._origin = network.origin.numpy().copy() if network.posture_shares.any() else None
         if "taught" in baseline:
-            self._taught[:], self._taught_counts[:] = baseline["taught"], baseline["taught_beats"]
+            self._taught[:], self._taught_counts[:] = baseline["taught"], baseline[_TAUGHT_COUNTS]
         for cluster in baseline["clusters"].repeat(_REMEMBERED_COUNT, axis=0):
-            self._memory.add(cluster @ self._to_places, cluster)
+            self._clusters.add(cluster @ self._to_points, cluster)
         self._evidence = ShiftEvidence(len(self._entries), len(decoder.outputs))
-        self._placings = np.full(len(self._means), 1 / len(self._means))
-        # The gestures that it is sure to have seen, and the place of each one's largest cluster.
-        self._seen, self._seen_places = np.zeros(0, dtype=int), np.zeros((0, space.size), dtype=np.float32)
+        self._placements = np.full(len(self._means), 1 / len(self._means))
+        # The gestures that it is sure to have seen, and the point of each one's largest cluster.
+        self._seen, self._seen_points = np.zeros(0, dtype=int), np.zeros((0, space.size), dtype=np.float32)
 
     @classmethod
     def remember(cls, frontend: Frontend, streams: Sequence[Stream], segments: Segments) -> dict[str, Tensor]:
-        """Nothing of other people. A snapshot keeps its wearer's postures and lessons here."""
+        """Nothing of other people. A snapshot keeps its wearer's postures and taught gestures here."""
         return stored({"clusters": np.zeros(0)})
 
     @property
     def belief(self) -> Belief:
         wanted = min(_SETTLING_GESTURES, len(self.decoder.outputs) - 1)
-        settled = (self._seen != self._rest).sum() >= wanted and self._evidence.calm
+        settled = (self._seen != self._rest).sum() >= wanted and self._evidence.is_quiet
         if len(self._entries) == 1:
             return Belief(settled=bool(settled))
         columns = self.electrodes.columns
-        mirrored, whole, part = np.unravel_index(np.arange(len(self._placings)), (2, columns, len(PARTS)))
-        along, best = whole + np.where(mirrored, -1, 1) * np.take(PARTS, part), int(self._placings.argmax())
+        mirrored, whole, part = np.unravel_index(np.arange(len(self._placements)), (2, columns, len(PARTS)))
+        along, best = whole + np.where(mirrored, -1, 1) * np.take(PARTS, part), int(self._placements.argmax())
         near = (mirrored == mirrored[best]) & (np.abs(self.electrodes.wrapped(along - along[best])) < 1)
         return Belief(
             self.electrodes.degrees(float(along[best])),
             (float(self.electrodes.wrapped(along)[best]), 0.0),
-            settled=bool(settled and self._placings[near].sum() > _SETTLING_CHANCE),
+            settled=bool(settled and self._placements[near].sum() > _SETTLING_PROBABILITY),
             mirrored=bool(mirrored[best]),
         )
 
@@ -103,39 +102,39 @@ class PopulationFollower(GestureLearner):
             return self.interrupt()
         if self._origin is None:
             self._origin = ((vectors.mean(0) @ self._space.effort - self._level) * self._space.effort).astype("f4")
-        places = (vectors := vectors - self._origin) @ self._to_places
-        interval, place = vectors.mean(0), places.mean(0)
+        points = (vectors := vectors - self._origin) @ self._to_points
+        interval, point = vectors.mean(0), points.mean(0)
         self._recent.append(interval)
-        last, self._last_place = self._last_place, place
+        last, self._last_point = self._last_point, point
         if last is not None:
-            self._steps.append(float(np.square(place - last).sum()) / 2)
+            self._steps.append(float(np.square(point - last).sum()) / 2)
             self._noise = max(1e-3, sorted(self._steps)[int(_NOISE_QUANTILE * len(self._steps))])
-            if 2 * self._steps[-1] > _JUMP * self._noise:
+            if 2 * self._steps[-1] > _TRANSITION * self._noise:
                 return
-        if np.square(places[0] - places[-1]).sum() < _UNSTEADY * self._noise:
-            counts = self._memory.add(place, interval)
-            self._watch_for_a_turn(place)
+        if np.square(points[0] - points[-1]).sum() < _UNSTEADY * self._noise:
+            counts = self._clusters.add(point, interval)
+            self._watch_for_a_turn(point)
             self._learn_if_due(counts)
 
     def finish(self, snapshot: Pipeline) -> None:
-        clusters = self._memory.loads[self._memory.counts >= _SETTLING_COUNT]
-        kept = {"clusters": clusters, "taught": self._taught, "taught_beats": self._taught_counts}
+        clusters = self._clusters.means[self._clusters.counts >= _SETTLING_COUNT]
+        kept = {"clusters": clusters, "taught": self._taught, _TAUGHT_COUNTS: self._taught_counts}
         self._change_baseline(snapshot, stored(kept))
 
     def _learning(self) -> Iterator[None]:
-        memory, taught = self._memory, np.flatnonzero(self._taught_counts)
-        used = np.argsort(-memory.counts, kind="stable")[: np.count_nonzero(memory.counts)]
+        online, taught = self._clusters, np.flatnonzero(self._taught_counts)
+        used = np.argsort(-online.counts, kind="stable")[: np.count_nonzero(online.counts)]
         if len(used):
-            used = used[~self._is_noise(memory.loads[used])][: max(0, POSTURES - len(taught))]
+            used = used[~self._is_noise(online.means[used])][: max(0, POSTURES - len(taught))]
         elif not len(taught):
             return
-        clusters = np.concatenate([self._taught[taught], memory.loads[used]]) @ self._repair
-        counts = np.concatenate([self._taught_counts[taught], memory.counts[used]])
-        places, labels = clusters @ self._to_places, np.concatenate([taught, np.full(len(used), -1)])
-        naming = yield from self._namer.name(
-            clusters @ self._whitening, counts, squared_distances(places, places), self._noise, labels
+        clusters = np.concatenate([self._taught[taught], online.means[used]]) @ self._repair
+        counts = np.concatenate([self._taught_counts[taught], online.counts[used]])
+        points, labels = clusters @ self._to_points, np.concatenate([taught, np.full(len(used), -1)])
+        labelling = yield from self._search.label(
+            clusters @ self._whitening, counts, squared_distances(points, points), self._noise, labels
         )
-        self._write(naming, places[:POSTURES], counts[:POSTURES])
+        self._write(labelling, points[:POSTURES], counts[:POSTURES])
 
     def _is_noise(self, clusters: np.ndarray) -> np.ndarray:
         """What has no pattern is rest, unless it is louder than the postures that have one, or a band not yet worn."""
@@ -145,34 +144,32 @@ class PopulationFollower(GestureLearner):
         excess = (levels - levels[~plain].mean()) * self._space.effort.max()
         return plain & ((excess > 0) | (excess < -_FAINTEST))
 
-    def _write(self, naming: Naming, places: np.ndarray, counts: np.ndarray) -> None:
+    def _write(self, labelling: Labelling, points: np.ndarray, counts: np.ndarray) -> None:
         """To the network's own memory, as arrays can in any of torch's modes."""
-        network, count, shares = self._network, len(places), naming.shares[: len(places)]
-        scales = (1 + self._frame_variances + naming.doubts) ** -0.5
+        network, count, shares = self._network, len(points), labelling.shares[: len(points)]
+        scales = (1 + self._frame_variances + labelling.uncertainty) ** -0.5
         network.origin.numpy()[:] = self._origin
         network.to_people.numpy()[:] = self._repair @ (self._whitening * scales)
-        network.expected.numpy()[:] = (self._means + naming.offsets[:, None]) * scales
-        network.log_shares.numpy()[:] = np.log(naming.unseen + 1e-30)
-        network.to_postures.numpy()[:] = self._repair @ self._to_places
-        network.postures.numpy()[:count] = places
+        network.expected.numpy()[:] = (self._means + labelling.offsets[:, None]) * scales
+        network.log_shares.numpy()[:] = np.log(labelling.unseen + 1e-30)
+        network.to_postures.numpy()[:] = self._repair @ self._to_points
+        network.postures.numpy()[:count] = points
         network.reaches.numpy()[:count] = _REACH + self._noise * (_FRAME_NOISE + 1 / counts)
-        network.posture_shares.numpy()[:count] = sureness(counts)[:, None] * shares
+        network.posture_shares.numpy()[:count] = confidence(counts)[:, None] * shares
         network.posture_shares.numpy()[count:] = 0
-        self._placings = naming.placings
+        self._placements = labelling.placements
         self._seen, largest = np.unique(shares[counts >= _SETTLING_COUNT].argmax(1), return_index=True)
-        self._seen_places = places[counts >= _SETTLING_COUNT][largest]
+        self._seen_points = points[counts >= _SETTLING_COUNT][largest]
 
-    def _watch_for_a_turn(self, place: np.ndarray) -> None:
+    def _watch_for_a_turn(self, point: np.ndarray) -> None:
         """Of the band in mid-stream, after which an interval is a known posture only when it is turned back."""
         self._evidence.wait()
         if (self._seen != self._rest).sum() < min(_SETTLING_GESTURES, max(1, len(self.decoder.outputs) - 1)):
             return
-        distances = squared_distances(place[self._entries], self._seen_places)
+        distances = squared_distances(point[self._entries], self._seen_points)
         gestures, nearest = self._seen[distances.argmin(1)], distances.min(1) + 1e-3
         if gestures[nearest.argmin()] == self._rest or nearest.min() > 2 * (_REACH + self._noise):
             return
         if found := self._evidence.add(CLOSENESS * np.log(nearest[0] / nearest), gestures):
-            self._memory.forget_all_but(found.age)
-            self._taught_counts[:] = 0
+            self._forget_all_but(found.age)
             self._evidence, self._seen = ShiftEvidence(len(self._entries), len(self.decoder.outputs)), self._seen[:0]
-            self._news, self._work = 1.0, None

@@ -5,19 +5,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from myofuse.adaptation.memory import squared_distances
+from myofuse.adaptation.clustering import squared_distances
 
 
 @dataclass(frozen=True)
-class Expectations:
+class Priors:
     """Variances are per whitened entry. All were chosen on the odd-numbered people of the armband sets."""
 
-    # A gesture drifts with those that lie within about `likeness` of it, with all others, and a little on its own. So
-    # what has been seen of one moves its neighbours too, and cannot take them over. Rest drifts alone.
+    # A gesture drifts with those that lie within `neighbour_reach` of it, with all others, and a little on its own.
+    # So what has been seen of one moves its neighbours too, and cannot take them over. Rest drifts alone.
     own_drift: float = 0.015
     common_drift: float = 0.03
-    kindred_drift: float = 0.17
-    likeness: float = 1.0
+    neighbour_drift: float = 0.17
+    neighbour_reach: float = 1.0
     rest_drift: float = 0.2
     # How far one hold lies from its gesture's mean, an interval from its hold, and 1 s of training from the truth.
     hold: float = 0.2
@@ -25,8 +25,8 @@ class Expectations:
     training_second: float = 0.1
     # Degrees of freedom of the Student distributions, and the distance, in variances, of what is no gesture at all.
     freedom: float = 40.0
-    strange: float = 6.0
-    # Entries are far from independent, so likelihoods are tempered. The gestures as fitted keep a say of `anchor`.
+    outlier: float = 6.0
+    # Entries are far from independent, so likelihoods are tempered. The gestures as fitted keep a weight of `anchor`.
     temper: float = 0.3
     anchor: float = 0.5
     breadth: float = 0.15
@@ -41,12 +41,12 @@ class Expectations:
     firm: float = 0.75
     # The power of its intervals by which a cluster outweighs a single hold, for its label and for moving its gesture.
     repeats: float = 0.4
-    lesson: float = 0.35
-    eagerness: float = 0.45
+    update_repeats: float = 0.35
+    update_rate: float = 0.45
 
 
 @dataclass(frozen=True)
-class Explanation:
+class DriftEstimate:
     shift: int
     drifts: np.ndarray  # (gestures, size)
     gestures_seen: int  # apart from rest
@@ -58,55 +58,55 @@ _TAUGHT_WORTH = 4.0  # of an unlabelled cluster
 _SEEN_COUNT = 3
 
 
-class Explainer:
+class DriftModel:
     """A Gaussian random-effects model, solved by EM from the fitted gestures every time, so that no error lasts.
 
     A shift is a whole one, which reorders a cluster's entries, and a part, which moves the `means`: (parts, gestures,
-    size). Shift number `whole * parts + part` has `places[number]`, in electrodes along and across.
+    size). Shift number `whole * parts + part` has `offsets[number]`, in electrodes along and across.
     """
 
-    def __init__(self, means: np.ndarray, places: np.ndarray, rest: int, seconds: np.ndarray) -> None:
-        self.means, self.places, self.rest = means, places, rest
-        self.expect = expect = Expectations()
+    def __init__(self, means: np.ndarray, offsets: np.ndarray, rest: int, seconds: np.ndarray) -> None:
+        self.means, self.offsets, self.rest = means, offsets, rest
+        self.priors = priors = Priors()
         active = np.arange(means.shape[1]) != rest
-        kinship = np.exp(-squared_distances(means[0], means[0]) / (means.shape[2] * expect.likeness))
-        covariance = np.outer(active, active) * (expect.common_drift + expect.kindred_drift * kinship)
-        covariance += np.diag(np.where(active, expect.own_drift, expect.rest_drift) + expect.training_second / seconds)
+        similarity = np.exp(-squared_distances(means[0], means[0]) / (means.shape[2] * priors.neighbour_reach))
+        covariance = np.outer(active, active) * (priors.common_drift + priors.neighbour_drift * similarity)
+        covariance += np.diag(np.where(active, priors.own_drift, priors.rest_drift) + priors.training_second / seconds)
         self._drift, self._precision = float(covariance.diagonal().mean()), np.linalg.inv(covariance).astype(np.float32)
 
-    def explain(
+    def estimate(
         self, clusters: np.ndarray, counts: np.ndarray, taught: np.ndarray, costs: np.ndarray, held: int
-    ) -> Generator[None, None, Explanation]:
+    ) -> Generator[None, None, DriftEstimate]:
         """`clusters` are (wholes, clusters, size). `taught` has each one's gesture, or -1, and `costs` each shift's.
 
         It pauses, so that the work can be shared between frames.
         """
-        expect, (parts, gestures, size) = self.expect, self.means.shape
-        noise = (expect.hold + expect.interval / counts)[:, None]
+        priors, (parts, gestures, size) = self.priors, self.means.shape
+        noise = (priors.hold + priors.interval / counts)[:, None]
         pinned, is_taught = taught[:, None] == np.arange(gestures), (taught >= 0)[:, None]
-        weights = (1 + counts[:, None] / 12) ** expect.repeats / noise * np.where(is_taught, _TAUGHT_WORTH, 1)
+        weights = (1 + counts[:, None] / 12) ** priors.repeats / noise * np.where(is_taught, _TAUGHT_WORTH, 1)
         weights = weights.astype(np.float32)
 
         def fit(distances: np.ndarray) -> np.ndarray:
             return np.where(is_taught & ~pinned, -np.inf, self.log_likelihood(distances / (noise + self._drift)))
 
-        say = counts / (counts + _SEEN_COUNT) * np.where(is_taught[:, 0], _TAUGHT_WORTH, 1)
-        at_first_sight = fit(self.distances(clusters, self.means)).max(2) @ say / max(1, say.sum() / 3) - costs
-        shortlist = np.union1d(np.argsort(-at_first_sight)[:_SHORTLIST], held)
+        votes = counts / (counts + _SEEN_COUNT) * np.where(is_taught[:, 0], _TAUGHT_WORTH, 1)
+        without_drift = fit(self.distances(clusters, self.means)).max(2) @ votes / max(1, votes.sum() / 3) - costs
+        shortlist = np.union1d(np.argsort(-without_drift)[:_SHORTLIST], held)
         clusters, means = clusters[shortlist // parts], self.means[shortlist % parts]
         yield
 
         start = means + self._posterior(pinned * weights, clusters, means)[0] if is_taught.any() else means
         as_fitted = squared_distances(clusters, start)
-        known = is_taught | (as_fitted.min(2, keepdims=True) < expect.strange * size * (noise + self._drift))
+        known = is_taught | (as_fitted.min(2, keepdims=True) < priors.outlier * size * (noise + self._drift))
         anchor = fit(as_fitted)
-        shares = known * _softmax(expect.temper * anchor)
+        shares = known * _softmax(priors.temper * anchor)
         for _ in range(_EM_STEPS):
-            drifts, doubts, _ = self._posterior(shares * weights, clusters, means)
-            variances = noise + doubts[:, None]
+            drifts, uncertainty, _ = self._posterior(shares * weights, clusters, means)
+            variances = noise + uncertainty[:, None]
             likelihoods = self.log_likelihood(squared_distances(clusters, means + drifts) / variances)
-            likelihoods -= expect.breadth * size / 2 * np.log(variances)
-            shares = known * _softmax(expect.temper * (likelihoods + expect.anchor * anchor))
+            likelihoods -= priors.breadth * size / 2 * np.log(variances)
+            shares = known * _softmax(priors.temper * (likelihoods + priors.anchor * anchor))
             yield
 
         evidence = self._evidence(shares * weights, clusters, means, (~known).sum((1, 2))) - costs[shortlist]
@@ -114,12 +114,12 @@ class Explainer:
         has_moved = np.delete(counts @ shares, self.rest, axis=1).sum(1).max(initial=0) > 0.5
         best = int(evidence.argmax() if has_moved else shortlist.searchsorted(held))
         clusters, means, shares = clusters[best], means[best], shares[best]
-        lessons = shares * np.where(is_taught, 1, self._firmness(clusters, means))
-        lessons *= weights * expect.eagerness * (counts[:, None] / 4) ** expect.lesson
-        leads = at_first_sight[shortlist[best]] - at_first_sight
+        updates = shares * np.where(is_taught, 1, self._activation(clusters, means))
+        updates *= weights * priors.update_rate * (counts[:, None] / 4) ** priors.update_repeats
+        leads = without_drift[shortlist[best]] - without_drift
         leads[shortlist] = evidence[best] - evidence
         seen = np.delete(counts @ shares, self.rest) >= _SEEN_COUNT
-        return Explanation(int(shortlist[best]), self._posterior(lessons, clusters, means)[0], int(seen.sum()), leads)
+        return DriftEstimate(int(shortlist[best]), self._posterior(updates, clusters, means)[0], int(seen.sum()), leads)
 
     def distances(self, clusters: np.ndarray, means: np.ndarray) -> np.ndarray:
         """Squared, from (wholes, clusters, size) to (parts, gestures, size), as (shifts, clusters, gestures)."""
@@ -131,7 +131,7 @@ class Explainer:
         )
 
     def log_likelihood(self, distances: np.ndarray) -> np.ndarray:
-        return -(self.expect.freedom + self.means.shape[2]) / 2 * np.log1p(distances / self.expect.freedom)
+        return -(self.priors.freedom + self.means.shape[2]) / 2 * np.log1p(distances / self.priors.freedom)
 
     def _posterior(
         self, weights: np.ndarray, clusters: np.ndarray, means: np.ndarray
@@ -139,32 +139,32 @@ class Explainer:
         """Each gesture's drift and the variance of that, and the weighted sum of its clusters' departures."""
         weights = weights.astype(np.float32)
         totals = weights.sum(-2)[..., None]
-        pulls = weights.mT @ clusters - totals * means
+        residuals = weights.mT @ clusters - totals * means
         covariance = np.linalg.inv(self._precision + totals * np.eye(means.shape[-2], dtype=np.float32))
-        return covariance @ pulls, covariance.diagonal(axis1=-2, axis2=-1), pulls
+        return covariance @ residuals, covariance.diagonal(axis1=-2, axis2=-1), residuals
 
     def _evidence(
         self, weights: np.ndarray, clusters: np.ndarray, means: np.ndarray, outliers: np.ndarray
     ) -> np.ndarray:
-        """For each shift. A gesture speaks once, however long it was held, so rest or one posture decides little."""
-        expect, size = self.expect, means.shape[2]
-        drifts, _, pulls = self._posterior(weights, clusters, means)
+        """For each shift. A gesture counts once, however long it was held, so rest or one posture decides little."""
+        priors, size = self.priors, means.shape[2]
+        drifts, _, residuals = self._posterior(weights, clusters, means)
         totals = weights.sum(1) + 1e-6
-        explained = (np.square(pulls).sum(2) / totals).sum(1)
-        between = explained - (drifts * pulls).sum((1, 2))
+        explained = (np.square(residuals).sum(2) / totals).sum(1)
+        between = explained - (drifts * residuals).sum((1, 2))
         within = (weights * squared_distances(clusters, means)).sum((1, 2)) - explained + 2 * size * outliers
-        speakers = (totals / (totals + 1 / self._drift)).sum(1).mean() + 0.3
-        misfit = np.maximum(between + expect.scatter * within, 0) / speakers
-        return speakers * self.log_likelihood(misfit) - expect.parsimony * size / 2 * np.log1p(
-            totals * self._drift
-        ).sum(1)
+        degrees = (totals / (totals + 1 / self._drift)).sum(1).mean() + 0.3
+        misfit = np.maximum(between + priors.scatter * within, 0) / degrees
+        return degrees * self.log_likelihood(misfit) - priors.parsimony * size / 2 * np.log1p(totals * self._drift).sum(
+            1
+        )
 
-    def _firmness(self, clusters: np.ndarray, means: np.ndarray) -> np.ndarray:
+    def _activation(self, clusters: np.ndarray, means: np.ndarray) -> np.ndarray:
         ways = means - means[self.rest]
         progress = (clusters - means[self.rest]) @ ways.T / (np.square(ways).sum(1) + 1e-9)
-        firmness = np.interp(progress, [self.expect.faint, self.expect.firm], [0, 1])
-        firmness[:, self.rest] = 1
-        return firmness
+        activation = np.interp(progress, [self.priors.faint, self.priors.firm], [0, 1])
+        activation[:, self.rest] = 1
+        return activation
 
 
 def _softmax(logits: np.ndarray) -> np.ndarray:

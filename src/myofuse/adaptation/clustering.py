@@ -16,31 +16,31 @@ def squared_distances(points: np.ndarray, others: np.ndarray) -> np.ndarray:
     return np.maximum(lengths - 2 * points @ others.mT, 0)
 
 
-class Memory:
+class OnlineClusters:
     """Ward's clustering, an interval at a time. It holds no labels, so an early mistake can still be put right.
 
-    Distances are between `places`, in which an interval's noise has a length of about one. `loads` are averaged
-    alongside. An interval within `chance` of a cluster differs from it by noise alone.
+    Distances are between `points`, in which an interval's noise has a length of about one. Each one's `value` is
+    averaged into `means`. An interval within `tolerance` of a cluster differs from it by noise alone.
     """
 
-    def __init__(self, clusters: int, size: int, load_shape: tuple[int, ...], chance: float = 1.2) -> None:
-        self._chance = chance
+    def __init__(self, clusters: int, size: int, value_shape: tuple[int, ...], tolerance: float = 1.2) -> None:
+        self._tolerance = tolerance
         self.counts = np.zeros(clusters, dtype=np.float32)
-        self.loads = np.zeros((clusters, *load_shape), dtype=np.float32)
-        self._places = np.zeros((clusters, size), dtype=np.float32)
+        self.means = np.zeros((clusters, *value_shape), dtype=np.float32)
+        self._points = np.zeros((clusters, size), dtype=np.float32)
         self._last_seen = np.zeros(clusters, dtype=int)
         self._now = 0
 
-    def add(self, place: np.ndarray, load: np.ndarray) -> float:
+    def add(self, point: np.ndarray, value: np.ndarray) -> float:
         """Returns how many intervals its cluster now holds."""
         counts = self.counts
         counts -= np.maximum(counts - _FADED_COUNT, 0) / _FADING_INTERVALS
-        costs = np.where(counts > 0, np.square(self._places - place).sum(1) * counts / (counts + 1), np.inf)
+        costs = np.where(counts > 0, np.square(self._points - point).sum(1) * counts / (counts + 1), np.inf)
         cluster = int(costs.argmin())
-        if costs[cluster] > self._chance:
+        if costs[cluster] > self._tolerance:
             cluster = self._make_room(costs[cluster], cluster) if counts.all() else int(counts.argmin())
         self._now += 1
-        self._pour(cluster, place, load, 1, self._now)
+        self._merge(cluster, point, value, 1, self._now)
         return float(counts[cluster])
 
     def forget_all_but(self, age: int) -> None:
@@ -49,19 +49,19 @@ class Memory:
 
     def _make_room(self, cost: float, nearest: int) -> int:
         """Merge the closest two clusters and return the free one, unless joining `nearest` at `cost` is cheaper."""
-        counts, centred = self.counts, self._places - self._places.mean(0)
+        counts, centred = self.counts, self._points - self._points.mean(0)
         lightness = 1 / np.minimum(counts, _FIRM_COUNT)
         costs = squared_distances(centred, centred) / (lightness[:, None] + lightness)
         np.fill_diagonal(costs, np.inf)
         kept, freed = divmod(int(costs.argmin()), len(counts))
         if costs[kept, freed] >= cost:
             return nearest
-        self._pour(kept, self._places[freed], self.loads[freed], counts[freed], self._last_seen[[kept, freed]].max())
+        self._merge(kept, self._points[freed], self.means[freed], counts[freed], self._last_seen[[kept, freed]].max())
         counts[freed] = 0
         return freed
 
-    def _pour(self, cluster: int, place: np.ndarray, load: np.ndarray, counts: float, seen: int) -> None:
+    def _merge(self, cluster: int, point: np.ndarray, value: np.ndarray, counts: float, seen: int) -> None:
         share = counts / (self.counts[cluster] + counts)
-        self._places[cluster] += share * (place - self._places[cluster])
-        self.loads[cluster] += share * (load - self.loads[cluster])
+        self._points[cluster] += share * (point - self._points[cluster])
+        self.means[cluster] += share * (value - self.means[cluster])
         self.counts[cluster], self._last_seen[cluster] = min(self.counts[cluster] + counts, _MOST_COUNT), seen
