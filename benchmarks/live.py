@@ -148,18 +148,18 @@ def simulated_test(decoder: object, subject: str, targets: int, seed: int = 0) -
     from myofuse.datasets.simulator.wearer import Wearer
     from myofuse.evaluation.fitts import score_trials
     from myofuse.live.decisions import Decision
-    from myofuse.live.puppeteer import Steering
+    from myofuse.live.simulated_wearer import SimulatedWearer
     from myofuse.live.status import DecoderFacts
     from myofuse.live.target_test import TargetSettings, TargetTest
 
     wearer, live = Wearer(armband.body_of(subject), seed), decoder.stream(strength=True)
     settings = TargetSettings("extension", "flexion", "open_hand", "fist", targets, seed=seed)
-    test = TargetTest(settings, DecoderFacts("", decoder.task, decoder.outputs, [], [], None))
-    steering = Steering(test)
+    test = TargetTest(settings, DecoderFacts("", True, decoder.outputs, [], [], None))
+    person = SimulatedWearer(wearer.intend)
     while not test.finished:
         for row in live.push(emg=np.concatenate([wearer.step()["emg"].samples for _ in range(5)])).itertuples():
             test.advance(Decision(row.time, row.predicted, strength=row.strength))
-        wearer.intend(*steering.order(wearer.time_s))
+        person.react(test, wearer.time_s)
     return score_trials(test.trials)
 
 

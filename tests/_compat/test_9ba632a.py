@@ -115,9 +115,9 @@ def test_a_checkpoint_of_a_users_own_trainer_opens_as_a_module(released):
 
 
 def test_a_live_plan_carries_on(released):
-    from myofuse.live.sitting import Sitting
+    from myofuse.live.session_folder import SessionFolder
 
-    session = Sitting(released / "plan")
+    session = SessionFolder(released / "plan")
     assert session.done == set(session.plan.takes[:2])
     emg = myofuse.load_dataset("manifest", "plan")[0].streams["emg"]
     session.require_same_set_up({"emg": emg}, True)

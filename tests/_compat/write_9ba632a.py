@@ -55,11 +55,11 @@ def _home(method):
 def write_live():
     """A plan with two of its four takes, and a target test."""
     import numpy as np
+    from myofuse.live.sitting import Sitting
 
     from myofuse import Stream
     from myofuse.evaluation.fitts import Trial
     from myofuse.live.plan import Plan
-    from myofuse.live.sitting import Sitting
     from myofuse.reports.fitts_report import write_fitts_report
 
     plan, emg = Plan("p1", "gestures", ["rest", "fist"], 2, hold_s=1), np.random.default_rng(0).normal(size=(200, 2))

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from myofuse import MyofuseError, Stream
 from myofuse.live import clock
-from myofuse.live.chunks import SideBySide, emptied, in_sequence
+from myofuse.live.chunks import SideBySide, header_of, in_sequence
 
 
 def placed(packets, rate_hz=1000, stamped=True):
@@ -53,7 +53,7 @@ def test_the_true_rate_is_measured(true_hz):
 def test_two_devices_are_joined_by_time_whatever_their_packets(first_packet, second_packet):
     times = np.arange(600) / 1000
     streams = [Stream(times, 1000, ["a"], "mV"), Stream(times + 0.0202, 1000, ["a"], "V", start_s=0.0202)]
-    joint = SideBySide(["left", "right"], [*map(emptied, streams)])
+    joint = SideBySide(["left", "right"], [*map(header_of, streams)])
     packets = [
         (member, stream.between(start_s, start_s + size / 1000))
         for member, (stream, size) in enumerate(zip(streams, (first_packet, second_packet), strict=True))

@@ -11,11 +11,11 @@ from hypothesis import strategies as st
 
 import myofuse
 from myofuse import MyofuseError, Stream
-from myofuse.live.chunks import emptied
-from myofuse.live.fitting import fit_sitting
+from myofuse.live.chunks import header_of
+from myofuse.live.fitting import fit_session
 from myofuse.live.plan import Plan, Take
 from myofuse.live.recorder import Recorder
-from myofuse.live.sitting import Sitting, file_name
+from myofuse.live.session_folder import SessionFolder, file_name
 from tests.factories import metrics_of
 
 PLAN = Plan("anna", "gestures", ["rest", "fist"], 2, hold_s=1, countdown_s=0.5, reaction_s=0.4)
@@ -34,14 +34,14 @@ class AtOnce(Executor):
         return future
 
 
-def sitting_of(folder, plan=PLAN, streams=RAMP):
-    return Sitting.create(folder, plan, {name: emptied(each) for name, each in streams.items()}, False)
+def session_of(folder, plan=PLAN, streams=RAMP):
+    return SessionFolder.create(folder, plan, {name: header_of(each) for name, each in streams.items()}, False)
 
 
-def record(sitting, streams=RAMP, takes=None, from_s=0.0, until_s=19.0):
+def record(session, streams=RAMP, takes=None, from_s=0.0, until_s=19.0):
     """The recorder, and the time of each cue."""
-    likes, cues_s = {name: emptied(each) for name, each in streams.items()}, {}
-    recorder = Recorder(sitting, takes or sitting.plan.takes, likes, AtOnce(), from_s)
+    headers, cues_s = {name: header_of(each) for name, each in streams.items()}, {}
+    recorder = Recorder(session, takes or session.plan.takes, headers, AtOnce(), from_s)
     for now_s in np.arange(from_s, until_s, 0.05):
         chunks = {name: each.between(now_s - 0.05, now_s) for name, each in streams.items()}
         recorder.add({name: each for name, each in chunks.items() if len(each)})
@@ -53,8 +53,8 @@ def record(sitting, streams=RAMP, takes=None, from_s=0.0, until_s=19.0):
 
 
 def test_each_repetition_begins_after_the_reaction_time_and_keeps_its_description(tmp_path):
-    _, cues_s = record(sitting := sitting_of(tmp_path))
-    recordings = myofuse.load_dataset("manifest", sitting.folder)
+    _, cues_s = record(session := session_of(tmp_path))
+    recordings = myofuse.load_dataset("manifest", session.folder)
     assert [(each.label, each.repetition) for each in recordings] == [
         ("rest", 1),
         ("fist", 1),
@@ -77,34 +77,34 @@ def test_each_repetition_begins_after_the_reaction_time_and_keeps_its_descriptio
 
 @pytest.mark.parametrize("until_s", [2.1, 3.5, 5.0])
 def test_a_crash_keeps_every_finished_repetition_and_the_rest_can_follow(tmp_path, until_s):
-    record(sitting := sitting_of(tmp_path), until_s=until_s)
-    reopened = Sitting(sitting.folder)
-    assert len(reopened.done) == len(myofuse.load_dataset("manifest", sitting.folder)) == until_s // 2
+    record(session := session_of(tmp_path), until_s=until_s)
+    reopened = SessionFolder(session.folder)
+    assert len(reopened.done) == len(myofuse.load_dataset("manifest", session.folder)) == until_s // 2
     record(reopened, takes=[each for each in PLAN.takes if each not in reopened.done], from_s=6)
-    assert len(myofuse.load_dataset("manifest", sitting.folder)) == 4
+    assert len(myofuse.load_dataset("manifest", session.folder)) == 4
     with pytest.raises(MyofuseError, match="other sensors"):
         reopened.require_same_set_up({"emg": replace(RAMP["emg"], rate=500)}, False)
 
 
 def test_a_redo_replaces_the_row_but_no_file_and_no_note(tmp_path):
-    record(sitting := sitting_of(tmp_path))
-    manifest = sitting.folder / "recordings.csv"
+    record(session := session_of(tmp_path))
+    manifest = session.folder / "recordings.csv"
     pd.read_csv(manifest).assign(note=list("abcd")).to_csv(manifest, sep=";", index=False, encoding="utf-16")
-    before = {each: each.read_bytes() for each in sitting.folder.glob("*.npz")}
-    record(sitting, takes=[Take("fist", 1)], from_s=12)
+    before = {each: each.read_bytes() for each in session.folder.glob("*.npz")}
+    record(session, takes=[Take("fist", 1)], from_s=12)
     assert all(each.read_bytes() == content for each, content in before.items())
     assert pd.read_csv(manifest).note.tolist() == list("abcd")
-    starts_s = [each.streams["emg"].samples[0, 0] for each in myofuse.load_dataset("manifest", sitting.folder)]
+    starts_s = [each.streams["emg"].samples[0, 0] for each in myofuse.load_dataset("manifest", session.folder)]
     assert [each > 12 for each in starts_s] == [False, True, False, False]
 
 
 def test_a_repetition_that_lost_its_signal_is_not_saved(tmp_path):
     kept = (CLOCK < 3.2) | (CLOCK > 3.5)
     broken = {"emg": replace(RAMP["emg"], samples=RAMP["emg"].samples[kept], timestamps=CLOCK[kept])}
-    recorder, _ = record(sitting := sitting_of(tmp_path), broken)
+    recorder, _ = record(session := session_of(tmp_path), broken)
     assert "'fist' 1 was not saved: 30% of its emg was lost" in recorder.problem
-    assert sitting.done == {("rest", 1)}
-    recorder, _ = record(sitting, {"emg": replace(RAMP["emg"], samples=0 * RAMP["emg"].samples)})
+    assert session.done == {("rest", 1)}
+    recorder, _ = record(session, {"emg": replace(RAMP["emg"], samples=0 * RAMP["emg"].samples)})
     assert "its emg never changes" in recorder.problem
 
 
@@ -118,8 +118,8 @@ def test_sensors_with_clocks_of_their_own_stay_aligned_at_their_nominal_rates(tm
             timestamps=frames_s,
         ),
     }
-    record(sitting := sitting_of(tmp_path, Plan("anna", "trace", ["wrist"], 1, 6, 0.5, 0.5, -20, 40), streams), streams)
-    (recording,) = myofuse.load_dataset("manifest", sitting.folder)
+    record(session := session_of(tmp_path, Plan("anna", "trace", ["wrist"], 1, 6, 0.5, 0.5, -20, 40), streams), streams)
+    (recording,) = myofuse.load_dataset("manifest", session.folder)
     emg, video, targets = (recording.streams[name] for name in ("emg", "bmode", "targets"))
     assert (emg.rate, emg.is_envelope, video.rate) == (1000, True, pytest.approx(30, rel=0.01))
     true_s = np.interp(video.times, emg.times, emg.samples[:, 0])
@@ -131,12 +131,12 @@ def test_sensors_with_clocks_of_their_own_stay_aligned_at_their_nominal_rates(tm
 
 def test_odd_names_come_back_as_they_were_typed(tmp_path):
     names = ["../../up", '=HYPERLINK("x")', "#1; a,b", "握拳", "伸展", "NA", "-5"]
-    record(sitting := sitting_of(tmp_path / "chosen", replace(PLAN, person="# ../..", names=names, repetitions=1)))
-    recordings = myofuse.load_dataset("manifest", sitting.folder)
+    record(session := session_of(tmp_path / "chosen", replace(PLAN, person="# ../..", names=names, repetitions=1)))
+    recordings = myofuse.load_dataset("manifest", session.folder)
     assert ([each.label for each in recordings], recordings[0].subject) == (names, "# ../..")
-    assert {each.parent for each in tmp_path.rglob("*") if each.is_file()} == {sitting.folder}
-    assert Sitting(sitting.folder).done == set(sitting.plan.takes)
-    assert "'=HYPERLINK" in (sitting.folder / "recordings.csv").read_text("utf-8")
+    assert {each.parent for each in tmp_path.rglob("*") if each.is_file()} == {session.folder}
+    assert SessionFolder(session.folder).done == set(session.plan.takes)
+    assert "'=HYPERLINK" in (session.folder / "recordings.csv").read_text("utf-8")
 
 
 @given(st.text())
@@ -151,16 +151,16 @@ def test_a_plan_that_could_not_be_trained_on_is_refused(names):
         replace(PLAN, names=names)
 
 
-def test_a_checkpoint_is_adapted_on_a_sitting_and_scored_on_its_last_repetition(armband_file, tmp_path):
+def test_a_checkpoint_is_adapted_on_a_session_and_scored_on_its_last_repetition(armband_file, tmp_path):
     recordings = [each for each in myofuse.load_dataset("simulated_armband", turn_deg=90) if each.split == "test"]
-    sitting = sitting_of(
+    session = session_of(
         tmp_path, replace(PLAN, names=sorted({each.label for each in recordings}), repetitions=3), recordings[0].streams
     )
     for each in recordings:
-        sitting.save(Take(each.label, each.repetition), each.streams)
-    fit_sitting(sitting.folder, "classification", armband_file, tmp_path / "run", lambda *_: None)
+        session.save(Take(each.label, each.repetition), each.streams)
+    fit_session(session.folder, "classification", armband_file, tmp_path / "run", lambda *_: None)
     metrics = metrics_of(tmp_path / "run")
     assert metrics["scores"]["accuracy"] > 0.9
     assert [name[-2:] for name in metrics["split"]["test"]] == ["_3"] * 5
     with pytest.raises(MyofuseError, match="decodes gestures"):
-        fit_sitting(sitting.folder, "regression", armband_file, tmp_path / "other", lambda *_: None)
+        fit_session(session.folder, "regression", armband_file, tmp_path / "other", lambda *_: None)

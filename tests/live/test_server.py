@@ -14,9 +14,9 @@ import pytest
 from benchmarks.loopback import only_loopback
 from myofuse import MyofuseError, Stream
 from myofuse.live import LiveSession, Page
-from myofuse.live.chunks import emptied
+from myofuse.live.chunks import header_of
 from myofuse.live.status import OFF_RATE, Status
-from myofuse.live.web.station import Station
+from myofuse.live.web.server import PageServer
 from myofuse.live.web.workspace import Workspace
 from tests.live.running import eventually
 
@@ -76,13 +76,13 @@ def test_so_does_the_socket(served, wrong):
 def test_no_name_reaches_outside_the_folder(served, armband_file):
     address, page, _ = served
     assert status_of(address, f"/report?name=../secret&{address.query}") == 404
-    assert status_of(address, f"/static/..%2Fserver.py?{address.query}") == 404
-    orders = [
+    assert status_of(address, f"/static/..%2Froutes.py?{address.query}") == 404
+    requests = [
         {"do": "use", "checkpoint": str(armband_file)},
-        {"do": "open", "sitting": "../secret"},
-        {"do": "fit", "sitting": ".."},
+        {"do": "open", "session": "../secret"},
+        {"do": "fit", "session": ".."},
     ]
-    assert all("Choose from the list" in each["error"] for each in answers(address, *orders))
+    assert all("Choose from the list" in each["error"] for each in answers(address, *requests))
     assert not page.folder.exists()
 
 
@@ -128,25 +128,25 @@ def test_decoding_goes_on_while_the_server_is_frozen(served):
 
 def test_recording_needs_the_prompts_to_be_seen_and_a_source_that_keeps_time(tmp_path, monkeypatch):
     clock = SimpleNamespace(s=0.0)
-    monkeypatch.setattr("myofuse.live.web.station.now", lambda: clock.s)
+    monkeypatch.setattr("myofuse.live.web.server.now", lambda: clock.s)
     emg = Stream(np.random.default_rng(0).normal(size=(20_000, 2)), 1000)
-    station, plan = (
-        Station(Workspace(tmp_path, {}), print),
+    server, plan = (
+        PageServer(Workspace(tmp_path, {}), print),
         {"person": "a", "kind": "gestures", "names": ["b", "c"], "hold_s": 1, "countdown_s": 0},
     )
 
-    def sitting_after(seconds, view, state="live"):
+    def session_after(seconds, view, state="live"):
         for _ in range(round(10 * seconds)):
             clock.s += 0.1
-            status = Status([{"name": "band", "state": state, "cause": ""}], {"emg": emptied(emg)})
-            station.take({"emg": emg.between(clock.s - 0.1, clock.s)}, [], [], status)
-            frame = station.obey("frame", {"view": view})["frame"]
-        return frame["sitting"]
+            status = Status([{"name": "band", "state": state, "cause": ""}], {"emg": header_of(emg)})
+            server.receive({"emg": emg.between(clock.s - 0.1, clock.s)}, [], [], status)
+            frame = server.handle("frame", {"view": view})["frame"]
+        return frame["session"]
 
-    sitting_after(1, "record")
-    station.obey("record", {"plan": plan})
-    assert "closed or hidden" in sitting_after(4, "use")["problem"]
-    station.obey("resume", {})
-    assert "off its rate" in sitting_after(3, "record", OFF_RATE)["problem"]
-    station.close()
+    session_after(1, "record")
+    server.handle("record", {"plan": plan})
+    assert "closed or hidden" in session_after(4, "use")["problem"]
+    server.handle("resume", {})
+    assert "off its rate" in session_after(3, "record", OFF_RATE)["problem"]
+    server.close()
     assert not list(tmp_path.rglob("*.npz"))

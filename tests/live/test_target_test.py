@@ -12,8 +12,8 @@ from myofuse.live.status import DecoderFacts
 from myofuse.live.target_test import TargetSettings, TargetTest
 from myofuse.reports.fitts_report import write_fitts_report
 
-GESTURES = DecoderFacts("mine", "classification", ["rest", "in", "out"], [], [], None)
-JOINTS = DecoderFacts("mine", "regression", ["index", "ring"], [10, 0], [70, 50], None)
+GESTURES = DecoderFacts("mine", True, ["rest", "in", "out"], [], [], None)
+JOINTS = DecoderFacts("mine", False, ["index", "ring"], [10, 0], [70, 50], None)
 
 
 def trials_by_hand():

@@ -25,7 +25,7 @@ def main(arguments: Sequence[str]) -> None:
     from myofuse.inference.checkpoint import find_checkpoint
     from myofuse.inference.decoder import Decoder
     from myofuse.live import LiveSession, Page, source_from
-    from myofuse.live.scheduling import put_threads_first
+    from myofuse.live.processes import put_threads_first
 
     torch.set_num_threads(1)  # one window is too little work to share
     threadpool_limits(1)

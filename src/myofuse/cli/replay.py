@@ -46,9 +46,9 @@ def main(arguments: Sequence[str]) -> None:
 def _play_all(
     live: "LiveDecoder[Decoder]", recordings: Iterator["Recording"], speed: float, follow: bool
 ) -> Iterator[Row]:
-    for _, wear in groupby(recordings, lambda each: (each.subject, each.session)):
+    for _, session in groupby(recordings, lambda each: (each.subject, each.session)):
         live.reset()
-        for recording in wear:
+        for recording in session:
             for row in _play(live, recording, speed):
                 yield row | {"belief": vars(live.belief)} if follow else row
 

@@ -57,7 +57,7 @@ def check_stream(name: str, stream: Stream) -> list[Flag]:
 
 
 def _runs(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The first index and the length of each stretch of True."""
+    """The first index and the length of each run of True."""
     edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
     return edges[::2], edges[1::2] - edges[::2]
 
@@ -87,7 +87,7 @@ def _time_gaps(stream: Stream) -> Iterator[Flag]:
 
 
 def _repeats(is_repeat: np.ndarray, stream: Stream, shortest_s: float, fewest: int) -> str | None:
-    """Describe the long stretches in which each sample repeats the one before."""
+    """Describe the long runs in which each sample repeats the one before."""
     firsts, lengths = _runs(is_repeat)
     long = lengths + 1 >= max(fewest, shortest_s * stream.rate)
     return _describe_spans(stream.times[firsts[long]], (lengths[long] + 1) / stream.rate) if long.any() else None

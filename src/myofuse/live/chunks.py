@@ -22,8 +22,8 @@ def same_set_up(first: Stream, second: Stream) -> bool:
     )
 
 
-def emptied(stream: Stream) -> Stream:
-    """Its description alone."""
+def header_of(stream: Stream) -> Stream:
+    """Its description alone: a stream without samples."""
     return replace(stream, samples=stream.samples[:0].copy(), start_s=0.0, timestamps=None)
 
 
@@ -49,15 +49,15 @@ def end_of(stream: Stream) -> float:
 class SideBySide:
     """The channels of several devices of one modality as one stream, at the sample times of the first."""
 
-    def __init__(self, names: Sequence[str], likes: Sequence[Stream]) -> None:
-        if not all(same_rate(each.rate, likes[0].rate) and len(each.samples.shape) == 2 for each in likes):
-            given = " and ".join(f"{name} ({each.rate:g} Hz)" for name, each in zip(names, likes, strict=True))
+    def __init__(self, names: Sequence[str], headers: Sequence[Stream]) -> None:
+        if not all(same_rate(each.rate, headers[0].rate) and len(each.samples.shape) == 2 for each in headers):
+            given = " and ".join(f"{name} ({each.rate:g} Hz)" for name, each in zip(names, headers, strict=True))
             raise MyofuseError(
                 f"{given} give the same modality, but only channels at one rate can be joined. Leave one out, or say "
                 "what it is, as in modality=targets."
             )
-        self.like = join(likes)
-        self._waiting: list[Stream | None] = [None] * len(likes)
+        self.header = join(headers)
+        self._waiting: list[Stream | None] = [None] * len(headers)
 
     def add(self, member: int, chunk: Stream) -> Stream | None:
         """The samples that every device has now reached."""

@@ -13,7 +13,7 @@ now = time.perf_counter  # the same in every process of a computer
 _LOST_S, _LOST_ON_ARRIVAL_S = 0.1, 0.3
 # A delay is usually the link's, but nothing arrives early. So the clock yields slowly to one, and quickly to the other.
 _LATE_S, _EARLY_S = 1.0, 0.1
-_MOST_STRETCH, _MOST_SQUEEZE = 0.05, 0.25
+_MOST_SLEW_LATE, _MOST_SLEW_EARLY = 0.05, 0.25
 _FOREIGN_S = 10.0  # stamps so far from now count from another origin
 _MEASURED_OVER_S = 4.0
 
@@ -54,12 +54,12 @@ class SampleClock:
             steps_s = np.diff(lasting_s.clip(0), prepend=0)
             jumps_s = np.where(steps_s > lost_s, steps_s, 0).cumsum()
             error_s -= float(jumps_s[-1])
-        stretch = min(max(error_s / max(span_s, _LATE_S if error_s > 0 else _EARLY_S), -_MOST_SQUEEZE), _MOST_STRETCH)
+        slew = min(max(error_s / max(span_s, _LATE_S if error_s > 0 else _EARLY_S), -_MOST_SLEW_EARLY), _MOST_SLEW_LATE)
         self._measure(count, seen_s)
-        if jumps_s is None and abs(stretch) * count < 0.5:  # the usual case, which must be quick
-            self._last_s = last_s + span_s * (1 + stretch)
+        if jumps_s is None and abs(slew) * count < 0.5:  # the usual case, which must be quick
+            self._last_s = last_s + span_s * (1 + slew)
             return self._last_s - span_s + period_s, None
-        times = last_s + np.arange(1, count + 1) * period_s * (1 + stretch) + (0 if jumps_s is None else jumps_s)
+        times = last_s + np.arange(1, count + 1) * period_s * (1 + slew) + (0 if jumps_s is None else jumps_s)
         self._last_s = float(times[-1])
         return float(times[0]), times
 

@@ -15,7 +15,7 @@ from myofuse.io.base import is_voltage
 from myofuse.live.chunks import end_of
 from myofuse.live.clock import now
 from myofuse.live.decisions import HOLD, MOVE, Decision, Reason
-from myofuse.live.sanity import Sanity
+from myofuse.live.signal_checks import SignalChecks
 from myofuse.live.sources.base import Chunks
 
 log = logging.getLogger(__name__)
@@ -27,21 +27,21 @@ _LATE_BEYOND_STALL_S = 0.2
 class Decoding:
     def __init__(self, decoder: Decoder, postprocessing: Postprocessing, follow: bool, stall_s: float) -> None:
         self.decoder, self.follows, self.modalities = decoder, follow, list(decoder.frontends)
-        self._classifies, self._late_s = decoder.task == "classification", stall_s + _LATE_BEYOND_STALL_S
+        self._classifies, self._late_s = decoder.task_type.has_classes, stall_s + _LATE_BEYOND_STALL_S
         self.live = decoder.stream(**vars(postprocessing), stall_s=stall_s, follow=follow, strength=self._classifies)
         self._warm_up()
         self._signal_s, self._least_delay_s = -math.inf, math.inf
-        self._sanity = Sanity(decoder.frontends, judge_channels=not follow)
+        self._checks = SignalChecks(decoder.frontends, judge_channels=not follow)
 
-    def check(self, likes: Chunks, source: str) -> None:
+    def check(self, headers: Chunks, source: str) -> None:
         """Raise unless streams like these suit the decoder."""
-        if missing := [name for name in self.modalities if name not in likes]:
+        if missing := [name for name in self.modalities if name not in headers]:
             raise MyofuseError(
-                f"The decoder needs {' and '.join(missing)}, but {source} gives {', '.join(likes)}. Add a --source "
+                f"The decoder needs {' and '.join(missing)}, but {source} gives {', '.join(headers)}. Add a --source "
                 "for it, or say what a source is with modality=."
             )
         for name, frontend in self.decoder.frontends.items():
-            given, wanted = frontend.conform(likes[name], source).unit, frontend.spec["unit"]
+            given, wanted = frontend.conform(headers[name], source).unit, frontend.spec["unit"]
             if given and wanted and given.casefold() != wanted.casefold():
                 raise MyofuseError(
                     f"{source}: its {name} is in {given}, but the decoder's is in {wanted}. If they are the same, add "
@@ -50,7 +50,7 @@ class Decoding:
             if is_voltage(wanted) and not given:
                 log.warning("%s states no unit, so the decoder's, %s, is assumed. Or add unit=.", source, wanted)
         self.live.restart()
-        self._sanity = Sanity(self.decoder.frontends, judge_channels=not self.follows)
+        self._checks = SignalChecks(self.decoder.frontends, judge_channels=not self.follows)
 
     def decide(self, chunks: Chunks, read_s: float) -> Iterator[Decision]:
         if not (chunks := {name: chunks[name] for name in self.modalities if name in chunks}):
@@ -60,11 +60,11 @@ class Decoding:
         self._signal_s = max(self._signal_s, *map(end_of, chunks.values()))
         # A steady delay is the device's own. What comes on top of it is a backlog.
         self._least_delay_s = min(self._least_delay_s, max(0.0, read_s - self._signal_s))
-        flat_from_s = self._sanity.stuck_from(chunks)
+        flat_from_s = self._checks.stuck_from(chunks)
         for rows in self.live.rows_for(chunks):
             for row in range(len(rows.times)):
                 yield self._decision(rows, row, flat_from_s, read_s)
-        self._sanity.judge(chunks)
+        self._checks.judge(chunks)
 
     def _decision(self, rows: Rows, row: int, flat_from_s: float, read_s: float) -> Decision:
         time, now_s = float(rows.times[row]), now()
@@ -92,7 +92,7 @@ class Decoding:
     def _too_many_channels_are_bad(self) -> bool:
         """A following decoder can do without half of them."""
         bad = self.live.bad_channels()
-        return self._sanity.half_is_bad or (bool(bad) and 2 * len(bad) > self.decoder.frontends["emg"].shape[0])
+        return self._checks.half_is_bad or (bool(bad) and 2 * len(bad) > self.decoder.frontends["emg"].shape[0])
 
     def _warm_up(self) -> None:
         """The first rows load compiled filters, and would take a second."""

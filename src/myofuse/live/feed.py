@@ -1,12 +1,13 @@
-"""One source, read on a thread of its own and reconnected whenever it fails."""
+"""Reading sources: each on a thread of its own, reconnected whenever it fails, and all as one set of streams."""
 
 import logging
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 
+from myofuse.core.errors import MyofuseError
 from myofuse.core.recording import GAP_PERIODS
-from myofuse.live.chunks import emptied, same_set_up
+from myofuse.live.chunks import SideBySide, header_of, same_set_up
 from myofuse.live.clock import now
 from myofuse.live.sources.base import Chunks, SettingsError, Source, SourceEnded
 
@@ -21,7 +22,7 @@ _DOUBTED, _DISTRUSTED = 0.05, 0.1  # shares by which the measured rate differs f
 class Feed:
     """`deliver(feed, chunks, changed)` runs on the feed's thread, so that no hand-over delays a decision.
 
-    `likes` describes what the source gives, and `changed` says that this is new. `stop` gets the error that ends the
+    `headers` describes what the source gives, and `changed` says that this is new. `stop` gets the error that ends the
     feed, or None if its source has simply ended.
     """
 
@@ -33,9 +34,10 @@ class Feed:
         stop: Callable[[Exception | None], None],
     ) -> None:
         self.source, self._stall_s, self._deliver, self._stop = source, stall_s, deliver, stop
-        self.likes: Chunks = {}
+        self.headers: Chunks = {}
         self._heard_s: float | None = None
-        self._cause = self._reported = ""
+        self.cause = ""  # why it is not live, where the source has said
+        self._reported = ""
         self._doubted = False
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._run, name=source.name, daemon=True)
@@ -56,18 +58,13 @@ class Feed:
     def state(self) -> str:
         if self._heard_s is None:
             return "waiting"
-        longest_s = max([self._stall_s, *(GAP_PERIODS / each.rate for each in self.likes.values())])
+        longest_s = max([self._stall_s, *(GAP_PERIODS / each.rate for each in self.headers.values())])
         return "stalled" if now() - self._heard_s > longest_s else "live"
 
     @property
     def keeps_time(self) -> bool:
         """Whether its samples come at their rate, so that they can be matched with prompts."""
         return self.source.speed == 1 and self._rate_error() <= _DISTRUSTED
-
-    @property
-    def cause(self) -> str:
-        """Why it is not live, where the source has said."""
-        return self._cause
 
     @property
     def has_wrong_rate(self) -> bool:
@@ -82,7 +79,7 @@ class Feed:
             return
         if state != "live" and state != self._reported:
             verb = "has stopped" if state == "stalled" else "has sent no samples yet"
-            log.warning("%s %s%s. Reconnecting.", name, verb, f" ({self._cause.rstrip('.')})" if self._cause else "")
+            log.warning("%s %s%s. Reconnecting.", name, verb, f" ({self.cause.rstrip('.')})" if self.cause else "")
         elif state == "live" and self._reported not in ("", "live"):
             log.info("%s is live.", name)
         self._reported = state
@@ -124,14 +121,14 @@ class Feed:
             if (chunks := self._attempt(self.source.read)) is None:
                 return
             changed = {
-                name: emptied(each)
+                name: header_of(each)
                 for name, each in chunks.items()
-                if name not in self.likes or not same_set_up(each, self.likes[name])
+                if name not in self.headers or not same_set_up(each, self.headers[name])
             }
             if chunks := {name: each for name, each in chunks.items() if len(each)}:
-                self._heard_s, self._cause = (active_s := now()), ""
+                self._heard_s, self.cause = (active_s := now()), ""
             if changed:
-                self.likes = self.likes | changed
+                self.headers = self.headers | changed
             if chunks or changed:
                 self._deliver(self, chunks, bool(changed))
 
@@ -141,5 +138,44 @@ class Feed:
         except (SourceEnded, SettingsError):
             raise
         except Exception as error:  # each device's library fails in its own ways
-            self._cause = (str(error) or type(error).__name__).removeprefix(f"{self.source.name}: ")
+            self.cause = (str(error) or type(error).__name__).removeprefix(f"{self.source.name}: ")
             return None
+
+
+class Rig:
+    """Made anew whenever a feed's description changes. `headers` describes its streams, by modality."""
+
+    def __init__(self, feeds: Sequence[Feed]) -> None:
+        self.is_complete = all(feed.headers for feed in feeds)
+        self._feeds: dict[str, list[Feed]] = {}
+        for feed in feeds:
+            for name in feed.headers:
+                self._feeds.setdefault(name, []).append(feed)
+        self._joined: dict[str, SideBySide] = {}
+        self.problem = ""  # why some sources cannot be joined; their modality is then left out
+        for name, own in list(self._feeds.items()):
+            try:
+                if len(own) > 1:
+                    self._joined[name] = SideBySide(
+                        [each.source.name for each in own], [each.headers[name] for each in own]
+                    )
+            except MyofuseError as error:
+                self.problem = str(error)
+                del self._feeds[name]
+        self.headers = {
+            name: self._joined[name].header if name in self._joined else own[0].headers[name]
+            for name, own in self._feeds.items()
+        }
+
+    def feeds_of(self, modalities: Sequence[str]) -> list[Feed]:
+        return [feed for name in modalities for feed in self._feeds.get(name, ())]
+
+    def merged(self, feed: Feed, chunks: Chunks) -> Chunks:
+        if not (self._joined or self.problem):
+            return chunks
+        merged = {
+            name: self._joined[name].add(self._feeds[name].index(feed), each) if name in self._joined else each
+            for name, each in chunks.items()
+            if name in self._feeds
+        }
+        return {name: each for name, each in merged.items() if each}

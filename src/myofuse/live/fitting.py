@@ -1,4 +1,4 @@
-"""Fitting a decoder on a sitting. It is a process of its own, which the page can watch and end."""
+"""Fitting a decoder on a session. It is a process of its own, which the page can watch and end."""
 
 import gc
 import logging
@@ -10,7 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from myofuse.core.errors import MyofuseError
-from myofuse.live.link import Link
+from myofuse.core.tasks import TASKS
+from myofuse.live.processes import Link
 
 NO_GESTURE_DECODER = "Gestures are decoded from sEMG or A-mode. With video alone, record a trace to follow instead."
 
@@ -18,7 +19,7 @@ NO_GESTURE_DECODER = "Gestures are decoded from sEMG or A-mode. With video alone
 Progress = Callable[[str, float | None], object]
 
 
-def fit_sitting(folder: Path, task: str, checkpoint: Path | None, run_dir: Path, progress: Progress) -> None:
+def fit_session(folder: Path, task: str, checkpoint: Path | None, run_dir: Path, progress: Progress) -> None:
     """Fit the recommended decoder, or adapt a checkpoint, and write a run that is scored on the last repetitions."""
     progress("Starting", None)
     import myofuse
@@ -26,14 +27,15 @@ def fit_sitting(folder: Path, task: str, checkpoint: Path | None, run_dir: Path,
 
     progress("Reading the recordings", None)
     recordings = myofuse.load_dataset("manifest", folder)
-    partition = split_recordings(recordings, by_label=task == "classification", validation_share=0)
+    partition = split_recordings(recordings, by_label=TASKS[task].has_classes, validation_share=0)
     training, quiet = [*partition.train, *partition.val], {"enable_progress_bar": False}
     if checkpoint:
         from myofuse.training.adapting import descends
 
         if (parent := myofuse.Decoder.load(checkpoint)).task != task:
-            kind = "gestures" if parent.task == "classification" else "motion"
-            raise MyofuseError(f"That checkpoint decodes {kind}, which this recording is not of. Choose another.")
+            raise MyofuseError(
+                f"That checkpoint decodes {parent.task_type.noun}, which this recording is not of. Choose another."
+            )
         progress("Adapting", None)
         decoder = myofuse.adapt(parent, training, trainer=quiet, callbacks=_watching(progress, descends(parent)))
     else:
@@ -48,8 +50,8 @@ def fit_sitting(folder: Path, task: str, checkpoint: Path | None, run_dir: Path,
 
 
 def recommended_for(task: str, modalities: list[str]) -> str | None:
-    if task == "regression":
-        return "motion"
+    if not TASKS[task].has_classes:
+        return TASKS[task].recipe
     return "gesture" if "emg" in modalities else "amode_gesture" if "amode" in modalities else None
 
 
@@ -88,7 +90,7 @@ def _main() -> None:
     logging.getLogger("myofuse").setLevel(logging.INFO)
     logging.getLogger("myofuse").addHandler(_Notes(link))
     try:
-        fit_sitting(folder, task, checkpoint, run_dir, lambda *state: link.send("progress", *state))
+        fit_session(folder, task, checkpoint, run_dir, lambda *state: link.send("progress", *state))
         link.send("done")
     except MyofuseError as error:
         link.send("failed", str(error))

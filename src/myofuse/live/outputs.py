@@ -11,7 +11,7 @@ from pathlib import Path
 
 from myofuse.core.errors import MyofuseError, name_choices
 from myofuse.live.decisions import Decision
-from myofuse.live.lsl_library import lsl, lsl_offset_s
+from myofuse.live.libraries import lsl, lsl_offset_s
 
 _KEPT_LINES = 10_000
 _CLOSING_S = 1.0

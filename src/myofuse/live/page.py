@@ -21,9 +21,9 @@ from myofuse.inference.strength import rest_gestures
 from myofuse.live.chunks import in_sequence
 from myofuse.live.clock import now
 from myofuse.live.decisions import Decision
-from myofuse.live.extras import library
 from myofuse.live.feed import Feed
-from myofuse.live.link import Link
+from myofuse.live.libraries import library
+from myofuse.live.processes import Link
 from myofuse.live.session import LiveSession
 from myofuse.live.sources.base import Chunks
 from myofuse.live.sources.simulator import SimulatorSource
@@ -68,7 +68,7 @@ class Page:
         self._chunks: deque[tuple[float, Chunks]] = deque()
         self._decisions: deque[Decision] = deque(maxlen=_KEPT_MESSAGES)
         self._notices = _Notices()
-        self._wearers = [each for each in session.sources if isinstance(each, SimulatorSource)]
+        self._simulators = [each for each in session.sources if isinstance(each, SimulatorSource)]
         self._lock, self._closing, self._decided = threading.Lock(), threading.Event(), threading.Event()
 
     def start(self) -> Self:
@@ -85,7 +85,7 @@ class Page:
         # New lists, since another thread may be going through the old ones.
         self._session.listeners = [*self._session.listeners, self._keep]
         self._session.outputs = [*self._session.outputs, self._note]
-        self._threads = [threading.Thread(target=each, daemon=True) for each in (self._send, self._obey)]
+        self._threads = [threading.Thread(target=each, daemon=True) for each in (self._send, self._serve)]
         for thread in self._threads:
             thread.start()
         return self
@@ -154,25 +154,30 @@ class Page:
             limits = decoder.target_minimum.tolist(), decoder.target_range.tolist()
             resting = list(compress(decoder.outputs, rest_gestures(decoder)))
             facts = DecoderFacts(
-                self._decoder_name, decoder.task, decoder.outputs, *limits, why_not_follow(decoder), resting
+                self._decoder_name,
+                decoder.task_type.has_classes,
+                decoder.outputs,
+                *limits,
+                why_not_follow(decoder),
+                resting,
             )
             self._facts = decoder, facts
         return Status(
             [{"name": each.source.name, "state": _state_of(each), "cause": each.cause} for each in session.feeds],
             session.streams,
             any(each.simulated for each in session.sources),
-            list(self._wearers[0].wearer.body.patterns) if self._wearers else None,
+            list(self._simulators[0].wearer.body.patterns) if self._simulators else None,
             self._facts[1],
             session.mismatch,
             session.follow,
             vars(belief) if belief else None,
         )
 
-    def _obey(self) -> None:
-        orders = {"use": self._use, "follow": self._follow, "snapshot": self._snapshot, "wearer": self._direct}
-        for order, *arguments in self._link:
+    def _serve(self) -> None:
+        requests = {"use": self._use, "follow": self._follow, "snapshot": self._snapshot, "wearer": self._direct}
+        for request, *arguments in self._link:
             try:
-                orders[order](*arguments)  # type: ignore[operator]
+                requests[request](*arguments)  # type: ignore[operator]
             except MyofuseError as error:
                 log.warning("%s", error)
 
@@ -194,7 +199,7 @@ class Page:
         self._notices.waiting.append(("info", f"Saved {path}"))
 
     def _direct(self, method: str, *arguments: Any) -> None:
-        for source in self._wearers:
+        for source in self._simulators:
             getattr(source.wearer, method)(*arguments)
 
 

@@ -1,4 +1,4 @@
-"""What a person is asked to do in one sitting."""
+"""What a person is asked to do in one session."""
 
 import math
 from dataclasses import dataclass

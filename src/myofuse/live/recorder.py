@@ -1,4 +1,4 @@
-"""Prompting a person through a sitting, and cutting each repetition out of the signal."""
+"""Prompting a person through a session, and cutting each repetition out of the signal."""
 
 import math
 from collections.abc import Mapping
@@ -12,7 +12,7 @@ from myofuse.core.errors import MyofuseError
 from myofuse.core.recording import GAP_PERIODS, Stream
 from myofuse.live.chunks import end_of, in_sequence
 from myofuse.live.plan import Take
-from myofuse.live.sitting import Sitting
+from myofuse.live.session_folder import SessionFolder
 
 Phase = Literal["countdown", "go", "saving", "stopped"]
 
@@ -34,11 +34,17 @@ class Recorder:
     _reached_s: dict[str, float]
 
     def __init__(
-        self, sitting: Sitting, takes: list[Take], likes: Mapping[str, Stream], writer: Executor, now_s: float
+        self, session: SessionFolder, takes: list[Take], headers: Mapping[str, Stream], writer: Executor, now_s: float
     ) -> None:
-        self.sitting, self.plan, self._takes, self._likes, self._writer = sitting, sitting.plan, takes, likes, writer
+        self.session, self.plan, self._takes, self._headers, self._writer = (
+            session,
+            session.plan,
+            takes,
+            headers,
+            writer,
+        )
         needed = self.plan.hold_s * sum(
-            each.rate * math.prod(each.samples.shape[1:]) * each.samples.dtype.itemsize for each in likes.values()
+            each.rate * math.prod(each.samples.shape[1:]) * each.samples.dtype.itemsize for each in headers.values()
         )
         if needed > _MOST_BYTES:
             raise MyofuseError(
@@ -81,8 +87,8 @@ class Recorder:
         self.cue_s = now_s + self.plan.countdown_s
         self._start_s = self.cue_s + self.plan.reaction_s
         self._end_s = self._start_s + self.plan.hold_s
-        self._pieces = {name: [] for name in self._likes}
-        self._reached_s = dict.fromkeys(self._likes, -math.inf)
+        self._pieces = {name: [] for name in self._headers}
+        self._reached_s = dict.fromkeys(self._headers, -math.inf)
 
     def _save(self, take: Take, pieces: Mapping[str, list[Stream]]) -> None:
         streams = {name: self._whole(take, name, each) for name, each in pieces.items()}
@@ -90,14 +96,14 @@ class Recorder:
             times = self._start_s + np.arange(math.ceil(self.plan.hold_s * _TRACE_RATE_HZ) + 1) / _TRACE_RATE_HZ
             values = self.plan.low + (self.plan.high - self.plan.low) * self.plan.bends(take, times - self.cue_s)
             streams["targets"] = Stream(values, _TRACE_RATE_HZ, self.plan.names, self.plan.unit, self._start_s)
-        self.sitting.save(take, _on_one_device_clock(streams))
+        self.session.save(take, _on_one_device_clock(streams))
 
     def _whole(self, take: Take, name: str, pieces: list[Stream]) -> Stream:
-        stream, like, sound_s = in_sequence(pieces) if pieces else None, self._likes[name], 0.0
-        if stream and stream.samples.shape[1:] == like.samples.shape[1:] and stream.rate == like.rate:
+        stream, header, sound_s = in_sequence(pieces) if pieces else None, self._headers[name], 0.0
+        if stream and stream.samples.shape[1:] == header.samples.shape[1:] and stream.rate == header.rate:
             times = stream.times[np.isfinite(stream.samples[:]).reshape(len(stream), -1).all(1)]
             steps_s = np.diff([self._start_s, *times, self._end_s])
-            sound_s = steps_s[steps_s <= GAP_PERIODS / like.rate].sum()
+            sound_s = steps_s[steps_s <= GAP_PERIODS / header.rate].sum()
         if not stream or len(stream) < 2 or sound_s < (1 - _MOST_LOST) * self.plan.hold_s:
             cause = f"{1 - sound_s / self.plan.hold_s:.0%} of its {name} was lost"
         elif name in _NEVER_STILL and not stream.is_envelope and (stream.samples[:] == stream.samples[:1]).all():

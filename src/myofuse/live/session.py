@@ -14,9 +14,8 @@ from myofuse.inference.decoder import Decoder
 from myofuse.live.clock import now
 from myofuse.live.decisions import Decision, Reason
 from myofuse.live.decoding import Decoding
-from myofuse.live.feed import Feed
+from myofuse.live.feed import Feed, Rig
 from myofuse.live.outputs import Output, output_from
-from myofuse.live.rig import Rig
 from myofuse.live.sources import source_from
 from myofuse.live.sources.base import Chunks, Source
 
@@ -85,7 +84,7 @@ class LiveSession:
     @property
     def streams(self) -> Chunks:
         """An empty stream of each modality, which describes it."""
-        return self._rig.likes
+        return self._rig.headers
 
     @property
     def belief(self) -> Belief | None:
@@ -144,10 +143,10 @@ class LiveSession:
 
     def use(self, decoder: Decoder, *, follow: bool | None = None) -> None:
         """Change the decoder, or whether it follows. One that does not suit the sources is refused."""
-        follow, steadying = self.follow if follow is None else follow, self.postprocessing
-        if decoder.task != "classification":
-            steadying = Postprocessing(smooth_s=steadying.smooth_s)
-        decoding = Decoding(decoder, steadying, follow, self._stall_s)
+        follow, postprocessing = self.follow if follow is None else follow, self.postprocessing
+        if not decoder.task_type.has_classes:
+            postprocessing = Postprocessing(smooth_s=postprocessing.smooth_s)
+        decoding = Decoding(decoder, postprocessing, follow, self._stall_s)
         with self._lock:
             if (unsuited := self._why_unsuited(decoding)) and self._rig.is_complete:
                 raise MyofuseError(unsuited)
@@ -190,7 +189,7 @@ class LiveSession:
     def _why_unsuited(self, decoding: Decoding | None) -> str:
         try:
             if decoding and not self._rig.problem:
-                decoding.check(self._rig.likes, self._names)
+                decoding.check(self._rig.headers, self._names)
         except MyofuseError as error:
             return str(error)
         return self._rig.problem

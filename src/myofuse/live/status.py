@@ -12,7 +12,7 @@ OFF_RATE = "off its rate"  # a source's state, beside waiting, live and stalled
 @dataclass(frozen=True)
 class DecoderFacts:
     name: str
-    task: str
+    has_classes: bool
     outputs: list[str]
     lowest: list[float]  # of each target in training
     ranges: list[float]

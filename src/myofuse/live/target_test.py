@@ -41,7 +41,7 @@ class TargetTest:
     """Its time is that of the decisions, so it stands still while the input is invalid or stalled."""
 
     def __init__(self, settings: TargetSettings, decoder: DecoderFacts) -> None:
-        self.settings, self.decoder, self.by_gestures = settings, decoder, decoder.task == "classification"
+        self.settings, self.decoder, self.by_gestures = settings, decoder, decoder.has_classes
         self.controls = {way: settings[way] for way in DIRECTIONS if settings[way]}
         for name in set(self.controls.values()) - set(decoder.outputs):
             raise MyofuseError(f"The decoder has no output '{name}'. {name_choices(name, decoder.outputs)}")

@@ -39,7 +39,7 @@ def _example(decoder: Decoder, recording: Recording) -> dict[str, np.ndarray]:
     middle_s = start_s + (end_s - start_s) / 3
     try:
         streams = conform_streams(decoder.frontends, recording.between(middle_s - reach_s, middle_s + reach_s))
-    except MyofuseError:  # the stretch fell into a gap
+    except MyofuseError:  # the segment fell into a gap
         return {}
     arrays = {}
     for frames in frames_of(decoder.frontends, decoder.step_s, streams):

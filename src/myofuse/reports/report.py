@@ -178,7 +178,7 @@ def _target_card(scores: Scores) -> Card:
     ]
     note = (
         f"Smoothed: after a zero-phase {SMOOTHING_HZ:g} Hz low-pass, which a live decoder cannot apply. "
-        "Moving: over the stretches where that target moves."
+        "Moving: over the segments where that target moves."
     )
     return Card("Scores by target", note, table=Table(columns, rows), wide=True)
 

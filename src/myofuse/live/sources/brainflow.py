@@ -10,7 +10,7 @@ from typing import Any
 from myofuse.core.checks import Whole
 from myofuse.core.errors import MyofuseError, name_choices
 from myofuse.live.clock import now
-from myofuse.live.extras import library
+from myofuse.live.libraries import library
 from myofuse.live.sources.base import READ_WAIT_S, Chunks, Source, SourceSettings
 
 _POLL_S = 0.001  # BrainFlow has no call that waits for samples

@@ -8,7 +8,7 @@ import numpy as np
 
 from myofuse.core.errors import MyofuseError
 from myofuse.io.base import distinct, is_voltage, volts_per
-from myofuse.live.lsl_library import lsl, lsl_offset_s
+from myofuse.live.libraries import lsl, lsl_offset_s
 from myofuse.live.sources.base import READ_WAIT_S, Chunks, Modality, Source, SourceSettings
 
 log = logging.getLogger(__name__)

@@ -4,7 +4,7 @@ from typing import Any
 
 from myofuse.core.checks import Count
 from myofuse.core.errors import MyofuseError
-from myofuse.live.extras import library
+from myofuse.live.libraries import library
 from myofuse.live.sources.base import READ_WAIT_S, Chunks, Source, SourceSettings
 from myofuse.live.sources.serial_lines import Lines
 

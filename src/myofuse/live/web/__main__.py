@@ -8,9 +8,9 @@ from typing import Any
 
 from aiohttp import web
 
-from myofuse.live.link import Link
-from myofuse.live.web.server import application
-from myofuse.live.web.station import Station
+from myofuse.live.processes import Link
+from myofuse.live.web.routes import application
+from myofuse.live.web.server import PageServer
 from myofuse.live.web.workspace import Workspace
 
 
@@ -22,22 +22,22 @@ async def serve(link: Link) -> None:
     except OSError as error:
         link.send("failed", f"Port {port} cannot be used ({os.strerror(error.errno or 0)}). Choose another --port.")
         return
-    port, station = listener.getsockname()[1], Station(Workspace(folder, checkpoints), link.send)
-    runner = web.AppRunner(application(station, port, token), access_log=None, shutdown_timeout=0.5)
+    port, server = listener.getsockname()[1], PageServer(Workspace(folder, checkpoints), link.send)
+    runner = web.AppRunner(application(server, port, token), access_log=None, shutdown_timeout=0.5)
     await runner.setup()
     await web.SockSite(runner, listener).start()
     link.send("listening", port)
     try:
-        await _take_all(messages, station)
+        await _receive_all(messages, server)
     finally:
-        station.close()
+        server.close()
         await runner.cleanup()
 
 
-async def _take_all(messages: Iterator[tuple[Any, ...]], station: Station) -> None:
+async def _receive_all(messages: Iterator[tuple[Any, ...]], server: PageServer) -> None:
     """One at a time, so that a backlog stays with the parent, which bounds it."""
     while message := await asyncio.to_thread(next, messages, None):
-        station.take(*message)
+        server.receive(*message)
 
 
 if __name__ == "__main__":

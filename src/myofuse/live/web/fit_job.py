@@ -7,8 +7,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from myofuse.live.link import Link
-from myofuse.live.sitting import Sitting, new_folder
+from myofuse.live.processes import Link
+from myofuse.live.session_folder import SessionFolder, new_folder
 
 _MOST_CONFUSIONS, _LEAST_CONFUSION = 5, 0.01
 
@@ -16,12 +16,12 @@ _MOST_CONFUSIONS, _LEAST_CONFUSION = 5, 0.01
 class FitJob:
     """`view` is replaced as the fit goes on. Its state is running, done or failed."""
 
-    def __init__(self, sitting: Sitting, checkpoint: Path | None, parent: Path) -> None:
-        self._run_dir = new_folder(parent, f"{sitting.plan.person} {'adapted' if checkpoint else 'decoder'}")
+    def __init__(self, session: SessionFolder, checkpoint: Path | None, parent: Path) -> None:
+        self._run_dir = new_folder(parent, f"{session.plan.person} {'adapted' if checkpoint else 'decoder'}")
         self.view: dict[str, Any] = {"name": self._run_dir.name, "state": "running", "stage": "Starting", "notes": []}
         # One core is left to the decoder.
         self._link, self._process = Link.to_child("myofuse.live.fitting", max(1, min(4, (os.cpu_count() or 1) - 1)))
-        self._link.send(sitting.folder, sitting.plan.task, checkpoint, self._run_dir)
+        self._link.send(session.folder, session.plan.task, checkpoint, self._run_dir)
         self._thread = threading.Thread(target=self._watch, daemon=True)
         self._thread.start()
 

@@ -1,4 +1,4 @@
-"""The station's state as the JSON that the page draws."""
+"""The server's state as the JSON that the page draws."""
 
 import shlex
 from collections.abc import Collection, Mapping
@@ -9,7 +9,7 @@ import numpy as np
 
 from myofuse.live.fitting import recommended_for
 from myofuse.live.recorder import Recorder
-from myofuse.live.sitting import Sitting
+from myofuse.live.session_folder import SessionFolder
 from myofuse.live.status import DecoderFacts, Status
 from myofuse.live.target_test import TargetTest
 from myofuse.models.gesture_names import usual_name
@@ -37,7 +37,7 @@ def of_status(status: Status) -> View:
 def gestures_of_wearer(status: Status) -> list[str]:
     """None at all where it is the fingers that are decoded."""
     if status.decoder:
-        return status.decoder.outputs if status.decoder.task == "classification" else []
+        return status.decoder.outputs if status.decoder.has_classes else []
     return status.wearer_gestures or []
 
 
@@ -47,18 +47,18 @@ def of_latencies(latencies_ms: Collection[float]) -> list[float] | None:
     return [ordered[int(share * len(ordered))] for share in (0.5, 0.99)] if ordered else None
 
 
-def of_sitting(sitting: Sitting, recorder: Recorder | None, now_s: float) -> View:
-    plan = sitting.plan
-    experiment = recommended_for(plan.task, sitting.modalities)
+def of_session(session: SessionFolder, recorder: Recorder | None, now_s: float) -> View:
+    plan = session.plan
+    experiment = recommended_for(plan.task, session.modalities)
     root = shlex.quote(
-        f"data.root='{sitting.folder}'"
-        if set(str(sitting.folder)) & set(" ,=()[]{}")
-        else f"data.root={sitting.folder}"
+        f"data.root='{session.folder}'"
+        if set(str(session.folder)) & set(" ,=()[]{}")
+        else f"data.root={session.folder}"
     )
     view = {
-        "name": sitting.folder.name,
+        "name": session.folder.name,
         "plan": {**plan.as_config(), "labels": plan.labels},
-        "done": [[(label, each + 1) in sitting.done for each in range(plan.repetitions)] for label in plan.labels],
+        "done": [[(label, each + 1) in session.done for each in range(plan.repetitions)] for label in plan.labels],
         "command": experiment and f"myofuse train experiment={experiment} data=manifest {root}",
         "problem": recorder.problem if recorder else "",
     }
@@ -93,7 +93,7 @@ def of_result(scores: Mapping[str, Any], saving: Future[str]) -> View:
 
 def _usual_controls(decoder: DecoderFacts) -> dict[str, str]:
     """What the form of the target test starts with."""
-    if decoder.task != "classification":
+    if not decoder.has_classes:
         return dict(zip(("right", "up"), decoder.outputs, strict=False))
     active = {usual_name(each): each for each in decoder.outputs if each not in decoder.resting}
     ways = list(_USUAL_WAYS)[: 4 if len(active) >= 4 else 2]

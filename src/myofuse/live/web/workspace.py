@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 from myofuse.core.errors import MyofuseError
 from myofuse.core.recording import RATE_TOLERANCE, Stream
-from myofuse.live.sitting import PLAN_NAME
+from myofuse.live.session_folder import PLAN_NAME
 
 Listed = TypeVar("Listed")
 
@@ -18,7 +18,7 @@ class Workspace:
     def __init__(self, folder: Path, given: Mapping[str, tuple[Path, Mapping[str, Any] | None]]) -> None:
         self.folder, self._given = folder, given
 
-    def sittings(self) -> dict[str, Path]:
+    def sessions(self) -> dict[str, Path]:
         return self._found(f"*/{PLAN_NAME}")
 
     def reports(self) -> dict[str, Path]:

@@ -7,13 +7,13 @@ export function fitView(send) {
   onSubmit(form, (choice) => send("fit", choice));
   byId("cancel-fit").onclick = () => send("cancel");
 
-  return ({ sitting, sittings, checkpoints, fit }) => {
-    offer(form.elements.sitting, sittings.map((name) => [name, name]), sitting?.name);
+  return ({ session, sessions, checkpoints, fit }) => {
+    offer(form.elements.session, sessions.map((name) => [name, name]), session?.name);
     offer(form.elements.checkpoint, [["", "Nothing: train a new decoder"], ...checkpoints.map((name) => [name, `Adapt ${name}`])]);
-    byId("start-fit").disabled = fit?.state === "running" || !sittings.length;
+    byId("start-fit").disabled = fit?.state === "running" || !sessions.length;
     byId("cancel-fit").hidden = fit?.state !== "running";
-    render(byId("fit-result"), [fit, sittings.length], () => {
-      if (!fit) return card(note(sittings.length ? "The score will be shown here." : "There is no recording yet. Make one in step 2."));
+    render(byId("fit-result"), [fit, sessions.length], () => {
+      if (!fit) return card(note(sessions.length ? "The score will be shown here." : "There is no recording yet. Make one in step 2."));
       const notes = fit.notes.length > 0 && card(element("h2", {}, "Notes"), fit.notes.map(note));
       if (fit.state === "failed") return [notice(fit.problem), notes];
       if (fit.state === "running") {

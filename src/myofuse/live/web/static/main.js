@@ -11,9 +11,9 @@ const RETRY_MS = 1000;
 let socket;
 let refusal = "";
 
-function send(order, details = {}) {
-  if (order !== "frame") refusal = "";
-  if (socket.readyState === WebSocket.OPEN) socket.send(JSON.stringify({ do: order, ...details }));
+function send(request, details = {}) {
+  if (request !== "frame") refusal = "";
+  if (socket.readyState === WebSocket.OPEN) socket.send(JSON.stringify({ do: request, ...details }));
 }
 
 const views = { signals: signalsView(), record: recordView(send), fit: fitView(send), use: useView(send), test: testView(send) };

@@ -23,23 +23,23 @@ export function recordView(send) {
   byId("pause").onclick = () => send("stop");
   byId("resume").onclick = () => send("resume");
 
-  return ({ sitting, sittings, signals }) => {
-    const [cue, complete] = [sitting?.cue, sitting?.done.flat().every(Boolean)];
-    byId("earlier").hidden = !sittings.length;
-    offer(byId("earlier").elements.sitting, sittings.map((name) => [name, name]), sitting?.name);
+  return ({ session, sessions, signals }) => {
+    const [cue, complete] = [session?.cue, session?.done.flat().every(Boolean)];
+    byId("earlier").hidden = !sessions.length;
+    offer(byId("earlier").elements.session, sessions.map((name) => [name, name]), session?.name);
     form.querySelector("button").disabled = Boolean(cue);
     byId("pause").hidden = !cue;
-    byId("resume").hidden = !sitting || cue || complete;
+    byId("resume").hidden = !session || cue || complete;
     byId("to-fit").hidden = !complete || cue;
-    drawPrompt(sitting, complete);
-    byId("takes").hidden = !sitting;
-    if (sitting) drawTakes(sitting, send);
+    drawPrompt(session, complete);
+    byId("takes").hidden = !session;
+    if (session) drawTakes(session, send);
     drawScopes(byId("record-scope"), signals.slice(0, 1), 100);
   };
 }
 
-function drawPrompt(sitting, complete) {
-  const { cue, plan } = sitting ?? {};
+function drawPrompt(session, complete) {
+  const { cue, plan } = session ?? {};
   const length_s = plan && plan.reaction_s + plan.hold_s;
   const going = cue?.phase === "go" && cue.elapsed_s < length_s;
   let [lead, text, share] = ["Each movement is prompted here, after a countdown.", "Ready", 0];
@@ -50,8 +50,8 @@ function drawPrompt(sitting, complete) {
     [lead, text, share] = [plan.kind === "trace" ? "Follow the dot" : "Hold it", cue.label, cue.elapsed_s / length_s];
   } else if (cue) {
     [lead, text] = ["Saving", "Relax"];
-  } else if (sitting) {
-    [lead, text] = [sitting.problem || "Every finished repetition is saved.", complete && !sitting.problem ? "Done" : "Paused"];
+  } else if (session) {
+    [lead, text] = [session.problem || "Every finished repetition is saved.", complete && !session.problem ? "Done" : "Paused"];
   }
   say(byId("prompt-lead"), lead);
   say(byId("prompt-text"), text);

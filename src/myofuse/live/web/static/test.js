@@ -2,22 +2,20 @@
 
 import { COLOURS, byId, decimal, disc, element, headlines, line, notice, onSubmit, percent, render, reportLink, say, surface } from "./dom.js";
 
-const WAYS = {
-  classification: { right: "Right", left: "Left", up: "Up", down: "Down" },
-  regression: { right: "Across", up: "Up" },
+const GESTURES = {
+  ways: { right: "Right", left: "Left", up: "Up", down: "Down" },
+  help: "Steer the cursor into each target and rest there. A harder contraction moves it faster. Without up and down, the targets lie on a line.",
 };
-const HELP = {
-  classification: "Steer the cursor into each target and rest there. A harder contraction moves it faster. Without up and down, the targets lie on a line.",
-  regression: "The cursor shows where the joints are. Bring it into each target and keep it there.",
-};
+const MOTION = { ways: { right: "Across", up: "Up" }, help: "The cursor shows where the joints are. Bring it into each target and keep it there." };
 
 export function testView(send) {
   onSubmit(byId("testing"), (settings) => send("test", { settings }));
   byId("stop-test").onclick = () => send("stop");
 
   return ({ decoder, decision, test, result }) => {
-    say(byId("test-help"), decoder ? HELP[decoder.task] : "There is no decoder yet. Fit one in step 3, or load one in step 4.");
-    render(byId("controls"), decoder, () => (decoder ? Object.entries(WAYS[decoder.task]).map((way) => control(way, decoder)) : []));
+    const { ways, help } = decoder?.has_classes ? GESTURES : MOTION;
+    say(byId("test-help"), decoder ? help : "There is no decoder yet. Fit one in step 3, or load one in step 4.");
+    render(byId("controls"), decoder, () => (decoder ? Object.entries(ways).map((way) => control(way, decoder)) : []));
     byId("start-test").disabled = !decoder || Boolean(test);
     byId("stop-test").hidden = !test;
     render(byId("test-result"), result, () => result && scores(result));

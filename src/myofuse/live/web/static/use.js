@@ -31,7 +31,7 @@ export function useView(send) {
 }
 
 function drawOutputs(decoder, decision) {
-  const [names, classifies] = [decoder?.outputs ?? [], decoder?.task === "classification"];
+  const [names, classifies] = [decoder?.outputs ?? [], Boolean(decoder?.has_classes)];
   const values = names.map((name) => Object.entries(decision?.probabilities ?? decision?.targets ?? {}).find(([key]) => key === name)?.[1] ?? null);
   const shares = values.map((value, index) => (value === null ? 0 : (value - decoder.lowest[index]) / decoder.ranges[index]));
   const rows = names.map((name, index) => [name, shares[index], classifies ? percent(values[index]) : decimal(values[index], 1)]);

@@ -1,4 +1,4 @@
-"""Messages between myofuse's own processes, over pipes that nothing else holds."""
+"""The decoder, the page's server and a fit are processes: the pipes between them, and who gets a core first."""
 
 import os
 import pickle
@@ -8,12 +8,13 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import suppress
+from pathlib import Path
 from typing import IO, Any
-
-from myofuse.live.scheduling import give_way
 
 
 class Link:
+    """Messages over pipes that nothing else holds."""
+
     def __init__(self, incoming: IO[bytes], outgoing: IO[bytes]) -> None:
         self._incoming, self._outgoing, self._lock = incoming, outgoing, threading.Lock()
 
@@ -31,7 +32,11 @@ class Link:
     def to_parent(cls, niceness: int = 0) -> "Link":
         """The child gives way to the decoder, and ends when its parent says so rather than on Ctrl-C."""
         signal.signal(signal.SIGINT, signal.SIG_IGN)
-        give_way(niceness)
+        with suppress(OSError):
+            if sys.platform == "linux":  # it then takes the core from nobody when it wakes
+                os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+            if sys.platform != "win32":
+                os.nice(niceness)
         link = cls(os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb"))
         os.dup2(2, 1)  # so that a stray print cannot get among the messages
         return link
@@ -57,3 +62,14 @@ class Link:
     def close(self) -> None:
         with suppress(OSError):
             self._outgoing.close()
+
+
+def put_threads_first() -> None:
+    """Give this process's other threads, liblsl's among them, real-time priority where Linux lets this user have it.
+
+    The calling thread stays as it is, so that a browser which it starts does not inherit that.
+    """
+    if sys.platform == "linux":
+        for thread in {int(each.name) for each in Path("/proc/self/task").iterdir()} - {threading.get_native_id()}:
+            with suppress(OSError):
+                os.sched_setscheduler(thread, os.SCHED_RR, os.sched_param(1))

@@ -1,8 +1,8 @@
-"""The mind of the simulated wearer: it sees what the page shows, and decides what to do about it."""
+"""How the simulated wearer responds to what the page shows."""
 
 import math
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from myofuse.live.recorder import Recorder
 from myofuse.live.target_test import DIRECTIONS, USED_RANGE, TargetTest
 
 # An intent, and how long the wearer takes to act on it.
-Order = tuple[Intent, float]
+Response = tuple[Intent, float]
 
 _IDLE_S = 2.0  # for each gesture or finger in turn
 _IN_FLIGHT_S = REACTION_S + 0.2  # from an intent until the cursor shows it
@@ -22,7 +22,31 @@ _NEAR_ENOUGH = 0.3  # of a target's width
 _CORRECTION_A_S = 1.0
 
 
-def obeying(recorder: Recorder, now_s: float) -> Order:
+class SimulatedWearer:
+    """Follows the prompts, steers the cursor, or else does what is `chosen`. `intend` gets each new `Response`."""
+
+    def __init__(self, intend: Callable[[Intent, float], object]) -> None:
+        self.chosen: Intent | None = None
+        self._intend = intend
+        self._steering: _Steering | None = None
+        self._last: Response | None = None
+
+    def react(self, shown: Recorder | TargetTest | Sequence[str], now_s: float) -> None:
+        """With neither prompts nor targets, `shown` has the gestures to go through."""
+        if isinstance(shown, Recorder):
+            response = _prompted(shown, now_s)
+        elif isinstance(shown, TargetTest):
+            if not (self._steering and self._steering.test is shown):
+                self._steering = _Steering(shown)
+            response = self._steering.response(now_s)
+        else:
+            response = self.chosen or _idling(shown, now_s), 0.0
+        if response != self._last:
+            self._last = response
+            self._intend(*response)
+
+
+def _prompted(recorder: Recorder, now_s: float) -> Response:
     if recorder.phase != "go":
         return Intent(), REACTION_S
     if recorder.plan.kind == "gestures":
@@ -32,25 +56,25 @@ def obeying(recorder: Recorder, now_s: float) -> Order:
     return Intent(bends=dict(zip(recorder.plan.names, bends.tolist(), strict=True))), 0.0
 
 
-def idling(gestures: Sequence[str], now_s: float) -> Order:
+def _idling(gestures: Sequence[str], now_s: float) -> Intent:
     """Each gesture in turn, or without any each finger."""
     turn, share = divmod(now_s / _IDLE_S, 1)
     if gestures:
-        return Intent(gestures[int(turn) % len(gestures)]), 0.0
-    return Intent(bends={FINGERS[int(turn) % len(FINGERS)]: (1 - math.cos(2 * math.pi * share)) / 2}), 0.0
+        return Intent(gestures[int(turn) % len(gestures)])
+    return Intent(bends={FINGERS[int(turn) % len(FINGERS)]: (1 - math.cos(2 * math.pi * share)) / 2})
 
 
-class Steering:
-    """Drives the cursor toward the target, one axis at a time, allowing for what it has ordered but not yet seen."""
+class _Steering:
+    """Drives the cursor toward the target, one axis at a time, allowing for what it has done but not yet seen."""
 
     def __init__(self, test: TargetTest) -> None:
-        self._test = test
+        self.test = test
         self._in_flight: deque[tuple[float, np.ndarray]] = deque()
         self._velocity, self._correction, self._axis = np.zeros(2), np.zeros(2), 0
         self._last_s: float | None = None
 
-    def order(self, now_s: float) -> Order:
-        test, step_s, self._last_s = self._test, now_s - (self._last_s or now_s), now_s
+    def response(self, now_s: float) -> Response:
+        test, step_s, self._last_s = self.test, now_s - (self._last_s or now_s), now_s
         aim = np.array(test.trial.centre if test.trial else (0.0, 0.0))
         if not test.by_gestures:
             if test.elapsed_s > 2 * _IN_FLIGHT_S:

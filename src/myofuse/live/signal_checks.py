@@ -19,7 +19,7 @@ _STUCK_S = {"emg": 0.2, "amode": 0.5, "bmode": 0.5}
 _LEVEL_S, _OTHER_UNIT = 1.0, 30.0  # so much signal shows its level; so many times that of training is another unit
 
 
-class Sanity:
+class SignalChecks:
     """`stuck_from` is quick, and comes before a decision. `judge` takes longer, and comes after."""
 
     def __init__(self, frontends: Mapping[str, Frontend], judge_channels: bool) -> None:

@@ -1,4 +1,4 @@
-"""The folder of one sitting: a file for each repetition, and a manifest that always lists those that are whole."""
+"""The folder of one session: a file for each repetition, and a manifest that always lists those that are whole."""
 
 import json
 import re
@@ -47,7 +47,7 @@ def new_folder(parent: Path, label: str) -> Path:
     return parent / name
 
 
-class Sitting:
+class SessionFolder:
     def __init__(self, folder: Path) -> None:
         stored = read_sidecar(folder / PLAN_NAME)
         if stored.get("format_version") != FORMAT_VERSION or not stored.keys() >= {"plan", "set_up"}:
@@ -56,7 +56,7 @@ class Sitting:
         self.done = {take for take in self.plan.takes if _key(take) in map(_key_of_row, self._rows())}
 
     @classmethod
-    def create(cls, parent: Path, plan: Plan, streams: Mapping[str, Stream], simulated: bool) -> "Sitting":
+    def create(cls, parent: Path, plan: Plan, streams: Mapping[str, Stream], simulated: bool) -> "SessionFolder":
         folder = new_folder(parent, plan.person)
         stored = {"format_version": FORMAT_VERSION, "plan": plan.as_config(), "set_up": _set_up(streams, simulated)}
         write_json(folder / PLAN_NAME, stored)
