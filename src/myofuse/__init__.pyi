@@ -19,6 +19,7 @@ from .inference.adapters import Belief as Belief
 from .inference.decoder import Decoder as Decoder
 from .inference.readout import Rows as Rows
 from .inference.streaming import LiveDecoder as LiveDecoder
+from .io import READERS as READERS
 from .io import read as read
 from .models.base import NETWORKS as NETWORKS
 from .models.base import Network as Network

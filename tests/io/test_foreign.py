@@ -69,4 +69,4 @@ def test_unknown_binary_data_is_not_taken_for_text(tmp_path, start, dtype, centr
 @pytest.mark.parametrize("rows", [ROWS, ROWS[:40]], ids=["long", "short"])
 def test_text_stays_text_whatever_its_encoding_name_or_first_title(tmp_path, encoding, rows):
     (tmp_path / "a.log").write_bytes(f"PAR1;Бицепс\n{rows}".encode(encoding))
-    assert recognise(tmp_path / "a.log").module == "text"
+    assert recognise(tmp_path / "a.log").name == "text"

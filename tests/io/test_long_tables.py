@@ -122,7 +122,7 @@ def test_both_readers_agree(case, tmp_path, monkeypatch, caplog):
     for name, size in {"_LONG_BYTES": 1, "_EXCERPT": 2000, "_BLOCK": 3001}.items():
         monkeypatch.setattr(long_table, name, size)
     np.testing.assert_equal(outcome(path, caplog), expected)
-    assert (long_table.read_long_table(path, ReadOptions()) is not None) == (case in TAKEN)
+    assert (long_table.read_long_table(path, ReadOptions(2000)) is not None) == (case in TAKEN)
 
 
 @given(

@@ -3,16 +3,17 @@
 import logging
 import math
 from dataclasses import replace
-from importlib import import_module
 from numbers import Real
 from pathlib import Path
 
 from myofuse.core.errors import MyofuseError
 from myofuse.core.recording import Recording
 from myofuse.io.base import ReadOptions, parsing, same_rate
-from myofuse.io.formats import recognise
+from myofuse.io.formats import READERS, recognise
 from myofuse.io.masking import count_masked
 from myofuse.io.sorting import sorted_streams
+
+__all__ = ["READERS", "ReadOptions", "read"]
 
 logger = logging.getLogger(__name__)
 
@@ -45,13 +46,13 @@ def read(
     return replace(recording, streams=streams)
 
 
-def read_unsorted(path: Path, options: ReadOptions, label_column: str | None = None) -> Recording:
-    """With the channels as the format's reader groups them. `label_column` is for a table of text."""
-    with parsing(path, "file"):
-        found = recognise(path)
+def read_unsorted(path: Path, options: ReadOptions) -> Recording:
+    """With the channels as the format's reader groups them."""
+    found = recognise(path)
     with parsing(path, found.kind):
-        reader = getattr(import_module(f"{__name__}.{found.module}"), found.function)
-        recording = reader(path, options, label_column) if found.module == "text" else reader(path, options)
+        recording = found.read(path, options)
+    if not isinstance(recording, Recording):
+        raise MyofuseError(f"{path}: the reader '{found.name}' gave a {type(recording).__name__}. Return a Recording.")
     streams = {name: stream for name, stream in recording.streams.items() if math.prod(stream.samples.shape)}
     if not streams:
         raise MyofuseError(f"{path}: holds no samples. Export it again, with its signals.")

@@ -3,17 +3,22 @@
 import io
 import logging
 import math
+import re
 from collections import Counter
 from pathlib import Path
 
 from myofuse.core.errors import MyofuseError
 from myofuse.core.recording import Event, Recording
 from myofuse.io.base import Channel, ReadOptions, short_unit
+from myofuse.io.foreign import is_binary
+from myofuse.io.formats import READERS, Rank
 from myofuse.io.libraries import Source, library, streams_of
 from myofuse.io.limits import MAX_ITEMS, check_size
 
 logger = logging.getLogger(__name__)
 
+# The version, the header's length and the number of channels, in either byte order.
+_SIGNATURE = re.compile(rb"\0\0(?:[\x1e-\xff]\0\0\0..\0\0[^\0]\0|\0\0\0[\x1e-\xff]\0\0..\0[^\0])", re.S)
 _MOST_REREADS = 300  # bioread's search for the data types passes a place once for each channel
 
 
@@ -31,6 +36,11 @@ class _Bounded(io.BytesIO):
         return super().read(size)
 
 
+def _is_acq(path: Path, head: bytes) -> bool:
+    return bool(_SIGNATURE.match(head) or (head and path.suffix.lower() == ".acq" and is_binary(path, head)))
+
+
+@READERS.register("acq", _is_acq, "Biopac ACQ file", rank=Rank.SHORT)
 def read_acq(path: Path, options: ReadOptions) -> Recording:
     check_size(path, [path.stat().st_size], 4)
     data = path.read_bytes()

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from myofuse.io.base import SLOWEST_UNITLESS_HZ, WALL_CLOCK_S, same_rate, seconds_per_unix_unit
+from myofuse.io.text.cells import SECONDS_PER_UNIT
+from myofuse.io.text.clock import UnevenClockError, fit_clock
 from myofuse.io.variables import (
     PERIOD,
     RATE,
@@ -75,10 +77,6 @@ def _fit_times(variable: Variable, key: str, value: Any, expected_rate: float | 
     )
     if not is_vector or value.size < 2 or value.size not in variable.values.shape:
         return None
-    # Late, since they bring pandas with them.
-    from myofuse.io.text.cells import SECONDS_PER_UNIT
-    from myofuse.io.text.clock import UnevenClockError, fit_clock
-
     try:
         stamps = value.ravel().astype(np.float64)
         known_scale = SECONDS_PER_UNIT.get(unit) or seconds_per_unix_unit(stamps)

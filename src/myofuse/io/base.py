@@ -28,11 +28,12 @@ _SPELT_OUT_VOLTS = re.compile(r"(micro|milli|)[ -]?volts?", re.IGNORECASE)
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """What the user knows and the file may not say. `encoding` and `decimal` apply to text."""
+    """What the user knows and the file may not say. All but `rate` apply to tables of text."""
 
     rate: float | None = None
     encoding: str | None = None
     decimal: str | None = None
+    label_column: str | None = None  # which alone then gives the events
 
 
 @dataclass(frozen=True, eq=False)

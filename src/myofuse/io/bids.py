@@ -9,6 +9,7 @@ from pathlib import Path
 from myofuse.core.errors import MyofuseError
 from myofuse.core.recording import Event, Recording
 from myofuse.io.base import Channel, is_voltage, read_sidecar, same_rate, stream_name, volts_per
+from myofuse.io.text.records import read_records
 
 logger = logging.getLogger(__name__)
 
@@ -81,8 +82,6 @@ def _sidecar(path: Path, ending: str) -> Path | None:
 
 def _rows(table: Path, needed: str) -> list[tuple[int, dict[str, str]]]:
     """Each row's line and its cells by column, with `n/a` as empty."""
-    from myofuse.io.text.records import read_records
-
     known = ("name", "type", "units", "onset", "duration", "trial_type")
     records = read_records(table, known.__contains__, f"a column '{needed}'")
     if needed not in records.header.cells:

@@ -15,6 +15,7 @@ from myofuse.core.errors import MyofuseError
 from myofuse.core.recording import Event, Recording, Stream
 from myofuse.io.base import Channel, ReadOptions, distinct, emg_among, join_channels, require_rate, same_rate
 from myofuse.io.c3d_parameters import BLOCK_BYTES, Parameters
+from myofuse.io.formats import READERS, Rank
 from myofuse.io.limits import check_size
 
 logger = logging.getLogger(__name__)
@@ -36,6 +37,7 @@ class _Layout:
     data_offset: int
 
 
+@READERS.register("c3d", rb"[\x01-\x1f]\x50.{0,21}\0", "C3D file", rank=Rank.SHORT)
 def read_c3d(path: Path, options: ReadOptions) -> Recording:
     check_size(path, [path.stat().st_size], 2)
     data = path.read_bytes()

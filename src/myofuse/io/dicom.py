@@ -8,25 +8,25 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pydicom
-from pydicom.filereader import read_dataset, read_preamble
-from pydicom.pixels import apply_color_lut, get_decoder, iter_pixels
-from pydicom.uid import DeflatedExplicitVRLittleEndian
 
 from myofuse.core.errors import MyofuseError
 from myofuse.core.recording import Recording, Stream
 from myofuse.io.base import ReadOptions, fit_stamps, require_rate
+from myofuse.io.formats import READERS
 from myofuse.io.frames import LazyFrames, grey_of
 from myofuse.io.limits import check_size
 
 _META_GROUP = 2
 
 
+@READERS.register("dicom", rb".{128}DICM", "DICOM file")
 def read_dicom(path: Path, options: ReadOptions) -> Recording:
+    from pydicom import dcmread
+
     with _opened(path) as file:
         _require_decoder(path, file)
         file.seek(0)
-        header = pydicom.dcmread(file, stop_before_pixels=True)
+        header = dcmread(file, stop_before_pixels=True)
         count = int(header.get("NumberOfFrames") or 1)
         if count < 2 or "Rows" not in header:
             raise MyofuseError(f"{path}: is a DICOM file without a cine loop, or is cut off. Export the whole loop.")
@@ -39,17 +39,21 @@ def read_dicom(path: Path, options: ReadOptions) -> Recording:
 class _CineFrames(LazyFrames):
     kind = "DICOM file"
 
-    def __init__(self, path: Path, count: int, header: pydicom.Dataset) -> None:
+    def __init__(self, path: Path, count: int, header: Any) -> None:
         super().__init__(path, count, header.Rows, header.Columns)
         check_size(path, [header.Rows, header.Columns, header.SamplesPerPixel], -(-header.BitsAllocated // 8))
         self._header = header
 
     def _decode(self, rows: range) -> Iterator[np.ndarray]:
+        from pydicom.pixels import iter_pixels
+
         with _opened(self.path) as file:
             for pixels in iter_pixels(file, indices=rows):
                 yield self._grey(pixels)
 
     def _grey(self, pixels: np.ndarray) -> np.ndarray:
+        from pydicom.pixels import apply_color_lut
+
         bits, colours = self._header.BitsStored, self._header.PhotometricInterpretation
         if colours == "PALETTE COLOR":
             pixels = apply_color_lut(pixels, self._header)
@@ -80,11 +84,14 @@ def _opened(path: Path) -> Iterator[Any]:
 
 
 def _require_decoder(path: Path, file: Any) -> None:
-    read_preamble(file, force=False)
-    syntax = read_dataset(file, False, True, stop_when=lambda tag, *_: tag.group != _META_GROUP).TransferSyntaxUID
+    from pydicom import filereader, pixels, uid
+
+    filereader.read_preamble(file, force=False)
+    meta = filereader.read_dataset(file, False, True, stop_when=lambda tag, *_: tag.group != _META_GROUP)
+    syntax = meta.TransferSyntaxUID
     try:
         # A deflated file would be unpacked whole, whatever its size.
-        is_supported = syntax != DeflatedExplicitVRLittleEndian and get_decoder(syntax).is_available
+        is_supported = syntax != uid.DeflatedExplicitVRLittleEndian and pixels.get_decoder(syntax).is_available
     except NotImplementedError:
         is_supported = False
     if not is_supported:
@@ -94,7 +101,7 @@ def _require_decoder(path: Path, file: Any) -> None:
         )
 
 
-def _clock(header: pydicom.Dataset, count: int) -> tuple[float | None, np.ndarray | None]:
+def _clock(header: Any, count: int) -> tuple[float | None, np.ndarray | None]:
     """The recommended display rate is not used: it says how to play the loop, not how it was recorded."""
     steps_ms = np.atleast_1d(np.array(header.get("FrameTimeVector") or [], float))
     if steps_ms.any():

@@ -7,18 +7,22 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import edfio
 import numpy as np
 
 from myofuse.core.errors import MyofuseError
 from myofuse.core.recording import Event, Recording, Stream
 from myofuse.io.base import Channel, ReadOptions, emg_among, join_channels
 from myofuse.io.bids import describe_channels, describe_recording
+from myofuse.io.formats import READERS
 from myofuse.io.limits import check_size
 from myofuse.io.titles import MUSCLE, kind_of
 
 logger = logging.getLogger(__name__)
 
+# A table padded with spaces may begin as EDF does, so the date and time must follow, or the header's reserved field.
+_SIGNATURE = (
+    rb"\xffBIOSEMI|0 {7}(?:[^\n]{150,170}\d[.:]\d\d[.:]\d{4}[.:]\d\d[.:]\d\d|[^\n]{176}\d[\d ]{7}(?:EDF\+| {44}))"
+)
 _BLOCK = 256  # the bytes of the file's header, and of each signal's
 _BEFORE_SAMPLE_COUNT = 216  # the bytes of a signal's fields that come before its samples a record
 _LIVELY_SAMPLES = 10_000
@@ -34,7 +38,10 @@ class _Layout:
     signal_bytes: list[int]  # in one record
 
 
+@READERS.register("edf", _SIGNATURE, "EDF or BDF file")
 def read_edf(path: Path, options: ReadOptions) -> Recording:
+    import edfio
+
     check_size(path, [path.stat().st_size], 4)
     data = path.read_bytes()
     layout = _layout(path, data)

@@ -1,99 +1,115 @@
-"""Which reader a file belongs to, judged by its first bytes. Its name counts only where those tell nothing."""
+"""The readers, and which of them a file belongs to. Each reader's own file says how it is recognised."""
 
 import re
 import zipfile
-import zlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import IntEnum
 from pathlib import Path
-from typing import NamedTuple
 
 from myofuse.core.errors import MyofuseError
-from myofuse.io.containers import container_of
-from myofuse.io.foreign import is_binary, why_refused
-from myofuse.io.matlab import matlab_version
-from myofuse.io.wfdb import header_of
+from myofuse.core.recording import Recording
+from myofuse.core.registry import Factory, Registry, is_packaged
+from myofuse.io.base import ReadOptions, parsing
+from myofuse.io.foreign import why_refused
 
-IMAGE_SIGNATURE = re.compile(
-    rb"\x89PNG|\xff\xd8\xff|II[*+]\x00|MM\x00[*+]|BM.{4}\x00{4}|RIFF....WEBP|P[56]\s+[\d#]", re.S
-)
-# A table padded with spaces may begin as EDF does, so the date and time must follow, or the header's reserved field.
-_EDF_SIGNATURE = re.compile(
-    rb"\xffBIOSEMI|0 {7}(?:[^\n]{150,170}\d[.:]\d\d[.:]\d{4}[.:]\d\d[.:]\d\d|[^\n]{176}\d[\d ]{7}(?:EDF\+| {44}))"
-)
-# The version, the header's length and the number of channels, in either byte order.
-_ACQ_SIGNATURE = re.compile(rb"\0\0(?:[\x1e-\xff]\0\0\0..\0\0[^\0]\0|\0\0\0[\x1e-\xff]\0\0..\0[^\0])", re.S)
-# A record's line and then a signal's, or those of a record in segments, with any comments before each.
-_WFDB_HEADER = re.compile(
-    rb"(?:\s|#.*\n)*+[-\w]+(?P<segments>/\d+)?[ \t]+\d+\b.*\n(?:\s|#.*\n)*+"
-    rb"(?(segments)[-\w~]+[ \t]+\d+\r?\n|\S+\.[A-Za-z]\w*[ \t]+(?:8|16|24|32|61|80|160|212|31[01]|5\d\d)[\sx:+])"
-)
+Recogniser = Callable[[Path, bytes], object]
 
 
-class Format(NamedTuple):
-    """A reader is named rather than imported, so that a file loads only the library it needs."""
+class Rank(IntEnum):
+    """The order in which the packaged readers are asked. A user's are asked before all of them."""
 
+    SPECIAL = 0  # one use of a container that another reader takes too, as MATLAB's of HDF5
+    SURE = 1
+    SIDECAR = 2  # bare samples, which may begin as any short signature does
+    SHORT = 3  # a signature of a few bytes
+    LAST = 4
+
+
+@dataclass(frozen=True)
+class Format:
+    name: str
     kind: str
-    module: str
-    function: str
+    read: Callable[[Path, ReadOptions], Recording]
+    recognises: Recogniser
+    rank: Rank
+    is_table: bool
+
+
+class Readers(Registry[Recording]):
+    """Every reader's module is imported to recognise a file, so each imports its library only as it reads."""
+
+    def __init__(self) -> None:
+        super().__init__("reader", "myofuse.io")
+        self._formats: dict[str, Format] = {}
+
+    def register(
+        self,
+        name: str,
+        recognised_by: bytes | Recogniser = b"",
+        kind: str = "",
+        *,
+        rank: Rank = Rank.SURE,
+        is_table: bool = False,
+    ) -> Callable[[Factory], Factory]:
+        """A decorator for `read(path, options) -> Recording`.
+
+        Args:
+            recognised_by: A regular expression for the file's start, or a test of its path and its first 4096 bytes.
+                A folder has no bytes.
+            kind: What errors call such a file.
+            is_table: It has a row for each sample, and the reader makes the events of `options.label_column`.
+        """
+        add = super().register(name)
+        if not (callable(recognised_by) or (isinstance(recognised_by, bytes) and recognised_by)):
+            raise MyofuseError(
+                f"The reader '{name}' must say how its files are recognised. Give the bytes that they begin with, as "
+                f'in register("{name}", b"MAGIC"), or a function of the path and the first bytes.'
+            )
+        recognises = recognised_by if callable(recognised_by) else _beginning_with(name, recognised_by)
+
+        def add_format(reader: Factory) -> Factory:
+            reader = add(reader)
+            self._formats[name] = Format(name, kind or f"{name} file", reader, recognises, rank, is_table)
+            return reader
+
+        return add_format
+
+    def formats(self) -> list[Format]:
+        return sorted((self._formats[name] for name in self.names()), key=lambda f: (is_packaged(f.read), f.rank))
+
+
+READERS = Readers()
 
 
 def recognise(path: Path) -> Format:
-    if path.is_dir():
-        return Format("image sequence", "images", "read_images")
-    if not path.is_file():
-        cause = "is not a regular file" if path.exists() else "does not exist"
-        raise MyofuseError(f"{path}: {cause}. Check the path.")
-    with path.open("rb") as file:
-        head = file.read(4096)
-    if not head:
-        raise MyofuseError(f"{path}: is empty. Copy or export it again.")
-    if matlab_version(head):
-        return Format("MATLAB file", "matlab_layouts", "read_matlab")
-    if any(head.startswith(b"\x89HDF\r\n\x1a\n", offset) for offset in (0, 512, 1024, 2048)):
-        return Format("HDF5 file", "hdf5", "read_hdf5")
-    if head.startswith(b"\x93NUMPY"):
-        return Format("NPY file", "npy", "read_npy")
-    if head.startswith(b"PK\x03\x04") and (found := _recognise_zip(path)):
-        return found
-    if head.startswith(b"DICM", 128):
-        return Format("DICOM file", "dicom", "read_dicom")
-    if _EDF_SIGNATURE.match(head):
-        return Format("EDF or BDF file", "edf", "read_edf")
-    if head.startswith(b"XDF:") or _unpacked(head).startswith(b"XDF:"):
-        return Format("XDF file", "xdf", "read_xdf")
-    if head.startswith(b"TDSm"):
-        return Format("TDMS file", "tdms", "read_tdms")
-    # A WFDB signal file is bare samples, which may begin as any of the short signatures below.
-    is_bare = path.suffix == ".dat" and is_binary(path, head)
-    if path.suffix == ".hea" or _WFDB_HEADER.match(head) or header_of(path, search=is_bare):
-        return Format("WFDB record", "wfdb", "read_wfdb")
-    if _ACQ_SIGNATURE.match(head) or (path.suffix.lower() == ".acq" and is_binary(path, head)):
-        return Format("Biopac ACQ file", "acq", "read_acq")
-    if re.match(rb"[\x01-\x1f]\x50", head) and b"\x00" in head[2:24]:
-        return Format("C3D file", "c3d", "read_c3d")
-    if container_of(head):
-        return Format("video", "video", "read_video_recording")
-    if IMAGE_SIGNATURE.match(head):
-        return Format("image", "images", "read_images")
-    if reason := why_refused(path, head):
-        raise MyofuseError(f"{path}: {reason}.")
-    return Format("text file", "text", "read_text")
+    formats, head = READERS.formats(), b""
+    with parsing(path, "file"):
+        if path.is_file():
+            with path.open("rb") as file:
+                if not (head := file.read(4096)):
+                    raise MyofuseError(f"{path}: is empty. Copy or export it again.")
+        elif not path.is_dir():
+            raise MyofuseError(
+                f"{path}: {'is not a regular file' if path.exists() else 'does not exist'}. Check the path."
+            )
+        for each in formats:
+            if each.recognises(path, head):
+                return each
+        raise MyofuseError(f"{path}: {why_refused(path, head)}.")
 
 
-def _unpacked(head: bytes) -> bytes:
-    """The first bytes of what a gzip file holds."""
-    try:
-        return zlib.decompressobj(wbits=31).decompress(head, 4)
-    except zlib.error:
-        return b""
-
-
-def _recognise_zip(path: Path) -> Format | None:
+def zip_members(path: Path, head: bytes) -> list[str]:
+    """For a reader's test: the names within the file, if it is a zip archive."""
+    if not head.startswith(b"PK\x03\x04"):
+        return []
     with zipfile.ZipFile(path) as archive:
-        names = archive.namelist()
-    if any(name.startswith("xl/") for name in names):
-        return Format("xlsx workbook", "text", "read_xlsx")
-    if {"data_arr.npy", "acq_num_arr.npy", "tx_rx_id_arr.npy"} <= set(names):
-        return Format("WULPUS recording", "wulpus", "read_wulpus")
-    if all(name.endswith(".npy") for name in names):
-        return Format("NPZ file", "npy", "read_npz")
-    return None
+        return archive.namelist()
+
+
+def _beginning_with(name: str, signature: bytes) -> Recogniser:
+    try:
+        pattern = re.compile(signature, re.DOTALL)
+    except re.error as error:
+        raise MyofuseError(f"The reader '{name}' has a bad regular expression ({error}). Use re.escape.") from error
+    return lambda path, head: pattern.match(head)

@@ -4,19 +4,20 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
 from myofuse.core.errors import MyofuseError
 from myofuse.core.recording import Recording
 from myofuse.io.arrays import streams_of_arrays
 from myofuse.io.base import ReadOptions
+from myofuse.io.formats import READERS
 from myofuse.io.isolation import run_isolated
 from myofuse.io.limits import Budget
 from myofuse.io.opensignals import devices_of, read_devices
 from myofuse.io.variables import VALUES
 
 
+@READERS.register("hdf5", rb"(?:|.{512}|.{1024}|.{2048})\x89HDF\r\n\x1a\n", "HDF5 file")
 def read_hdf5(path: Path, options: ReadOptions) -> Recording:
     content = run_isolated(_load_file, path, "HDF5 file")
     if devices := devices_of(content):
@@ -25,12 +26,16 @@ def read_hdf5(path: Path, options: ReadOptions) -> Recording:
 
 
 def _load_file(path: Path) -> dict[str, Any]:
+    import h5py
+
     with h5py.File(path, "r", locking=False) as file:
         return _load(file, Budget(path), 0)
 
 
-def members(group: h5py.Group, budget: Budget) -> Iterator[tuple[str, Any]]:
+def members(group: Any, budget: Budget) -> Iterator[tuple[str, Any]]:
     """The groups and datasets stored in a group. A soft link only repeats one, or leads to an external link."""
+    import h5py
+
     for name in group:
         link = group.get(name, getlink=True)
         if isinstance(link, h5py.ExternalLink):
@@ -39,7 +44,7 @@ def members(group: h5py.Group, budget: Budget) -> Iterator[tuple[str, Any]]:
             yield str(name), node
 
 
-def read_dataset(dataset: h5py.Dataset, budget: Budget) -> np.ndarray:
+def read_dataset(dataset: Any, budget: Budget) -> np.ndarray:
     if dataset.external or dataset.is_virtual:
         raise _points_outside(budget.path, dataset.name)
     if dataset.shape is None:
@@ -69,7 +74,7 @@ def _load(node: Any, budget: Budget, depth: int) -> Any:
     attributes = {name: value for name, value in attributes.items() if value.size == 1 or value.dtype.kind in "OSU"}
     # A reference to another object means nothing outside the file.
     attributes = {name: value for name, value in attributes.items() if _is_plain(value)}
-    if isinstance(node, h5py.Dataset):
+    if hasattr(node, "dtype"):  # a dataset, not a group
         values = read_dataset(node, budget)
         values = values if _is_plain(values) else np.empty(0)
         return {**attributes, VALUES: values} if attributes else values

@@ -9,21 +9,28 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from PIL import Image
 
 from myofuse.core.errors import MyofuseError
 from myofuse.core.recording import Recording, Stream, natural_order
 from myofuse.io.base import ReadOptions, parsing, require_rate
-from myofuse.io.formats import IMAGE_SIGNATURE
+from myofuse.io.formats import READERS, Rank
 from myofuse.io.frames import LazyFrames
 from myofuse.io.limits import check_frames
 
 logger = logging.getLogger(__name__)
 
+IMAGE_SIGNATURE = re.compile(
+    rb"\x89PNG|\xff\xd8\xff|II[*+]\x00|MM\x00[*+]|BM.{4}\x00{4}|RIFF....WEBP|P[56]\s+[\d#]", re.S
+)
 # Pillow knows dozens more, one of which starts an interpreter.
 _FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "WEBP", "PPM")
 
 
+def _is_sequence(path: Path, head: bytes) -> bool:
+    return path.is_dir() or bool(IMAGE_SIGNATURE.match(head))
+
+
+@READERS.register("images", _is_sequence, "image sequence", rank=Rank.SHORT)
 def read_images(path: Path, options: ReadOptions) -> Recording:
     files = _list_frames(path) if path.is_dir() else [path]
     with _opened(files[0]) as first:
@@ -71,6 +78,8 @@ class _Pages(LazyFrames):
 
 @contextmanager
 def _opened(path: Path) -> Iterator[Any]:
+    from PIL import Image
+
     with parsing(path, "image"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         # Pillow only warns when the list of a TIFF's pages breaks off.

@@ -7,8 +7,10 @@ import numpy as np
 
 from myofuse.core.errors import MyofuseError
 from myofuse.io.base import parsing
+from myofuse.io.hdf5 import members, read_dataset
 from myofuse.io.isolation import run_isolated
 from myofuse.io.limits import Budget
+from myofuse.io.matlab_v5 import load_v5
 
 
 def matlab_version(head: bytes) -> str | None:
@@ -29,16 +31,12 @@ def load_matlab(path: Path | str) -> dict[str, Any]:
         if version is None:
             raise MyofuseError(f"{path}: is not a MATLAB file of version 5 or later. Save it with -v7 or -v7.3.")
         if version == "5":
-            from myofuse.io.matlab_v5 import load_v5
-
             return {name: _from_v5(value) for name, value in load_v5(path).items()}
         return run_isolated(_load_v73, path, "MATLAB file")
 
 
 def _load_v73(path: Path) -> dict[str, Any]:
     import h5py
-
-    from myofuse.io.hdf5 import members
 
     with h5py.File(path, "r", locking=False) as file:
         budget = Budget(path)
@@ -69,8 +67,6 @@ def _from_v5(value: Any) -> Any:
 
 def _from_v73(node: Any, budget: Budget, depth: int) -> Any:
     import h5py
-
-    from myofuse.io.hdf5 import members, read_dataset
 
     budget.enter(depth)
     kind = np.asarray(node.attrs.get("MATLAB_class", b"")).astype(str).item()

@@ -10,10 +10,12 @@ import numpy as np
 from myofuse.core.recording import Event, Recording, Stream
 from myofuse.io.arrays import streams_of_arrays
 from myofuse.io.base import Channel, Columns, ReadOptions, emg_among, join_channels, stream_name
-from myofuse.io.matlab import load_matlab
+from myofuse.io.formats import READERS, Rank
+from myofuse.io.matlab import load_matlab, matlab_version
 from myofuse.io.variables import texts_of
 
 
+@READERS.register("matlab", lambda path, head: matlab_version(head), "MATLAB file", rank=Rank.SPECIAL)
 def read_matlab(path: Path, options: ReadOptions) -> Recording:
     content = load_matlab(path)
     if _has(content.get("recSession"), "tdata", "sF", "mov", "cT", "rT", "nR"):

@@ -13,6 +13,7 @@ from myofuse.core.recording import Recording
 from myofuse.core.scratch import allocate, pieces_of
 from myofuse.io.arrays import streams_of_arrays
 from myofuse.io.base import ReadOptions
+from myofuse.io.formats import READERS, zip_members
 from myofuse.io.limits import Budget
 
 _MAX_HEADER_BYTES = 1 << 20
@@ -25,12 +26,18 @@ class _Header(NamedTuple):
     offset: int  # of the first value
 
 
+@READERS.register("npy", rb"\x93NUMPY", "NPY file")
 def read_npy(path: Path, options: ReadOptions) -> Recording:
     with path.open("rb") as file:
         array = _read_array(file, _checked_header(file, path.stat().st_size, "its array", Budget(path)))
     return Recording(streams_of_arrays(path, {"data": array}, options.rate))
 
 
+def _is_npz(path: Path, head: bytes) -> bool:
+    return {Path(name).suffix for name in zip_members(path, head)} == {".npy"}
+
+
+@READERS.register("npz", _is_npz, "NPZ file")
 def read_npz(path: Path, options: ReadOptions) -> Recording:
     arrays = load_npz(path)
     simulated = np.array_equal(arrays.get("simulated", False), True)

@@ -13,6 +13,7 @@ import numpy as np
 from myofuse.core.errors import MyofuseError
 from myofuse.core.recording import Recording
 from myofuse.io.base import Channel, ReadOptions, fit_stamps, require_rate, short_unit
+from myofuse.io.formats import READERS
 from myofuse.io.libraries import Source, library, streams_of
 from myofuse.io.limits import MAX_ARRAYS, check_size
 from myofuse.io.titles import DIGITAL
@@ -36,6 +37,7 @@ class _Clock(NamedTuple):
     stamps_s: np.ndarray | None = None  # from the first sample, if uneven
 
 
+@READERS.register("tdms", b"TDSm", "TDMS file")
 def read_tdms(path: Path, options: ReadOptions) -> Recording:
     groups = _groups(path)
     # LabVIEW gives an array that was never timed a step of 1.

@@ -14,6 +14,7 @@ from myofuse.core.errors import MyofuseError
 from myofuse.core.recording import Recording, Stream
 from myofuse.io.base import ReadOptions, fit_stamps, parsing
 from myofuse.io.containers import container_of, is_cut_off
+from myofuse.io.formats import READERS, Rank
 from myofuse.io.frames import LazyFrames
 from myofuse.io.limits import MAX_FRAME_PIXELS, check_frames
 
@@ -36,6 +37,7 @@ def read_video(path: Path | str) -> Stream:
         return Stream(VideoFrames(path, index, video.height, video.width, turn), rate, timestamps=stamps)
 
 
+@READERS.register("video", lambda path, head: container_of(head), "video", rank=Rank.SHORT)
 def read_video_recording(path: Path, options: ReadOptions) -> Recording:
     return Recording({"bmode": read_video(path)})
 

@@ -9,11 +9,18 @@ from typing import Any
 from myofuse.core.errors import MyofuseError
 from myofuse.core.recording import Event, Recording
 from myofuse.io.base import Channel, ReadOptions, parsing, require_rate, short_unit
+from myofuse.io.foreign import is_binary
+from myofuse.io.formats import READERS, Rank
 from myofuse.io.libraries import Source, library, streams_of
 from myofuse.io.limits import MAX_CHANNELS, MAX_SIDECAR_BYTES, check_size
 
 logger = logging.getLogger(__name__)
 
+# A record's line and then a signal's, or those of a record in segments, with any comments before each.
+_HEADER = re.compile(
+    rb"(?:\s|#.*\n)*+[-\w]+(?P<segments>/\d+)?[ \t]+\d+\b.*\n(?:\s|#.*\n)*+"
+    rb"(?(segments)[-\w~]+[ \t]+\d+\r?\n|\S+\.[A-Za-z]\w*[ \t]+(?:8|16|24|32|61|80|160|212|31[01]|5\d\d)[\sx:+])"
+)
 # By storage format. The FLAC ones have no fixed size.
 _BYTES = {"8": 1, "80": 1, "310": 4 / 3, "311": 4 / 3, "212": 1.5, "16": 2, "61": 2, "160": 2, "24": 3, "32": 4}
 _ABSENT = "~"
@@ -30,6 +37,14 @@ def header_of(path: Path, search: bool = False) -> Path | None:
     return None
 
 
+def _is_wfdb(path: Path, head: bytes) -> bool:
+    if not head:
+        return False
+    is_bare = path.suffix == ".dat" and is_binary(path, head)
+    return bool(path.suffix == ".hea" or _HEADER.match(head) or header_of(path, search=is_bare))
+
+
+@READERS.register("wfdb", _is_wfdb, "WFDB record", rank=Rank.SIDECAR)
 def read_wfdb(path: Path, options: ReadOptions) -> Recording:
     header = path if path.suffix == ".hea" else header_of(path, search=True)
     if header is None:
@@ -108,7 +123,7 @@ def _checked(wfdb: Any, header: Path) -> Any:
     return record
 
 
-def _events(wfdb: Any, header: Path, stretch: float) -> list[Event]:
+def _events(wfdb: Any, header: Path, time_scale: float) -> list[Event]:
     path = header.with_suffix(".atr")
     if not path.is_file():
         return []
@@ -121,7 +136,7 @@ def _events(wfdb: Any, header: Path, stretch: float) -> list[Event]:
                 raise ValueError("it has no end mark, or a definition that is not known")
             marks = wfdb.rdann(_record_name(header), "atr")
             return [
-                Event(float(sample * stretch / marks.fs), 0.0, note.strip("\0 ") or str(symbol))
+                Event(float(sample * time_scale / marks.fs), 0.0, note.strip("\0 ") or str(symbol))
                 for sample, symbol, note in zip(marks.sample, marks.symbol, marks.aux_note, strict=True)
             ]
     except MyofuseError as error:

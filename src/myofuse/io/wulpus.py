@@ -9,6 +9,7 @@ import numpy as np
 from myofuse.core.errors import MyofuseError
 from myofuse.core.recording import Recording, Stream
 from myofuse.io.base import ReadOptions, read_sidecar
+from myofuse.io.formats import READERS, Rank, zip_members
 from myofuse.io.limits import check_size
 from myofuse.io.npy import load_npz
 
@@ -17,6 +18,11 @@ logger = logging.getLogger(__name__)
 _COUNTER_PERIOD = 1 << 16
 
 
+def _is_wulpus(path: Path, head: bytes) -> bool:
+    return {"data_arr.npy", "acq_num_arr.npy", "tx_rx_id_arr.npy"} <= set(zip_members(path, head))
+
+
+@READERS.register("wulpus", _is_wulpus, "WULPUS recording", rank=Rank.SPECIAL)
 def read_wulpus(path: Path, options: ReadOptions) -> Recording:
     """A sample is one sweep over the transducers, so the rate is each transducer's. A dropped echo is masked."""
     arrays = load_npz(path)

@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.ndimage import minimum_filter1d
 
 from myofuse.core.errors import MyofuseError
 from myofuse.core.recording import Event, Recording
 from myofuse.io.base import Channel, ReadOptions, fit_stamps, same_rate, short_unit, stream_name
+from myofuse.io.formats import READERS
 from myofuse.io.libraries import Source, library, streams_of
 from myofuse.io.limits import MAX_CHANNELS, byte_limit, check_size
 from myofuse.io.titles import EMG, MUSCLE, kind_of
@@ -28,6 +28,13 @@ _MOST_JITTER_S = 0.1
 _SLOWEST_EMG_HZ = 40
 
 
+def _is_xdf(path: Path, head: bytes) -> bool:
+    with suppress(zlib.error):  # unless it is packed with gzip
+        head = zlib.decompressobj(wbits=31).decompress(head, 4)
+    return head.startswith(b"XDF:")
+
+
+@READERS.register("xdf", _is_xdf, "XDF file")
 def read_xdf(path: Path, options: ReadOptions) -> Recording:
     with library(path, "pyxdf", "XDF") as (pyxdf, complaints):
         # pyxdf's de-jittering would spread any gap of under a second over the whole recording.
@@ -137,6 +144,8 @@ def _clock(path: Path, stream: dict[str, Any]) -> tuple[float, np.ndarray] | Non
 
 def _without_jitter(stamps: np.ndarray) -> tuple[float, np.ndarray]:
     """The period, and times that are even between gaps. A gap is a delay that later samples never make up."""
+    from scipy.ndimage import minimum_filter1d
+
     places = np.arange(len(stamps))
     reach = max(1, min(len(stamps) // 8, int((stamps < stamps[0] + _CATCH_UP_S).sum() + len(stamps) // 1000)))
     rough_s = np.median(stamps[reach:] - stamps[:-reach]) / reach
@@ -145,9 +154,9 @@ def _without_jitter(stamps: np.ndarray) -> tuple[float, np.ndarray]:
     ahead = minimum_filter1d(delays, reach, mode="nearest", origin=-(reach // 2))
     behind = minimum_filter1d(delays, reach, mode="nearest", origin=(reach - 1) // 2)
     is_gap = np.minimum(np.abs(np.diff(delays)), np.abs(ahead[1:] - behind[:-1])) > max(2 * scatter_s, rough_s / 2)
-    # One slope is fitted to all the stretches, and an offset to each.
-    stretch = np.append(0, np.cumsum(is_gap))
-    x, y = (each - (np.bincount(stretch, each) / np.bincount(stretch))[stretch] for each in (places, delays))
+    # One slope is fitted to all the segments, and an offset to each.
+    segment = np.append(0, np.cumsum(is_gap))
+    x, y = (each - (np.bincount(segment, each) / np.bincount(segment))[segment] for each in (places, delays))
     slope = x @ y / max(x @ x, 0.5)
     return float(rough_s + slope), stamps - y + slope * x
 

@@ -97,9 +97,9 @@ class RowFiles:
     def _open(self, path: Path, rate: float | None) -> Recording:
         is_first = self._first is not None and path == self._first.files[0]
         column = self._entry.cells.get("label_column") if is_first else None
-        recording = read_unsorted(path, replace(self._reading.options, rate=rate), column)
+        recording = read_unsorted(path, replace(self._reading.options, rate=rate, label_column=column))
         with parsing(path, "file"):
-            is_text, columns = recognise(path).module == "text", _columns(recording.streams)
+            is_text, columns = recognise(path).is_table, _columns(recording.streams)
             named = {identity(title): place for title, place in columns.items()}
             if is_text and column and recording.events and (column.isdecimal() or identity(column) not in named):
                 self._taken[path] |= {place for place in columns.values() if _is_label(recording.streams, place)}
@@ -238,9 +238,9 @@ def _in_shape(name: str, path: Path, stream: Stream) -> Stream | None:
 def _echoes(path: Path, stream: Stream) -> Stream | None:
     """A row for each echo. Array readers take the longer axis for time, which for echoes it often is not."""
     samples, found = stream.samples[:], recognise(path)
-    if found.function == "read_npy":
+    if found.name == "npy":
         samples = samples if np.load(path, mmap_mode="r").shape[0] == len(samples) else samples.T
-    elif found.module != "text":
+    elif not found.is_table:
         return None
     return replace(stream, samples=samples[:, None], channels=()) if samples.shape[1] > 1 else None
 

@@ -5,12 +5,15 @@ import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from decimal import Decimal
+from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 
 from myofuse.io.base import SLOWEST_UNITLESS_HZ
 from myofuse.io.text.cells import CLOCK_TEXT, SECONDS_PER_UNIT, name_key, to_number
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _DAY_S = 86_400
 _PIECE = 1 << 15
@@ -63,7 +66,7 @@ def counted_clock(counts: np.ndarray, rate: float) -> Clock:
     return Clock(rate, 0.0, np.cumsum(np.maximum(np.append(1, steps), 1)) / rate - 1 / rate)
 
 
-def clock_text_seconds(cells: pd.Series) -> np.ndarray:
+def clock_text_seconds(cells: "pd.Series") -> np.ndarray:
     """Seconds from times of day, which may pass midnight. Dates are not read, so their order does not matter."""
     valid = cells.str.fullmatch(CLOCK_TEXT.pattern, flags=re.ASCII)
     if (wrong := ~valid & (cells != "")).any():
@@ -143,7 +146,7 @@ def _roundest_rate(period: float, spread_for: Callable[[float], float], least_sp
 
 
 class _Fit:
-    """Parallel lines through the stamps, one for each stretch between gaps."""
+    """Parallel lines through the stamps, one for each segment between gaps."""
 
     def __init__(self, elapsed: np.ndarray, gaps: np.ndarray) -> None:
         self.elapsed, self.gaps = elapsed, gaps

@@ -102,9 +102,7 @@ def recognised(data: bytes, layouts: Sequence[Layout]) -> tuple[Layout, re.Match
     return None
 
 
-def read_layout(
-    path: Path, data: bytes, layout: Layout, signature: re.Match[bytes], options: ReadOptions, label_column: str | None
-) -> Recording:
+def read_layout(path: Path, data: bytes, layout: Layout, signature: re.Match[bytes], options: ReadOptions) -> Recording:
     separator = signature[1].decode() if signature.lastindex else None
     sheet = sheet_of_numbers(path, data, options.decimal, separator)
     heads = _heads(sheet, layout, signature.start())
@@ -139,7 +137,10 @@ def read_layout(
     stated = {at: kind for at, kind in enumerate(kinds) if kind and at not in others}
     numeric = set(range(len(columns))) - set(texts)
     table = Table(
-        Header(first_row, names, [each.unit for each in columns], numeric, None, stated), body, others, label_column
+        Header(first_row, names, [each.unit for each in columns], numeric, None, stated),
+        body,
+        others,
+        options.label_column,
     )
     body.require_width(max(table.signals) + 1, len(columns))
     clock = _clock(body, blocks, firsts, layout, options)
@@ -153,7 +154,7 @@ def read_layout(
         name: replace(_scaled(stream, blocks, firsts, sheet), was_untitled=bool(options.rate))
         for name, stream in recording.streams.items()
     }
-    remarks = [] if label_column else [event for at in places[REMARK] for event in _remarks(body, at, clock)]
+    remarks = [] if options.label_column else [event for at in places[REMARK] for event in _remarks(body, at, clock)]
     return replace(recording, streams=streams, events=sorted([*recording.events, *remarks], key=lambda e: e.start_s))
 
 

@@ -15,18 +15,17 @@ import pandas as pd
 
 from myofuse.core.errors import MyofuseError
 from myofuse.core.notices import gathered
+from myofuse.core.recording import Recording
 from myofuse.core.scratch import allocate, in_memory, pieces_of, release
 from myofuse.core.threads import usable_cores
 from myofuse.io.base import ReadOptions
 from myofuse.io.text.body import MAX_CELLS, MAX_COLUMNS, Body
 from myofuse.io.text.decoding import MAX_TEXT_BYTES, as_utf8, wide_encoding
-from myofuse.io.text.delsys import is_delsys
 from myofuse.io.text.header import Header, read_header
-from myofuse.io.text.layout import recognised
 from myofuse.io.text.numbers import parse_rows
+from myofuse.io.text.plain import recording_of
 from myofuse.io.text.sheet import Sheet, sheet_of_numbers
-from myofuse.io.text.vendors import LAYOUTS
-from myofuse.io.text.vicon import is_vicon
+from myofuse.io.text.vendors import is_plain
 
 _LONG_BYTES = 2 << 20
 _EXCERPT, _BLOCK = 1 << 17, 1 << 19  # characters
@@ -34,7 +33,7 @@ _MOST_THREADS = 4
 _FEED, _RETURN = b"\n\r"
 
 
-def read_long_table(path: Path, options: ReadOptions) -> tuple[Header, Body] | None:
+def read_long_table(path: Path, options: ReadOptions) -> Recording | None:
     try:
         if not _LONG_BYTES <= path.stat().st_size <= MAX_TEXT_BYTES:
             return None
@@ -47,7 +46,7 @@ def read_long_table(path: Path, options: ReadOptions) -> tuple[Header, Body] | N
             found = None
         if found is None:
             notices.clear()
-    return found
+    return recording_of(*found, options.rate, options.label_column) if found else None
 
 
 class _Characters:
@@ -80,7 +79,7 @@ def _read(text: _Characters, options: ReadOptions) -> tuple[Header, Body] | None
     data = as_utf8(text.path, b"".join(each.tobytes() for each in (head[: feeds[0][-1] + 1], *lines)), options.encoding)
     header = read_header(sheet := sheet_of_numbers(text.path, data, options.decimal))
     above = data[: data.index(b"\n", header.first_row.offset) + 1]  # below, there is no room for a vendor's signature
-    if "\N{NO-BREAK SPACE}".encode() in above or recognised(above, LAYOUTS) or is_vicon(above) or is_delsys(above):
+    if not is_plain(above):
         return None
     if (line := header.first_row.line) > len(feeds[0]) or header.numeric != set(range(len(header.names))):
         return None
@@ -105,11 +104,11 @@ def _parsed(text: _Characters, start: int, stop: int, sheet: Sheet, width: int) 
         if units.itemsize > 1 and units.max(initial=0) > 127:
             return False
         block = units.astype(np.uint8, copy=False)
-        is_plain = parse_rows(
+        is_parsed = parse_rows(
             np.append(block, np.uint8(_FEED)) if end > stop else block, sheet.separator, sheet.decimal, rows
         )
         release(rows)
-        return is_plain
+        return is_parsed
 
     threads = ThreadPoolExecutor(min(_MOST_THREADS, usable_cores()))
     try:

@@ -1,17 +1,57 @@
-"""What each vendor's header says of the table below it. `layout` does the reading."""
+"""Which vendor's export a table is, and what each one's header says of the rows below it. `layout` reads those."""
 
 import json
 import re
+from dataclasses import replace
 from itertools import zip_longest
+from pathlib import Path
 
 from myofuse.core.errors import MyofuseError
+from myofuse.core.recording import Recording
+from myofuse.io.base import ReadOptions
 from myofuse.io.opensignals import column_kinds
 from myofuse.io.text.cells import CLOCK_TEXT, is_comment, split_unit, to_number
 from myofuse.io.text.clock import rate_of_period
-from myofuse.io.text.layout import INDEX, REMARK, SKIPPED, TIMES, Column, Description, Head, Layout, number
+from myofuse.io.text.delsys import is_delsys, read_delsys
+from myofuse.io.text.layout import (
+    HEAD_BYTES,
+    INDEX,
+    REMARK,
+    SKIPPED,
+    TIMES,
+    Column,
+    Description,
+    Head,
+    Layout,
+    number,
+    read_layout,
+    recognised,
+)
+from myofuse.io.text.plain import read_plain
+from myofuse.io.text.sheet import sheet_of_numbers
+from myofuse.io.text.vicon import is_vicon, read_vicon
 from myofuse.io.titles import COUNTER, EMG, kind_of
 
+_NO_BREAK_SPACE = "\N{NO-BREAK SPACE}".encode()
 _SEPARATOR = r'"? ?([\t,;])'
+
+
+def read_table(path: Path, data: bytes, options: ReadOptions, separator: str | None = None) -> Recording:
+    # Text that has been through a mail program or a web page has spaces that do not break.
+    spaced = data.replace(_NO_BREAK_SPACE, b" ") if _NO_BREAK_SPACE in data[:HEAD_BYTES] else data
+    if found := recognised(spaced, LAYOUTS):
+        return read_layout(path, spaced, *found, options)
+    sheet = sheet_of_numbers(path, data, options.decimal, separator)
+    if is_vicon(data):
+        return read_vicon(sheet)
+    if is_delsys(spaced):
+        return read_delsys(replace(sheet, data=spaced))
+    return read_plain(sheet, options.rate, options.label_column)
+
+
+def is_plain(head: bytes) -> bool:
+    """Whether these first lines are surely no vendor's."""
+    return not (_NO_BREAK_SPACE in head or recognised(head, LAYOUTS) or is_vicon(head) or is_delsys(head))
 
 
 def _opensignals(head: Head) -> Description:

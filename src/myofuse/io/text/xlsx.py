@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from myofuse.core.errors import MyofuseError
-from myofuse.io.text.body import MAX_COLUMNS
+from myofuse.io.limits import MAX_CHANNELS
 
 logger = logging.getLogger(__name__)
 
@@ -64,7 +64,7 @@ def _sheet_text(path: Path, sheet: Any, budget_bytes: int) -> str:
     writer = csv.writer(text, delimiter="\t", lineterminator="\n")
     width = 0
     for count, row in enumerate(sheet.iter_rows(values_only=True), 1):
-        if count > MAX_ROWS or len(row) > MAX_COLUMNS or text.tell() > budget_bytes:
+        if count > MAX_ROWS or len(row) > MAX_CHANNELS or text.tell() > budget_bytes:
             raise _too_large(path)
         cells = [_cell_text(cell) for cell in row]
         width = max(width, len(cells))
