@@ -1,4 +1,4 @@
-"""Whether a transfer with default settings ever ends below its parent, and how long it takes.
+"""Whether a transfer on a fifth of the training data ever ends below its parent, and how long it takes.
 
 python -m benchmarks.transfer {simulated,another_person,another_day,pretrained} [--subjects S ...]
 
@@ -16,7 +16,7 @@ from itertools import pairwise
 import pandas as pd
 
 import myofuse
-from myofuse import Decoder, Recording, TransferSettings
+from myofuse import Decoder, Recording
 from myofuse.data.calibration import calibration_share
 from myofuse.data.splits import group_by
 
@@ -66,7 +66,7 @@ def main() -> None:
     logging.disable(logging.WARNING)
     rows = []
     for name, parent, own in parts[options.part](options.subjects):
-        calibration = calibration_share(side(own, "train"), TransferSettings().fraction)
+        calibration = calibration_share(side(own, "train"), 0.2)
         began_s = time.monotonic()
         adapted = myofuse.adapt(parent, calibration, trainer={"enable_progress_bar": False})
         seconds, score = time.monotonic() - began_s, "r" if parent.task == "regression" else "accuracy"

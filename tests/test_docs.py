@@ -23,8 +23,8 @@ def test_links_exist_and_commands_compose(page):
         assert (page.parent / link).exists(), link
     for command, rest in re.findall(r"^(?:myofuse |python scripts/)(\w+)(?:\.py)? (.*=.*)$", text, re.MULTILINE):
         assert command in COMMANDS
-        if command in ("train", "transfer") and not re.search(r"-m |\$", rest):
-            typed_run(compose(command, shlex.split(rest, comments=True)))
+        if command in ("train", "transfer") and not re.search(r"-m |\$|--config-dir", rest):
+            typed_run(compose(command, shlex.split(re.sub(r"--import \S+", "", rest), comments=True)))
 
 
 def test_pages_named_in_the_code_exist():

@@ -1,7 +1,7 @@
 title: Transfer strategies
-description: A network is pretrained on everyone else, then adapted on a share of the new person's training data.
+description: A network is pretrained on everyone else, then adapted on a fifth of the new person's training data.
 data: ninapro_db1
-settings: experiment=cascade_pretrain
+settings: experiment=cascade_pretrain transfer.fraction=0.2
 methods:
   none: {pretrain_on: others, transfer: transfer.strategy=none}
   normalisation: {pretrain_on: others, transfer: transfer.strategy=normalisation}

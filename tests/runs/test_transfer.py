@@ -102,6 +102,12 @@ def test_a_gesture_decoder_learns_a_new_person_and_new_classes(experiment, class
     assert metrics_of(child)["scores"]["accuracy"] > 1 / classes + 0.25
 
 
+def test_a_calibration_of_one_second_is_used_whole(gesture_run, tmp_path):
+    data = [*GESTURE_DATA, "data.options.repetitions=2"]
+    metrics = metrics_of(adapt(gesture_run, tmp_path, "transfer.strategy=none", data=data))
+    assert metrics["transfer"]["calibration_s"] == pytest.approx(len(metrics["split"]["train"]), rel=0.02)
+
+
 def test_motion_transfers(tmp_path):
     pretrain = ["train", "experiment=motion", *HAND_DATA, *QUIET, "trainer.max_epochs=2"]
     parent = finish(pretrain, tmp_path / "parent")

@@ -8,10 +8,11 @@ import pandas as pd
 import pytest
 import yaml
 
+import myofuse
 from myofuse.cli import main
 from myofuse.core.plugins import plugin_variables, with_variables
 from myofuse.study.executors import as_job_array, in_processes
-from tests.commands import own_parts, refusal
+from tests.commands import GESTURE_DATA, OWN_CODE, QUIET, own_parts, refusal
 
 OWN = """
 data: simulated_gestures
@@ -179,6 +180,47 @@ def test_workers_get_the_users_code_and_a_deletion_is_kept(first_study, tmp_path
     (config,) = tmp_path.glob("out/cells/*/config.yaml")
     assert yaml.safe_load(config.read_text())["model"]["network"] == {"name": "lda"}
     assert results_of(tmp_path).windows.equals(results_of(first_study).windows)
+
+
+def test_cells_are_not_reused_once_their_code_has_changed(tmp_path, capsys):
+    arguments = command(tmp_path, *own_parts(tmp_path), "data=lab")
+    assert main(arguments) == 0
+    before = finished_at(tmp_path)
+    (tmp_path / "tidied.py").write_text(OWN_CODE + "# A remark\ndef unused(): ...")
+    assert main([*arguments, "--import", str(tmp_path / "tidied.py")]) == 0
+    assert finished_at(tmp_path) == before
+    (tmp_path / "edited.py").write_text(OWN_CODE.replace('"rest": rest', '"rest": False'))
+    arguments += ["--import", str(tmp_path / "edited.py")]
+    assert "the code of the dataset 'simulated_lab' has changed" in refusal(capsys, *arguments)
+
+
+TRANSFERS = "data: simulated_gestures\nmethods: {a: {pretrain_on: others, transfer: transfer.strategy=none}}"
+
+
+def transfers(folder, checkpoint, *overrides):
+    (folder / "own.yaml").write_text(TRANSFERS)
+    given = [f"study={folder / 'own.yaml'}", f"run_dir={folder / 'out'}", f"checkpoint={checkpoint}"]
+    return ["study", *given, *GESTURE_DATA, *QUIET, "data.subjects=[7]", *overrides]
+
+
+def test_cells_are_not_reused_for_another_checkpoint(gesture_run, tmp_path, capsys):
+    decoder = myofuse.Decoder.load(gesture_run)
+    decoder.save(tmp_path / "mine.ckpt")
+    assert main(transfers(tmp_path, tmp_path / "mine.ckpt")) == 0
+    next(decoder.parameters()).data.add_(1)
+    decoder.save(tmp_path / "mine.ckpt")
+    assert "the checkpoint has changed" in refusal(capsys, *transfers(tmp_path, tmp_path / "mine.ckpt"))
+
+
+def test_only_a_study_of_an_earlier_release_keeps_its_fifth_of_the_calibration(gesture_run, tmp_path, capsys):
+    arguments = transfers(tmp_path, gesture_run, "data.options.duration_s=2")
+    assert main([*arguments, "transfer.fraction=0.2"]) == 0
+    assert "transfer.fraction was 0.2" in refusal(capsys, *arguments)
+    (tmp_path / "out/study_record.yaml").write_text("name: own")  # without what later releases add
+    for subjects in ("[7]", "[7,8]"):
+        assert main([*arguments, f"data.subjects={subjects}"]) == 0
+    configs = [yaml.safe_load(each.read_text()) for each in tmp_path.glob("out/cells/*/config.yaml")]
+    assert [each["transfer"]["fraction"] for each in configs] == [0.2, 0.2]
 
 
 @dataclass

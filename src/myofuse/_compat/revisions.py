@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from copy import deepcopy
 from typing import Any
 
-from myofuse.config.plain import Config, places_of
+from myofuse.config.plain import Config, places_of, with_value
 
 _UNSET, _ANY = object(), object()
 _GAINS = [{"name": "gain", "sd": 0.1, "axis": 0}, {"name": "gain", "sd": 0.2, "axis": None}]
@@ -59,6 +59,14 @@ _REVISIONS: Mapping[str, Mapping[str, tuple[Any, Any]]] = {
 }
 
 
+_FIFTH = 0.2  # the default of transfer.fraction up to 9ba632a
+
+
+def earlier_defaults(study_record: Config) -> list[str]:
+    """The overrides with which a study goes on as it began. The records of the releases do not list them."""
+    return study_record.get("earlier_defaults", [f"transfer.fraction={_FIFTH}"])
+
+
 def predates_revision(config: Config) -> bool:
     revision = _REVISIONS.get(config.get("experiment_name", ""), {})
     return any(_value(config, key) == earlier for key, (earlier, _) in list(revision.items())[:1])
@@ -66,6 +74,8 @@ def predates_revision(config: Config) -> bool:
 
 def as_begun(config: Config, begun: Config) -> Config:
     """`config`, without the changes that a revision has made since a folder began with the settings `begun`."""
+    if _value(config, "transfer.fraction") is None and _value(begun, "transfer.fraction") == _FIFTH:
+        return with_value(config, "transfer.fraction", _FIFTH)
     if config.get("experiment_name") != begun.get("experiment_name") or not predates_revision(begun):
         return config
     config = deepcopy(config)

@@ -49,7 +49,7 @@ def _run(config: Config) -> dict[str, Any]:
     from myofuse.runs.from_settings import run_from_settings
     from myofuse.training.trainers import is_main_process
 
-    folder = run_from_settings(settings)
+    folder = run_from_settings(config)
     if not is_main_process(settings.trainer):
         return {}
     metrics = json.loads((folder / "metrics.json").read_text("utf-8")) if (folder / "metrics.json").exists() else {}

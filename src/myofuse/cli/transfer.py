@@ -11,7 +11,7 @@ Adapts a decoder to a new person, keeps it as it is where that is better on held
 calibration data, and scores it before and after.
 
   transfer.strategy=upsampling|freeze_downsampling|head|all|normalisation|new
-  transfer.fraction=0.2  transfer.compare_scratch=true  data.root=DIR  run_dir=DIR
+  transfer.fraction=SHARE  transfer.compare_scratch=true  data.root=DIR  run_dir=DIR
 """
 _FIXED_BY_CHECKPOINT = ("experiment", "model", "data.window_s", "data.step_s", "data.highpass_hz", "data.crop")
 

@@ -111,7 +111,7 @@ class TransferSettings(Settings):
 
     section = "transfer."
     strategy: Strategy = "auto"
-    fraction: Fraction = 0.2
+    fraction: Fraction = 1.0
     compare_scratch: bool = False
     steps_per_epoch: Whole | None = 40
     learning_rate_factor: dict[str, Positive] = field(default_factory=lambda: {"upsampling": 3.0})

@@ -16,6 +16,7 @@ from typing import Any, Generic, Literal, TypeVar, Union, get_args, get_origin
 
 from myofuse.core.checks import checked, checking_keywords
 from myofuse.core.errors import MyofuseError, name_choices
+from myofuse.core.fingerprints import fingerprint
 from myofuse.core.plugins import ENTRY_POINTS, load_plugins
 
 Block = TypeVar("Block")
@@ -54,6 +55,7 @@ class Registry(Generic[Block]):
             if not is_packaged(block):
                 if self.packaged(name):
                     raise MyofuseError(f"myofuse has its own {self.kind} named '{name}'. Give yours another name.")
+                _FINGERPRINTS[self.kind, name] = fingerprint(block)  # now, since the file may be edited during a study
             elif inspect.isclass(factory):  # checked however they are called
                 block.__init__ = checking_keywords(block.__init__, self._prefix_of(name))
             else:
@@ -67,10 +69,6 @@ class Registry(Generic[Block]):
         if name not in self._factories:
             import_packaged(self._package, name)
         return factory if is_packaged(factory := self._factories.get(name)) else None
-
-    def own(self) -> dict[str, Callable[..., Block]]:
-        """The user's, as far as they have been imported."""
-        return {name: each for name, each in self._factories.items() if not is_packaged(each)}
 
     def names(self) -> list[str]:
         for module in _registrations(self._package):
@@ -117,6 +115,13 @@ class Registry(Generic[Block]):
 
 
 REGISTRIES: list[Registry[Any]] = []
+_FINGERPRINTS: dict[tuple[str, str], str] = {}
+
+
+def own_blocks() -> dict[tuple[str, str], str]:
+    """By kind and name, a hash of the source of each block of the user's."""
+    load_plugins()
+    return _FINGERPRINTS
 
 
 def is_packaged(factory: object) -> bool:

@@ -38,24 +38,24 @@ log = logging.getLogger(__name__)
 
 def run_from_settings(settings: RunSettings | Config) -> Path:
     """Do what `myofuse train` or `myofuse transfer` does with these settings, and return the run folder."""
-    if isinstance(typed := typed_run(settings), TransferRun):
+    if isinstance(typed := _as_begun(settings), TransferRun):
         run, source = RecordedRun(typed, f"transfer-{typed.data.name}"), find_checkpoint(typed.checkpoint)
         if source.resolve().parent == run.folder.path.resolve():
             raise MyofuseError(f"{source}: run_dir is the folder of the source checkpoint. Choose another run_dir.")
         return run.execute(partial(_transfer, typed))
     assert isinstance(typed, TrainRun)
-    typed = _with_its_own_recipe(typed)
     return RecordedRun(typed, f"{typed.experiment_name}-{typed.data.name}").execute(partial(_train, typed))
 
 
-def _with_its_own_recipe(settings: TrainRun) -> TrainRun:
-    if not settings.resume or settings.overwrite or settings.run_dir is None:
-        return settings
-    stored, asked = Path(settings.run_dir, "config.yaml"), settings.as_config()
-    if not stored.is_file() or (kept := as_begun(asked, read_config(stored))) == asked:
-        return settings
-    log.info("%s began with an earlier recipe of %s, and keeps it.", settings.run_dir, settings.experiment_name)
-    return TrainRun.of(kept)
+def _as_begun(settings: RunSettings | Config) -> RunSettings:
+    """A resumed run keeps the defaults that it began with, where a release has changed them since."""
+    typed = typed_run(settings)
+    if not typed.resume or not (stored := Path(str(typed.run_dir), "config.yaml").expanduser()).is_file():
+        return typed
+    asked = typed.as_config() if isinstance(settings, RunSettings) else settings
+    if (kept := as_begun(asked, read_config(stored))) != asked:
+        log.info("%s began with an earlier recipe, and keeps it.", typed.run_dir)
+    return typed_run(kept)
 
 
 def _train(settings: TrainRun, run: RecordedRun) -> None:
@@ -125,12 +125,18 @@ def _transfer(settings: TransferRun, run: RecordedRun) -> None:
     calibration = calibration_share(available, options.fraction)
     window_s = max(frontend.length / frontend.rate_hz for frontend in parent.frontends.values())
     if duration_s(calibration) < len(calibration) * window_s:
-        raise MyofuseError(f"transfer.fraction={options.fraction} leaves less than a window of a movement. Raise it.")
+        if options.fraction < 1:
+            raise MyofuseError(
+                f"transfer.fraction={options.fraction} leaves less than a window of a movement. Raise it."
+            )
+        raise MyofuseError(
+            f"The calibration's recordings are shorter than a window, {window_s:g} s. Record longer ones."
+        )
     seen, partition = seen_in_training(parent, recordings), Partition(calibration, [], whole.test)
     needs_labels = options.strategy not in UNLABELLED_STRATEGIES
     FrameTable(parent, [*calibration, *whole.test], run.cache, labelled=needs_labels)  # likewise one in the data
     lineage = {"checkpoint": Path(settings.checkpoint).name, "dashboard_id": parent.provenance.get("dashboard_id")}
-    run.begin(partition, adapts_by_steps(parent, options.strategy), parent=lineage)
+    run.begin(partition, adapts_by_steps(parent, options.strategy), parent, parent=lineage)
     if run.is_main:
         log.info("Adapting with '%s' on %.0f s of calibration data.", options.strategy, duration_s(calibration))
 

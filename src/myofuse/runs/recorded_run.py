@@ -81,8 +81,10 @@ class RecordedRun:
             finally:
                 self._dashboard.close(failed=not self.folder.metrics.exists())
 
-    def begin(self, partition: Partition, takes_steps: bool = False, **config: Any) -> None:
-        """Call once the data have loaded; `config` adds to what the dashboard shows."""
+    def begin(
+        self, partition: Partition, takes_steps: bool = False, source: Decoder | None = None, **config: Any
+    ) -> None:
+        """Call once the data have loaded. A transfer starts from `source`. `config` adds to the dashboard's."""
         if takes_steps:
             self.placement.require_gpu()
         if not self.is_main:
@@ -94,7 +96,9 @@ class RecordedRun:
         self.cache.trim()
         own_loggers = as_loggers(self.settings.trainer.get("logger"))
         hashes = provenance.data_hashes([*partition.train, *partition.val, *partition.test])
-        self.folder.begin(hashes)
+        self.folder.begin(
+            hashes, None if source is None else {"model": source.spec, "fit": source.fit_settings.as_config()}
+        )
         self._provenance = {
             **provenance.software(),
             **placement.facts(),
@@ -102,7 +106,7 @@ class RecordedRun:
             "data_hashes": hashes,
         }
         config |= {"simulated": any(each.simulated for each in partition.test), "provenance": self._provenance}
-        self._dashboard.open(self.settings.as_config() | config, own_loggers)
+        self._dashboard.open(self.folder.recorded | config, own_loggers)
         if self.folder.resumable:
             log.info("Resuming from %s", self.folder.checkpoint)
 

@@ -4,7 +4,7 @@ import hashlib
 import json
 import os
 import uuid
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from datetime import datetime
@@ -14,14 +14,16 @@ from pathlib import Path
 import yaml
 
 from myofuse.config.plain import Config, flattened
-from myofuse.config.run import RunSettings, typed_run
+from myofuse.config.run import RunSettings, TransferRun, typed_run
 from myofuse.core.errors import MyofuseError
 from myofuse.core.files import PARTIAL_PREFIX, locked, write_json, write_text
+from myofuse.core.registry import own_blocks
 from myofuse.training.allocation import ATTEMPT_FILE, is_own_attempt, is_requeued, mark_attempt, own_marks
 
 # Settings that do not change the result, and so may differ when a run is resumed.
 _INCIDENTAL: tuple[str, ...] = ("resume", "overwrite", "run_dir", "report", "logger", "cache", "data.root")
 _INCIDENTAL += ("trainer.enable_progress_bar", "trainer.log")
+_SOURCES, _CHECKPOINT = "sources.json", "checkpoint"
 
 
 def unique_name(label: str) -> str:
@@ -53,6 +55,7 @@ class RunFolder:
         self.predictions, self.examples = self.path / "predictions.csv", self.path / "examples.npz"
         self.report, self.dashboard_id = self.path / "report.html", self.path / "dashboard_id.txt"
         self._data = self.path / "data.json"
+        self.recorded = self.settings.as_config()  # what config.yaml gets
 
     @property
     def finished(self) -> bool:
@@ -76,17 +79,23 @@ class RunFolder:
                     (self.path / ".lock").unlink(missing_ok=True)
                     self.path.rmdir()
 
-    def begin(self, data_hashes: Mapping[str, str]) -> None:
-        """Record the run's settings and data. An overwritten run is removed only now that both are known to load."""
+    def begin(self, data_hashes: Mapping[str, str], inherited: Config | None = None) -> None:
+        """Record the run's settings and data. An overwritten run is removed only now that both are known to load.
+
+        `inherited` holds the settings that come with a checkpoint.
+        """
         if self.resumable and self._data.is_file() and json.loads(self._data.read_text("utf-8")) != data_hashes:
             raise MyofuseError(f"{self.path}: the recordings have changed since this run began. Start a new run.")
-        stale = list(self.path.glob(f"{PARTIAL_PREFIX}*"))
+        stale = [*self.path.glob(f"{PARTIAL_PREFIX}*"), self.path / _SOURCES]
         if self.settings.overwrite:
             stale += [self.metrics, self.report, self.predictions, self.model, self.checkpoint, self.dashboard_id]
         for path in stale:
             path.unlink(missing_ok=True)
         write_json(self._data, dict(data_hashes))
-        write_text(self.config, yaml.safe_dump(self.settings.as_config(), sort_keys=False, allow_unicode=True))
+        write_text(self.config, yaml.safe_dump(self.recorded, sort_keys=False, allow_unicode=True))
+        named = json.dumps([self.recorded, inherited], default=str)
+        if sources := _sources(self.settings, lambda name: json.dumps(name) in named):
+            write_json(self.path / _SOURCES, sources)
         mark_attempt(self.path)
 
     def end(self) -> None:
@@ -125,10 +134,27 @@ def _earlier_attempt(settings: RunSettings) -> Path | None:
 def changes_since(config: Path, settings: RunSettings, ignoring: tuple[str, ...] = ()) -> list[str]:
     """Where the settings that a run began with differ from these, in a way that could change its result."""
     before, now = (flattened(each.as_config()) for each in (type(settings).of(read_config(config)), settings))
-    differing = [key for key in before | now if before.get(key) != now.get(key)]
-    return [
-        f"{key} was {before.get(key, 'not set')}" for key in differing if not key.startswith(_INCIDENTAL + ignoring)
-    ]
+    differing, incidental = [key for key in before | now if before.get(key) != now.get(key)], _INCIDENTAL + ignoring
+    changes = [f"{key} was {before.get(key, 'not set')}" for key in differing if not key.startswith(incidental)]
+    if (stored := config.with_name(_SOURCES)).is_file():
+        present = _sources(settings, lambda name: True)
+        for source, digest in read_config(stored).items():
+            if source in present and present[source] != digest:
+                changes.append(f"the {source} has changed")
+            elif source not in (*present, _CHECKPOINT):  # a pretraining may be yet to run again
+                changes.append(f"the {source} was imported, as with --import")
+    return changes
+
+
+def _sources(settings: RunSettings, is_used: Callable[[str], bool]) -> dict[str, str]:
+    """Hashes of what the settings give by name alone: the user's own blocks, and the checkpoint of a transfer."""
+    sources = {f"code of the {kind} '{name}'": each for (kind, name), each in own_blocks().items() if is_used(name)}
+    if isinstance(settings, TransferRun):
+        from myofuse.inference.checkpoint import find_checkpoint
+
+        with suppress(MyofuseError, OSError), find_checkpoint(settings.checkpoint).open("rb") as file:
+            sources[_CHECKPOINT] = hashlib.file_digest(file, "sha256").hexdigest()[:16]
+    return sources
 
 
 def read_config(path: Path) -> Config:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import yaml
 
-from myofuse._compat.revisions import predates_revision
+from myofuse._compat.revisions import earlier_defaults, predates_revision
 from myofuse.config.plain import Config
 from myofuse.config.run import typed_run
 from myofuse.core.errors import MyofuseError
@@ -39,14 +39,19 @@ def claimed(folder: Path, study: Study, overwrite: bool) -> Iterator[None]:
         yield
 
 
-def record(folder: Path, study: Study, overrides: Iterable[str]) -> None:
-    content = {**asdict(study), "overrides": list(overrides)}
+def record(folder: Path, study: Study, overrides: Iterable[str], defaults: Iterable[str] = ()) -> None:
+    content = {**asdict(study), "overrides": list(overrides), "earlier_defaults": list(defaults)}
     write_text(folder / _RECORD, yaml.safe_dump(content, sort_keys=False, allow_unicode=True))
 
 
 def remove_outputs(folder: Path) -> None:
     for name in OUTPUTS:
         (folder / name).unlink(missing_ok=True)
+
+
+def kept_defaults(folder: Path) -> list[str]:
+    """As overrides, the defaults that the study began with and a release has changed since."""
+    return earlier_defaults(read_config(folder / _RECORD)) if (folder / _RECORD).is_file() else []
 
 
 def earlier_recipes(folder: Path) -> dict[str, Config]:
@@ -68,8 +73,11 @@ def refuse_other_settings(runs: Iterable[PlannedRun], data_hashes: set[tuple[str
         if len({Path(each.get("checkpoint", "")).parent.name for each in (read_config(config), run.settings)}) > 1:
             changed.append("it began from another pretraining")
         if changed:
-            raise MyofuseError(f"{run.folder}: this cell had other settings ({'; '.join(changed[:4])}). {_REMEDY}")
+            raise MyofuseError(
+                f"{run.folder}: this cell had other settings ({'; '.join(changed[:4])}). {_REMEDY} To repeat one "
+                f"method alone, delete its folders, here cells/{run.folder.name.partition('.')[0]}.*"
+            )
         hashes = run.metrics()["provenance"]["data_hashes"] if run.finished else {}
-        # A stretch cut from a recording has a name of its own, which no dataset lists.
+        # A segment cut from a recording has a name of its own, which no dataset lists.
         if stale := [name for name, each in hashes.items() if name in names and (name, each) not in data_hashes]:
             raise MyofuseError(f"{run.folder}: the recording {stale[0]} has changed since this cell ran. {_REMEDY}")

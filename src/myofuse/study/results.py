@@ -47,7 +47,8 @@ def collect(plan: Plan, pool: bool | None) -> tuple[pd.DataFrame, pd.DataFrame]:
     )
     table = pd.DataFrame(rows).drop(columns="confusion", errors="ignore").dropna(axis="columns", how="all")
     table = table.drop(columns=[each for each in VALIDATION if each not in plan.asked_scores], errors="ignore")
-    if len({each.run.settings["transfer"]["fraction"] for each in plan.cells if each.run.command == "transfer"}) < 2:
+    transfers = [each.run.settings["transfer"] for each in plan.cells if each.run.command == "transfer"]
+    if len({each["fraction"] or 1 for each in transfers}) < 2:
         table = table.drop(columns=["strategy", "calibration_s"], errors="ignore")
     return table.astype({"fold_seed": "Int64"}) if "fold_seed" in table else table, confusion
 

@@ -3,6 +3,7 @@
 import logging
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from myofuse.core.files import write_csv, write_text
@@ -27,7 +28,9 @@ def run_study(
     earlier = {} if options.overwrite else study_folder.earlier_recipes(folder)
     for name in earlier:
         log.info("This study began with an earlier recipe of %s, and keeps it.", name)
-    plan = Plan(study, overrides, compose, folder, options.simulated_people, earlier)
+    defaults = [] if options.overwrite else study_folder.kept_defaults(folder)
+    as_begun = replace(study, settings=[*defaults, *study.settings])
+    plan = Plan(as_begun, overrides, compose, folder, options.simulated_people, earlier)
     prerequisites = {run.folder: run for cell in plan.cells for run in cell.prerequisites}
     groundwork = [*prerequisites.values(), *plan.separability.values()]
 
@@ -38,7 +41,7 @@ def run_study(
         # A cell that waits for new groundwork is checked too, or it would be found out only after all that work.
         waiting = [cell.run for cell in plan.cells if not (cell.ready or cell.candidates)]
         study_folder.refuse_other_settings([*groundwork, *ready_cells(), *waiting], plan.data_hashes)
-        study_folder.record(folder, study, overrides)
+        study_folder.record(folder, study, overrides, defaults)
         log.info("The study is in %s. To carry on after a stop, repeat the command with that run_dir.", folder)
         _do(groundwork, "preparatory runs", execute)
         study_folder.refuse_other_settings(
