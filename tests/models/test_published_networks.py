@@ -7,7 +7,7 @@ from myofuse.data.closed_form import fit_closed_form
 from myofuse.models.base import Problem
 from myofuse.models.cascade import Adapter, Cascade
 from myofuse.models.cnn_fgr import CnnFgr
-from myofuse.models.pooled_convolution import pooled_convolution
+from myofuse.models.kernels.convolution import pooled_convolution
 from tests.factories import decoder_for, table_for
 
 

@@ -1,29 +1,26 @@
 """The cascade CNN-LSTM: joint angles from sEMG spectra and B-mode correlation matrices."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import pairwise
 from typing import Annotated
 
 import torch
-from einops import rearrange
 from pydantic import Field
 from torch import Tensor, nn
 from torch.nn import functional
 
 from myofuse.core.checks import Count, Share
 from myofuse.models.base import NETWORKS, Examples, Inputs, Network, Problem
-from myofuse.models.cascade_frame import convolved_and_pooled, upsampled
-from myofuse.models.cascade_start import spread_frames, standardise
-from myofuse.models.loops import suits_loops
-from myofuse.models.pooled_convolution import pooled_convolution
+from myofuse.models.kernels import may_bypass_layers
+from myofuse.models.kernels.convolution import pooled_convolution, pooling_pays, upsampled
 
 _ADAPTER_UNITS = 96
-_FEW_CHANNELS, _MANY_PIXELS = 3, 4096
 # Of a start from the data. Hidden maps begin this many deviations above ReLU's edge. Features and gates begin small,
 # since Adam moves thousands of weights into one gate at once, and would saturate it.
 _OPEN, _FEATURE_SD, _GATE_SD = 0.5, 0.25, 0.3
+_START_FRAMES = 64
 Widths = Annotated[Sequence[Count], Field(min_length=1), "a list of at least one width, each from 1 up"]
 
 
@@ -50,11 +47,7 @@ class Adapter(nn.Module):
 
 
 class Upsampling(nn.Module):
-    """Stage 1, 2 x 2 stride-2 transposed convolutions: (batch, height, width) -> (batch, maps, taller, wider).
-
-    Their kernels never overlap, so each pixel grows into a patch of its own, by one matrix product a layer. The
-    patches are put in their places once, at the end.
-    """
+    """Stage 1, 2 x 2 stride-2 transposed convolutions: (batch, height, width) -> (batch, maps, taller, wider)."""
 
     def __init__(self, size: tuple[int, int], widths: Sequence[int], adapter: bool) -> None:
         super().__init__()
@@ -65,28 +58,22 @@ class Upsampling(nn.Module):
                 # With as few as three units, one that starts dead is a real loss.
                 nn.init.constant_(parameter, 0.1)
 
-    def forward(self, maps: Tensor) -> Tensor:
+    def forward(self, maps: Tensor, *, tuned: bool = False) -> Tensor:
         maps = self.adapter(maps)
-        if _is_live(maps):
-            return upsampled(maps[0], self.layers)[None]
-        patches, side = maps.reshape(-1, 1), 1
-        for layer in self.layers:
-            assert isinstance(layer, nn.ConvTranspose2d)
-            assert layer.bias is not None
-            same = torch.eye(side, dtype=layer.weight.dtype, device=layer.weight.device)
-            weight = torch.einsum("yY,xX,ioab->yxiYaXbo", same, same, layer.weight).flatten(0, 2).flatten(1)
-            patches = torch.addmm(layer.bias.repeat(4 * side**2), patches.relu_() if side > 1 else patches, weight)
-            side *= 2
-        sizes = {"height": maps.shape[1], "width": maps.shape[2], "y": side, "x": side}
-        placed = rearrange(patches, "(batch height width) (y x maps) -> batch (height y) (width x) maps", **sizes)
-        return placed.permute(0, 3, 1, 2)
+        if tuned:
+            return upsampled(maps, self.layers)
+        *hidden, last = self.layers
+        maps = maps[:, None]
+        for layer in hidden:
+            maps = layer(_channels_last(maps)).relu()
+        return last(_channels_last(maps))
 
     def start_from(self, maps: Tensor) -> Tensor:
         *hidden, last = self.layers
         maps = self.adapter(maps[:, 0])[:, None]
         for layer in hidden:
-            maps = standardise(layer, maps, _OPEN, 1).relu()
-        return standardise(last, maps, 0, 1)
+            maps = _standardise(layer, maps, _OPEN, 1).relu()
+        return _standardise(last, maps, 0, 1)
 
 
 class Downsampling(nn.Module):
@@ -102,16 +89,14 @@ class Downsampling(nn.Module):
             else:
                 nn.init.constant_(parameter, 0.01)
 
-    def forward(self, maps: Tensor) -> Tensor:
+    def forward(self, maps: Tensor, *, tuned: bool = False) -> Tensor:
         for layer in self.layers:
             assert isinstance(layer, nn.Conv2d)
             assert layer.bias is not None
-            if _is_live(maps):
-                maps = convolved_and_pooled(maps[0], layer.weight, layer.bias)[None]
-            elif _is_thin_and_large(maps):
+            if tuned and pooling_pays(maps):
                 maps = pooled_convolution(maps, layer.weight, layer.bias)
             else:  # ReLU commutes with max-pooling, and has a quarter of the work after it
-                maps = _convolve_and_pool(layer, maps).relu()
+                maps = functional.max_pool2d(_channels_last(layer(_channels_last(maps))), 2).relu()
         if self.pointwise is not None:
             maps = functional.max_pool2d(self.pointwise(maps), 2, ceil_mode=True).relu()
         return maps.flatten(1)
@@ -121,22 +106,22 @@ class Downsampling(nn.Module):
         for layer in layers:
             pool = partial(functional.max_pool2d, kernel_size=2, ceil_mode=layer is self.pointwise)
             mean, deviation = (0, _FEATURE_SD) if layer is layers[-1] else (_OPEN, 1)
-            maps = standardise(layer, maps, mean, deviation, pool).relu()
+            maps = _standardise(layer, maps, mean, deviation, pool).relu()
         return maps.flatten(1)
 
 
-def _is_live(maps: Tensor) -> bool:
-    return suits_loops(maps) and len(maps) == 1 and not torch.is_grad_enabled()
+class OverlappingLSTMCell(nn.LSTMCell):
+    """An LSTM cell in two halves, so that the windows that hold a frame share the product with its features."""
 
+    def project(self, features: Tensor) -> Tensor:
+        """(..., features) -> (..., 4 x hidden): their share of the gates."""
+        return functional.linear(features, self.weight_ih, self.bias_ih + self.bias_hh)
 
-def _is_thin_and_large(maps: Tensor) -> bool:
-    """Whether `pooled_convolution` beats the library's kernels."""
-    return suits_loops(maps) and maps.shape[1] <= _FEW_CHANNELS and maps.shape[2] * maps.shape[3] >= _MANY_PIXELS
-
-
-def _convolve_and_pool(layer: nn.Conv2d, maps: Tensor) -> Tensor:
-    maps = layer(maps.contiguous(memory_format=torch.channels_last))
-    return functional.max_pool2d(maps.contiguous(memory_format=torch.channels_last), 2)
+    def forward(self, projected: Tensor, state: tuple[Tensor, Tensor] | None = None) -> tuple[Tensor, Tensor]:
+        hidden, cell = state or [projected.new_zeros(*projected.shape[:-1], self.hidden_size)] * 2
+        admit, forget, candidate, emit = (projected + functional.linear(hidden, self.weight_hh)).chunk(4, dim=-1)
+        cell = forget.sigmoid() * cell + admit.sigmoid() * candidate.tanh()
+        return emit.sigmoid() * cell.tanh(), cell
 
 
 @NETWORKS.register("cascade")
@@ -178,21 +163,22 @@ class Cascade(Network):
                 name: self._branch(name, torch.zeros(1, *size)).shape[1] for name, size in self.sizes.items()
             }
         self.dropout = nn.Dropout(dropout)
-        self.lstm = nn.LSTMCell(sum(self.feature_counts.values()), hidden)
+        self.lstm = OverlappingLSTMCell(sum(self.feature_counts.values()), hidden)
         with torch.no_grad():
             self.lstm.bias_hh[hidden : 2 * hidden] += 1  # forget gates that start open let the past reach the loss
         output = nn.Linear(hidden, len(problem.outputs))
         nn.init.constant_(output.bias, 0.5)  # the middle of the scaled targets; climbing there saturates the LSTM
         self.head = nn.Sequential(nn.Linear(hidden, hidden), nn.ReLU(), output)
 
-    def _branch(self, name: str, maps: Tensor) -> Tensor:
-        return self.downsampling[name](self.upsampling[name](maps) if name in self.upsampling else maps[:, None])
+    def _branch(self, name: str, maps: Tensor, tuned: bool = False) -> Tensor:
+        maps = self.upsampling[name](maps, tuned=tuned) if name in self.upsampling else maps[:, None]
+        return self.downsampling[name](maps, tuned=tuned)
 
     @torch.no_grad()
     def start_from_data(self, examples: Examples) -> None:
         if not self.scaled_start:
             return
-        frames, features = spread_frames(examples), []
+        frames, features = _spread_frames(examples), []
         for name, size in self.sizes.items():
             maps = frames[name].reshape(-1, 1, *size)
             for stage in (stages[name] for stages in (self.upsampling, self.downsampling) if name in stages):
@@ -206,18 +192,47 @@ class Cascade(Network):
 
     def encode(self, inputs: Inputs) -> Tensor:
         """A frame's code is its share of the LSTM's gates, which is the same in every window that holds it."""
-        features = [self._branch(name, inputs[name].reshape(-1, *size)) for name, size in self.sizes.items()]
-        joined = self.dropout(torch.cat(features, dim=1))
-        gates = functional.linear(joined, self.lstm.weight_ih, self.lstm.bias_ih + self.lstm.bias_hh)
+        tuned = may_bypass_layers(self, inputs.values())
+        features = [self._branch(name, inputs[name].reshape(-1, *size), tuned) for name, size in self.sizes.items()]
+        gates = self.lstm.project(self.dropout(torch.cat(features, dim=1)))
         return gates.unflatten(0, next(iter(inputs.values())).shape[:2])
 
     def decode(self, codes: Tensor) -> Tensor:
         """Runs the LSTM of every window at once, each from a blank state."""
         windows = codes.shape[1] - self.context + 1
-        hidden = cell = codes.new_zeros(codes.shape[0], windows, self.lstm.hidden_size)
-        for frame in range(0, self.context, self.stride):
-            gates = codes[:, frame : frame + windows] + functional.linear(hidden, self.lstm.weight_hh)
-            admit, forget, candidate, emit = gates.chunk(4, dim=-1)
-            cell = forget.sigmoid() * cell + admit.sigmoid() * candidate.tanh()
-            hidden = emit.sigmoid() * cell.tanh()
-        return self.head(hidden)
+        state = self.lstm(codes[:, :windows])
+        for frame in range(self.stride, self.context, self.stride):
+            state = self.lstm(codes[:, frame : frame + windows], state)
+        return self.head(state[0])
+
+
+def _channels_last(maps: Tensor) -> Tensor:
+    """The layout in which the library convolves few channels several times as fast."""
+    return maps.contiguous(memory_format=torch.channels_last)
+
+
+def _spread_frames(examples: Examples) -> dict[str, Tensor]:
+    """A few dozen frames from all over the training data, as {modality: (frames, *features)}."""
+    step = math.ceil(sum(len(targets) for _, targets in examples) / _START_FRAMES)
+    taken, seen = [], 0
+    for inputs, targets in examples:
+        taken.append({name: frames[-seen % step :: step].clone() for name, frames in inputs.items()})
+        seen += len(targets)
+    return {name: torch.cat([each[name] for each in taken]) for name in taken[0]}
+
+
+def _standardise(
+    layer: nn.Module, maps: Tensor, mean: float, deviation: float, pool: Callable[[Tensor], Tensor] = lambda maps: maps
+) -> Tensor:
+    """Scale and shift each of a convolution's maps to that mean and deviation after `pool`, and give them.
+
+    With one to three maps in its first layers, a random cascade starts with dead units and nearly constant features,
+    and learns nothing for hundreds of steps. The remedy follows Mishkin and Matas 2016, "All you need is a good init".
+    """
+    assert isinstance(layer, nn.Conv2d | nn.ConvTranspose2d)
+    assert layer.bias is not None
+    before, centre = torch.std_mean(pool(layer(maps)), dim=(0, 2, 3), correction=0)
+    gain = torch.where(before > 1e-6, deviation / before, 1)
+    layer.weight.mul_(gain.view(-1, 1, 1) if layer.transposed else gain.view(-1, 1, 1, 1))
+    layer.bias.sub_(centre).mul_(gain).add_(mean)
+    return pool(layer(maps))

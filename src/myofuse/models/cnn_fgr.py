@@ -49,14 +49,14 @@ class CnnFgr(Network):
 
         self.downsampling = nn.Sequential(
             convolution(shape[0], widths[0], 1),
-            nn.ReLU(inplace=True),
+            nn.ReLU(),
             convolution(widths[0], widths[1], 2),
-            nn.ReLU(inplace=True),
+            nn.ReLU(),
             nn.Dropout(dropout),
             convolution(widths[1], widths[2], 1),
-            nn.ReLU(inplace=True),
+            nn.ReLU(),
             convolution(widths[2], widths[3], 2),
-            nn.ReLU(inplace=True),
+            nn.ReLU(),
         )
         self.head = convolution(widths[3], len(problem.outputs), 1)
         if final_relu:

@@ -1,7 +1,7 @@
 """The network of `experiment=gesture`."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 
@@ -12,10 +12,11 @@ from torch import Tensor, nn
 from myofuse.core.checks import Amount, Count, Positive, Share, Whole
 from myofuse.core.errors import MyofuseError
 from myofuse.models.base import NETWORKS, Examples, Inputs, Network, Problem, ProjectableExamples
-from myofuse.models.covariance_kernel import probabilities_of, tangent_vector
 from myofuse.models.frames import UNSEEN_LOGIT, Sample, most_sampled, require_task, squared_distances
+from myofuse.models.kernels import Shortcut, unless_hooked
+from myofuse.models.kernels.covariance import head_inputs, linear_probabilities
 from myofuse.models.other_sensors import OtherSensors, weigh
-from myofuse.models.tangent_space import SILENCE, TangentSpace
+from myofuse.models.tangent_space import TangentSpace
 
 _MOST_FRAMES = 12_000
 _MOST_CALIBRATION_FRAMES = 2000
@@ -112,8 +113,8 @@ class CovarianceNet(Network):
         self.sensors = OtherSensors(replace(problem, shapes=others)) if others else None
 
     def encode(self, inputs: Inputs) -> Tensor:
-        with full_precision(covariances := inputs[self.modality]):
-            logits = self._logits(self.adapter(covariances.flatten(0, 1).float())).unflatten(0, covariances.shape[:2])
+        with full_precision(covariances := inputs[self.modality].to(self.centres.dtype)):
+            logits = self._logits(self.adapter(covariances.flatten(0, 1))).unflatten(0, covariances.shape[:2])
             return logits if self.sensors is None else logits + self.sensors(inputs)
 
     @property
@@ -126,23 +127,14 @@ class CovarianceNet(Network):
         narrows = self.adapter.is_whitened(self.adapter.mixing.shape[-1])
         return self.adapter.whitening if narrows and self._is_plain else None
 
-    def shortcut(self) -> Callable[[np.ndarray], np.ndarray] | None:
+    def shortcut(self) -> Shortcut | None:
         if not self._is_plain:
             return None
-        adapter, metric, head = self.adapter, self.metric, self.head
-        mixing, whitening, coefficients, *weights = (
-            each.detach().numpy()
-            for each in (
-                *(adapter.mixing, adapter.whitening, adapter.log.coefficients),
-                *(metric.weight, metric.bias, self.centres, head.weight, head.bias),
-            )
-        )
-        by_size = {
-            mixing.shape[-1]: np.tile(adapter.log.identity.numpy(), (len(mixing), 1, 1)),
-            self.shape[1]: whitening,
-        }
-        return lambda frame: probabilities_of(
-            tangent_vector(frame, mixing, by_size[frame.shape[-1]], coefficients, SILENCE), *weights
+        vector_of = self.adapter.for_one_frame()
+        metric = [each.detach().numpy() for each in (self.metric.weight, self.metric.bias, self.centres)]
+        head = [each.detach().numpy() for each in (self.head.weight, self.head.bias)]
+        return unless_hooked(
+            self, self.modality, lambda frame: linear_probabilities(head_inputs(vector_of(frame), *metric), *head)
         )
 
     def _logits(self, vectors: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from myofuse.models.base import NETWORKS, Inputs, Network, Problem
 
 
 def _preactivated(inputs: int, outputs: int, kernel: int, stride: int) -> list[nn.Module]:
-    return [nn.BatchNorm2d(inputs), nn.ReLU(inplace=True), nn.Conv2d(inputs, outputs, kernel, stride, kernel // 2)]
+    return [nn.BatchNorm2d(inputs), nn.ReLU(), nn.Conv2d(inputs, outputs, kernel, stride, kernel // 2)]
 
 
 @NETWORKS.register("emgnet")

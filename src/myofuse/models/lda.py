@@ -1,8 +1,7 @@
 """Linear discriminant analysis."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -10,7 +9,8 @@ from myofuse.core.checks import Share
 from myofuse.core.errors import MyofuseError
 from myofuse.models.base import NETWORKS, Examples, Inputs, Network, Problem
 from myofuse.models.frames import NO_FRAMES, UNSEEN_LOGIT, Components, Frames, require_task
-from myofuse.models.loops import linear_probabilities
+from myofuse.models.kernels import Shortcut, unless_hooked
+from myofuse.models.kernels.covariance import linear_probabilities
 
 _SMALLEST_EIGENVALUE = 1e-8  # of the correlation matrix; under it, features are copies of one another
 
@@ -76,11 +76,13 @@ class LDA(Network):
     def encode(self, inputs: Inputs) -> Tensor:
         return nn.functional.linear(self.frames(inputs).double(), self.weight, self.bias).float()
 
-    def shortcut(self) -> Callable[[np.ndarray], np.ndarray] | None:
+    def shortcut(self) -> Shortcut | None:
         if type(self).encode is not LDA.encode or type(self).decode is not Network.decode or len(self.frames.pca):
             return None
         weight, bias = self.weight.numpy(), self.bias.numpy()
-        return lambda frame: linear_probabilities(frame, weight, bias)
+        return unless_hooked(
+            self, next(iter(self.frames.sizes)), lambda frame: linear_probabilities(frame, weight, bias)
+        )
 
     def fit(self, examples: Examples) -> None:
         self.frames.fit(examples)

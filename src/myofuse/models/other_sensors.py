@@ -31,7 +31,7 @@ class OtherSensors(nn.Module):
 
     def forward(self, inputs: Inputs) -> Tensor:
         """{modality: (batch, time, *features)} -> (batch, time, classes)"""
-        return evidence(self.logits(self.frames(inputs).float())).sum(0)
+        return evidence(self.logits(self.frames(inputs))).sum(0)
 
     def logits(self, vectors: Tensor) -> Tensor:
         """(..., size) of `frames` -> (sensors, ..., classes)"""

@@ -63,7 +63,7 @@ class PopulationNet(Network):
 
     def encode(self, inputs: Inputs) -> Tensor:
         with full_precision(inputs[self.modality]):
-            vectors, size = self.vectors(inputs[self.modality].float()) - self.origin, len(self.origin)
+            vectors, size = self.vectors(inputs[self.modality].to(self.origin)) - self.origin, len(self.origin)
             distances = size * squared_distances(vectors @ self.to_people, self.expected.flatten(0, 1))
             fits = -_TEMPER * (FREEDOM + size) / 2 * (distances / FREEDOM).log1p().unflatten(-1, self.log_shares.shape)
             as_people = (fits + self.log_shares).logsumexp(-2).softmax(-1)
@@ -154,7 +154,7 @@ class PersonalNet(CovarianceNet):
 
     def encode(self, inputs: Inputs) -> Tensor:
         with full_precision(covariances := inputs[self.modality]):
-            vectors = self.vectors(covariances.float().flatten(0, 1)).index_select(1, self.entries)
+            vectors = self.vectors(covariances.to(self.say).flatten(0, 1)).index_select(1, self.entries)
             matched = self.matcher(vectors[None], self.prototypes[None], self.names[None], self.present[None])
             return (1 - self.say) * super().encode(inputs) + self.say * matched[0].unflatten(0, covariances.shape[:2])
 

@@ -1,6 +1,7 @@
 """Covariance matrices as vectors between which straight lines make sense."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -8,8 +9,8 @@ from numpy.polynomial import chebyshev
 from torch import Tensor, nn
 
 from myofuse.core.compiling import worth_compiling
-from myofuse.models.covariance_kernel import ridged_logs
-from myofuse.models.loops import suits_loops
+from myofuse.models.kernels import suits_loops
+from myofuse.models.kernels.covariance import ridged_logs
 
 _ORDER = 8  # the logarithm is a polynomial with this many terms, squared
 _RIDGE = 0.003  # of a matrix's trace, added to each eigenvalue
@@ -82,6 +83,19 @@ class TangentSpace(nn.Module):
         whitened = filters @ covariances @ filters.mT + SILENCE * self.log.identity
         logarithms = self.log(whitened.flatten(0, 1)).flatten(1)
         return (logarithms.index_select(1, self.entries) * self.weights).reshape(-1, self.size)
+
+    def for_one_frame(self) -> Callable[[np.ndarray], np.ndarray]:
+        """`forward` of (bands, channels, channels) without torch, on views of its own tensors."""
+        tensors = self.mixing, self.whitening, self.log.coefficients, self.entries, self.weights
+        mixing, whitening, coefficients, entries, weights = (each.detach().numpy() for each in tensors)
+        silence, channels = SILENCE * self.log.identity.numpy(), whitening.shape[-1]
+
+        def vector_of(frame: np.ndarray) -> np.ndarray:
+            filters = mixing if frame.shape[-1] < channels else mixing @ whitening
+            logarithms = ridged_logs(filters @ frame @ filters.mT + silence, coefficients)
+            return (logarithms.reshape(len(mixing), -1).take(entries, axis=1) * weights).ravel()
+
+        return vector_of
 
     def is_whitened(self, size: int) -> bool:
         """Whether matrices of this size have been through `whitening` already, which only a smaller size can show."""
