@@ -100,10 +100,9 @@ def view(decoder: "Decoder", row: Row, latencies_ms: Sequence[float]) -> "Table"
         caption=Text(f"{belief}latency {median:.2f} ms median, {worst:.2f} ms 99th percentile"),
         show_header=False,
     )
-    column = "probability_{}" if decoder.task == "classification" else "{}_predicted"
     limits = zip(decoder.outputs, decoder.target_minimum.tolist(), decoder.target_range.tolist(), strict=True)
     for name, minimum, extent in limits:
-        value = row[column.format(name)]
+        value = row[decoder.task_type.column.format(name)]
         bar = ProgressBar(total=extent, completed=0 if value is None else value - minimum, width=40)
         label = Text(name, "bold" if name == row.get("predicted") else "")
         table.add_row(label, bar, "" if value is None else f"{value:8.2f}")

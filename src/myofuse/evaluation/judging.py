@@ -42,7 +42,7 @@ class Performance:
     ) -> Self:
         """`unit` has each target's, the same for all decoders that are compared."""
         rows = predictions_of(FrameTable(decoder.for_inference(), recordings, cache, device=device))
-        if decoder.task == "classification":
+        if decoder.task_type.has_classes:
             accuracy = float((rows["label"] == rows["predicted"]).groupby(rows["label"]).mean().mean())
             return cls(accuracy, 1 - accuracy)
         truth = np.ma.masked_invalid(rows[decoder.outputs].to_numpy(float))

@@ -3,26 +3,30 @@
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 import pandas as pd
+from pydantic import Field
 
+from myofuse.core.checks import checked
 from myofuse.core.recording import natural_order
+from myofuse.core.tasks import TASKS
 from myofuse.reports.figures import score_bars
 from myofuse.reports.page import Card, Notice, Section, Table, figure_style, write_page
 from myofuse.reports.run_results import RunResults
 from myofuse.reports.score_formats import measures_of, score_table
 
 _ABSENT = "\N{EN DASH}"
+_RunDirs = Annotated[list[Path], Field(min_length=1), "a list of run folders"]
 
 
 def write_comparison(run_dirs: Sequence[Path | str], path: Path | str) -> None:
-    runs = _named([RunResults(each) for each in run_dirs])
+    runs = _named([RunResults(each) for each in checked(_RunDirs, run_dirs, "run_dirs")])
     simulated = [run.metrics["simulated"] for run in runs.values()]
     tasks = {
-        title: {name: run for name, run in runs.items() if run.classifies == classifies}
-        for title, classifies in (("Gestures", True), ("Motion", False))
+        task.noun.capitalize(): {name: run for name, run in runs.items() if run.task_type is task}
+        for task in TASKS.values()
     }
     notices = []
     if any(simulated) and not all(simulated):
@@ -31,7 +35,7 @@ def write_comparison(run_dirs: Sequence[Path | str], path: Path | str) -> None:
         notices.append(Notice("These runs were not all scored on the same recordings, so their scores are not paired."))
     sections = [Section(title, list(_score_cards(own))) for title, own in tasks.items() if own]
     write_page(
-        path,
+        checked(Path, path, "path"),
         f"{len(runs)} runs compared",
         subtitle=", ".join(dict.fromkeys(run.metrics["data"] for run in runs.values())),
         simulated=all(simulated),

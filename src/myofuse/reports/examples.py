@@ -25,7 +25,7 @@ def write_examples(path: Path, table: FrameTable, scored_rows: np.ndarray) -> No
     for index, recording in enumerate(by_label[:: max(1, len(by_label) // _EXAMPLES)][:_EXAMPLES]):
         arrays[f"{index}/title"] = np.array(recording.label or recording.name)
         arrays |= {f"{index}/{key}": value for key, value in _example(decoder, recording).items()}
-    if decoder.task == "regression":
+    if not decoder.task_type.has_classes:
         arrays["component"] = _first_component(table, scored_rows)
     content = io.BytesIO()
     np.savez_compressed(content, allow_pickle=False, **arrays)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from types import ModuleType
 
 import numpy as np
 import pandas as pd
@@ -12,8 +13,13 @@ from myofuse.reports import gesture_figures, motion_figures
 from myofuse.reports.example_figure import example_figure
 from myofuse.reports.page import BLUE, FAINT, ORANGE, figure_style, new_figure
 from myofuse.reports.run_results import RunResults
-from myofuse.reports.score_formats import Scores, measures_of, shortened
+from myofuse.reports.score_formats import MEASURES, Scores, measures_of, shortened
 from myofuse.reports.summary import transfer_stages
+
+
+def part_for(run: RunResults) -> ModuleType:
+    """All that differs between the reports of the tasks: `draw`, `table_card`, `OUTPUT` and `OVER_TIME`."""
+    return gesture_figures if run.task_type.has_classes else motion_figures
 
 
 def run_figures(run_dir: Path | str) -> dict[str, Figure]:
@@ -30,7 +36,7 @@ def run_figures(run_dir: Path | str) -> dict[str, Figure]:
 def figures_of(run: RunResults, with_signals: bool = True) -> dict[str, Figure]:
     subjects, transfer, history = run.scores["per_subject"], run.metrics.get("transfer"), run.metrics["history"]
     figures = {
-        **(gesture_figures if run.classifies else motion_figures).draw(run),
+        **part_for(run).draw(run),
         "transfer": score_bars(transfer_stages(transfer), highlight="after") if transfer else None,
         "following": _following_curves(run) if "following" in run.metrics else None,
         "subjects": score_bars(subjects) if len(subjects) > 1 else None,
@@ -58,12 +64,12 @@ def score_bars(rows: Mapping[str, Scores], highlight: str = "") -> Figure:
 
 def _following_curves(run: RunResults) -> Figure:
     figure = new_figure(11.5, 2.8)
-    axes = figure.subplots()
+    axes, measure = figure.subplots(), MEASURES[part_for(run).OVER_TIME]
     for name, colour in (("fixed", ORANGE), ("following", BLUE)):
         curve = run.metrics["following"]["over_time"][name]
-        scores = np.array(curve["score"], dtype=float) * (100 if run.classifies else 1)
+        scores = measure.scale * np.array(curve["score"], dtype=float)
         axes.plot(curve["time_s"], scores, ".-", color=colour, label=name)
-    axes.set(xlabel="time in the session (s)", ylabel="accuracy (%)" if run.classifies else "NRMSE", xlim=0)
+    axes.set(xlabel="time in the session (s)", ylabel=measure.axis_label, xlim=0)
     axes.grid(axis="y")
     axes.legend()
     return figure
@@ -71,7 +77,7 @@ def _following_curves(run: RunResults) -> Figure:
 
 def _learning_curves(history: Sequence[Mapping[str, float]]) -> Figure:
     table = pd.DataFrame(history, dtype=float).set_index("epoch")
-    scores = [name for name in ("val_accuracy", "val_r") if name in table]
+    scores = [each for key, each in MEASURES.items() if f"val_{key}" in table][:1]
     figure = new_figure(5.5 if not scores else 11.5, 2.6)
     loss, *others = panels = figure.subplots(1, 1 + len(scores), squeeze=False)[0]
     for name, label, colour in (("train_loss", "training", BLUE), ("val_loss", "validation", ORANGE)):
@@ -79,10 +85,9 @@ def _learning_curves(history: Sequence[Mapping[str, float]]) -> Figure:
             loss.plot(table[name], ".-", color=colour, label=label)
     loss.set_ylabel("loss")
     loss.legend()
-    for axes, name in zip(others, scores, strict=True):
-        is_share = name == "val_accuracy"
-        axes.plot(table[name] * (100 if is_share else 1), ".-", color=ORANGE)
-        axes.set_ylabel("validation accuracy (%)" if is_share else "validation r")
+    for axes, measure in zip(others, scores, strict=True):
+        axes.plot(measure.scale * table[f"val_{measure.key}"], ".-", color=ORANGE)
+        axes.set_ylabel(f"{measure.axis_label}, validation")
     for axes in panels:
         axes.set_xlabel("epoch")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))

@@ -1,7 +1,4 @@
-"""Figures of a gesture decoder's test results."""
-
-from collections.abc import Mapping
-from typing import Any
+"""Figures and the table of a gesture decoder's test results."""
 
 import numpy as np
 import pandas as pd
@@ -10,10 +7,11 @@ from matplotlib.figure import Figure
 
 from myofuse.core.recording import REJECTED
 from myofuse.evaluation.metrics import is_rest, reliability
-from myofuse.reports.page import BLUE, FAINT, INK, ORANGE, new_figure
+from myofuse.reports.page import BLUE, FAINT, INK, ORANGE, Card, Table, new_figure
 from myofuse.reports.run_results import RunResults
-from myofuse.reports.score_formats import shortened
+from myofuse.reports.score_formats import Scores, percent, shortened
 
+OUTPUT, OVER_TIME = "gesture", "accuracy"  # what an output is called, and the score that following is tracked by
 _MOST_ANNOTATED, _MOST_MISTAKES = 20, 8
 
 
@@ -26,6 +24,15 @@ def draw(run: RunResults) -> dict[str, Figure | None]:
         "calibration": _calibration(run.predictions, run.metrics["outputs"]),
         "rest": _false_activations(counts),
     }
+
+
+def table_card(scores: Scores) -> Card:
+    rows = [
+        [name, *(percent(own[key]) for key in ("recall", "precision", "f1")), f"{own['windows']:,}"]
+        for name, own in scores["per_class"].items()
+    ]
+    table = Table(["Gesture", "Recall", "Precision", "F1", "Windows"], rows)
+    return Card("Table of scores by gesture", table=table, folded=True)
 
 
 def confusion_plot(matrix: pd.DataFrame) -> Figure:
@@ -52,7 +59,7 @@ def confusion_plot(matrix: pd.DataFrame) -> Figure:
     return figure
 
 
-def _classes(per_class: Mapping[str, Mapping[str, Any]]) -> Figure:
+def _classes(per_class: Scores) -> Figure:
     table = 100 * pd.DataFrame(list(per_class.values()), dtype=float)
     figure = new_figure(5.3, max(4.6, 1 + 0.17 * len(table)))
     axes, rows = figure.subplots(), np.arange(len(table))

@@ -1,4 +1,4 @@
-"""Figures of an angle or torque decoder's test results."""
+"""Figures and the table of an angle or torque decoder's test results."""
 
 import math
 from collections.abc import Sequence
@@ -9,10 +9,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from myofuse.core.recording import GAP_PERIODS
-from myofuse.reports.page import BLUE, FAINT, INK, ORANGE, new_figure
+from myofuse.evaluation.metrics import SMOOTHING_HZ
+from myofuse.reports.page import BLUE, FAINT, INK, ORANGE, Card, Table, new_figure
 from myofuse.reports.run_results import RunResults
-from myofuse.reports.score_formats import decimal, shortened
+from myofuse.reports.score_formats import Scores, decimal, shortened
 
+OUTPUT, OVER_TIME = "target", "nrmse"
 MOST_TARGETS = 12
 _MOST_SECONDS, _MOST_POINTS, _MOST_NAMED = 120.0, 4000, 8
 _BINS, _FEWEST_IN_BIN = 16, 5
@@ -28,6 +30,26 @@ def draw(run: RunResults) -> dict[str, Figure | None]:
         "agreement": _agreement(table, targets),
         "component": None if component is None else _component(table, component, targets),
     }
+
+
+def table_card(scores: Scores) -> Card:
+    views = {"smoothed": "smoothed", "moving": "moving", "moving_smoothed": "both"}
+    columns = ["Target", "RMSE", "r", "NRMSE", *(f"{key}, {view}" for view in views.values() for key in ("r", "NRMSE"))]
+    rows = [
+        [
+            name,
+            decimal(own["rmse"], ".4g"),
+            *(decimal(part[key]) for part in (own, *(own[view] for view in views)) for key in ("r", "nrmse")),
+        ]
+        for name, own in scores["targets"].items()
+    ]
+    note = (
+        f"Smoothed: after a zero-phase {SMOOTHING_HZ:g} Hz low-pass, which a live decoder cannot apply. "
+        "Moving: over the segments where that target moves."
+    )
+    if len(rows) > MOST_TARGETS:
+        note += f" The figures show the first {MOST_TARGETS} targets; scores and tables cover them all."
+    return Card("Scores by target", note, table=Table(columns, rows), wide=True)
 
 
 def directions(table: pd.DataFrame, target: str) -> np.ndarray:

@@ -3,12 +3,11 @@
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from myofuse.evaluation.metrics import SMOOTHING_HZ
-from myofuse.reports.figures import figures_of
-from myofuse.reports.motion_figures import MOST_TARGETS
+from myofuse.core.checks import checked
+from myofuse.reports.figures import figures_of, part_for
 from myofuse.reports.page import Card, Headline, Notice, Section, Table, write_page
 from myofuse.reports.run_results import RunResults
-from myofuse.reports.score_formats import Scores, decimal, measures_of, percent, score_table
+from myofuse.reports.score_formats import Scores, measures_of, percent, score_table
 from myofuse.reports.summary import held_out_verdict, new_fit_advice, transfer_stages
 
 _SIDES = {"train": "training", "val": "validation", "test": "test"}
@@ -54,11 +53,11 @@ def write_report(run_dir: Path | str, path: Path | str | None = None) -> Path:
     following = None
     if "following" in metrics:
         following = score_table("Decoder", [("fixed", metrics["following"]["fixed"]), ("following", run.scores)])
-    results = (
-        [*cards("confusion", "classes", "calibration", "rest"), _class_card(run.scores)]
-        if run.classifies
-        else [*cards("traces"), _target_card(run.scores), *cards("agreement", "component")]
-    )
+    results = [
+        *cards("confusion", "classes", "calibration", "rest", "traces"),
+        part_for(run).table_card(run.scores),
+        *cards("agreement", "component"),
+    ]
     subjects = cards("subjects", subjects=score_table("Subject", run.scores["per_subject"].items()))
     sections = [
         Section(
@@ -71,7 +70,7 @@ def write_report(run_dir: Path | str, path: Path | str | None = None) -> Path:
         Section("Training", [*cards("learning"), *_validation_cards(metrics)]),
         Section("Split and provenance", _record_cards(run)),
     ]
-    path = Path(path or run.folder / "report.html")
+    path = checked(Path, path or run.folder / "report.html", "path")
     write_page(
         path,
         f"{metrics['experiment'] or 'A decoder'} {'adapted to' if transfer else 'on'} {metrics['data']}",
@@ -92,7 +91,7 @@ def _subtitle(run: RunResults) -> str:
     metrics, people = run.metrics, list(run.scores["per_subject"])
     facts = [
         _counted(len(people), "subject") if len(people) > 1 else people[0] and f"subject {people[0]}",
-        _counted(len(metrics["outputs"]), "gesture" if run.classifies else "target"),
+        _counted(len(metrics["outputs"]), part_for(run).OUTPUT),
         _counted(run.scores["windows"], f"{_SIDES[metrics['scored_on']]} window"),
         _counted(metrics["parameters"], "parameter") if metrics["parameters"] else "",
     ]
@@ -128,8 +127,6 @@ def _transfer_headlines(metrics: Scores) -> list[Headline]:
 def _notices(metrics: Scores) -> Iterator[Notice]:
     if metrics["scored_on"] != "test":
         yield Notice("These scores are on validation data, for choosing between methods. Report test scores instead.")
-    if metrics["task"] == "regression" and len(metrics["outputs"]) > MOST_TARGETS:
-        yield Notice(f"Figures show the first {MOST_TARGETS} targets. Scores and tables cover them all.")
     if transfer := metrics.get("transfer"):
         if verdict := held_out_verdict(metrics):
             yield Notice(verdict, "good")
@@ -154,33 +151,6 @@ def _verdicts(transfer: Scores) -> Iterator[Notice]:
             f"The checkpoint was trained on {_counted(len(seen), 'recording')} of this person, such as {seen[0]}. "
             "The scores say little about someone who is new to it."
         )
-
-
-def _class_card(scores: Scores) -> Card:
-    rows = [
-        [name, *(percent(own[key]) for key in ("recall", "precision", "f1")), f"{own['windows']:,}"]
-        for name, own in scores["per_class"].items()
-    ]
-    table = Table(["Gesture", "Recall", "Precision", "F1", "Windows"], rows)
-    return Card("Table of scores by gesture", table=table, folded=True)
-
-
-def _target_card(scores: Scores) -> Card:
-    views = {"smoothed": "smoothed", "moving": "moving", "moving_smoothed": "both"}
-    columns = ["Target", "RMSE", "r", "NRMSE", *(f"{key}, {view}" for view in views.values() for key in ("r", "NRMSE"))]
-    rows = [
-        [
-            name,
-            decimal(own["rmse"], ".4g"),
-            *(decimal(part[key]) for part in (own, *(own[view] for view in views)) for key in ("r", "nrmse")),
-        ]
-        for name, own in scores["targets"].items()
-    ]
-    note = (
-        f"Smoothed: after a zero-phase {SMOOTHING_HZ:g} Hz low-pass, which a live decoder cannot apply. "
-        "Moving: over the segments where that target moves."
-    )
-    return Card("Scores by target", note, table=Table(columns, rows), wide=True)
 
 
 def _postprocessing_cards(metrics: Scores) -> Iterator[Card]:

@@ -12,8 +12,10 @@ import numpy as np
 import pandas as pd
 import yaml
 
+from myofuse.core.checks import checked
 from myofuse.core.errors import MyofuseError
 from myofuse.core.files import restore_text
+from myofuse.core.tasks import TASKS
 
 _FORMAT_VERSION = 1
 _KEYS = ("experiment", "data", "simulated", "scored_on", "outputs", "history", "split", "provenance")
@@ -24,7 +26,7 @@ class RunResults:
     """The larger files are read when first needed. Only examples.npz, which holds raw signal, may be missing."""
 
     def __init__(self, run_dir: Path | str) -> None:
-        self.folder = Path(run_dir).expanduser()
+        self.folder = checked(Path, run_dir, "run_dir").expanduser()
         if not (self.folder / "metrics.json").is_file():
             raise MyofuseError(
                 f"{self.folder}: holds no metrics.json. Give the folder of a run that has finished and was scored."
@@ -35,22 +37,21 @@ class RunResults:
                 raise MyofuseError(f"{path}: has format {version}, from a newer release. Upgrade myofuse.")
             _require(_KEYS, self.metrics)
             self.scores: dict[str, Any] = self.metrics["scores"]
-            self.classifies: bool = self.metrics["task"] == "classification"
+            self.task_type = TASKS[self.metrics["task"]]
         with self._reading("config.yaml") as path:
             self.config_text = path.read_text("utf-8")
             self.config: dict[str, Any] = dict(yaml.safe_load(self.config_text))
 
     @cached_property
     def predictions(self) -> pd.DataFrame:
-        names = ["subject", "recording", *(["label", "predicted"] if self.classifies else [])]
+        outputs, has_classes = self.metrics["outputs"], self.task_type.has_classes
+        names = ["subject", "recording", *(["label", "predicted"] if has_classes else [])]
         with self._reading("predictions.csv") as path:
             # A person called 01 and a gesture called None must stay text.
             table = pd.read_csv(path, dtype=dict.fromkeys(names, str), keep_default_na=False, na_values=[""])
             table = table.rename(columns=restore_text)
             table[names] = table[names].fillna("").map(restore_text)
-            outputs = self.metrics["outputs"]
-            pattern = "probability_{}" if self.classifies else "{}_predicted"
-            _require(["time", *map(pattern.format, outputs), *([] if self.classifies else outputs)], table)
+            _require(["time", *map(self.task_type.column.format, outputs), *([] if has_classes else outputs)], table)
             if len(table) != self.scores["windows"]:
                 raise ValueError(f"it has {len(table)} rows, and {self.scores['windows']} windows were scored")
         return table

@@ -20,10 +20,14 @@ class Measure:
     def axis_label(self) -> str:
         return f"{self.title} (%)" if self.is_share else self.title
 
+    @property
+    def scale(self) -> int:
+        return 100 if self.is_share else 1
+
     def value(self, scores: Scores) -> float:
         """In the unit of `axis_label`; NaN where the score is undefined."""
         score = scores.get(self.key)
-        return float("nan") if score is None else score * (100 if self.is_share else 1)
+        return float("nan") if score is None else score * self.scale
 
     def text(self, scores: Scores) -> str:
         return (percent if self.is_share else decimal)(scores.get(self.key))
@@ -44,12 +48,12 @@ MOTION_MEASURES = (
     Measure("moving_smoothed_r", "r, moving and smoothed", "offline, while each target moves"),
     Measure("moving_smoothed_nrmse", "NRMSE, moving and smoothed", "offline, while each target moves"),
 )
+MEASURES = {each.key: each for each in (*GESTURE_MEASURES, *MOTION_MEASURES)}
 
 
 def measures_of(scores: Sequence[Scores]) -> list[Measure]:
     """The measures that any of these scores, all of one task, have."""
-    known = GESTURE_MEASURES if "accuracy" in scores[0] else MOTION_MEASURES
-    return [measure for measure in known if any(measure.key in each for each in scores)]
+    return [measure for measure in MEASURES.values() if any(measure.key in each for each in scores)]
 
 
 def score_table(heading: str, rows: Iterable[tuple[str, Scores]]) -> Table:

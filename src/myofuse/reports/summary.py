@@ -7,23 +7,27 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-_GESTURE_COLUMNS = {
-    "accuracy": "accuracy %",
-    "balanced_accuracy": "balanced %",
-    "false_activations": "false at rest %",
-    "rejected": "rejected %",
+from myofuse.core.tasks import TASKS
+
+# By score: its title, the factor that it is printed with, and the digits.
+_COLUMNS = {
+    "accuracy": ("accuracy %", 100, 2),
+    "balanced_accuracy": ("balanced %", 100, 2),
+    "false_activations": ("false at rest %", 100, 2),
+    "rejected": ("rejected %", 100, 2),
+    "r": ("r", 1, 3),
+    "nrmse": ("NRMSE", 1, 3),
 }
-_MOTION_COLUMNS = {"r": "r", "nrmse": "NRMSE"}
 
 
 def print_summary(metrics: Mapping[str, Any]) -> None:
     """Print a run's metrics.json."""
-    console, scores, classifies = Console(), metrics["scores"], metrics["task"] == "classification"
+    console, scores = Console(), metrics["scores"]
     source = f"{metrics['data']} (simulated)" if metrics["simulated"] else metrics["data"]
     side = "test" if metrics["scored_on"] == "test" else "validation"
     how = ", following" if "following" in metrics else ""
     console.print(Text(f"{metrics['experiment']} on {source}: {scores['windows']} {side} windows{how}", "bold"))
-    if not classifies:
+    if "targets" in scores:
         console.print(_target_table(scores["targets"]))
 
     rows = [*transfer_stages(metrics["transfer"]).items()] if "transfer" in metrics else [("all", scores)]
@@ -33,13 +37,11 @@ def print_summary(metrics: Mapping[str, Any]) -> None:
         rows.append(("without following", metrics["following"]["fixed"]))
     if "postprocessed" in metrics:
         rows.append(("post-processed", metrics["postprocessed"]["scores"]))
-    known = _GESTURE_COLUMNS if classifies else _MOTION_COLUMNS
-    columns = {key: title for key, title in known.items() if any(key in own for _, own in rows)}
-    scale, digits = (100, 2) if classifies else (1, 3)
-    cells = [(name, [_number(own.get(key), scale, digits) for key in columns]) for name, own in rows]
-    console.print(_table(list(columns.values()), cells))
+    keys = [key for key in _COLUMNS if any(key in own for _, own in rows)]
+    cells = [(name, [_number(own.get(key), *_COLUMNS[key][1:]) for key in keys]) for name, own in rows]
+    console.print(_table([_COLUMNS[key][0] for key in keys], cells))
 
-    if classifies and len(scores["per_subject"]) > 1:
+    if "mean_accuracy" in scores and len(scores["per_subject"]) > 1:
         console.print(f"Mean over subjects {100 * scores['mean_accuracy']:.2f} %, SD {100 * scores['accuracy_sd']:.2f}")
     if transfer := metrics.get("transfer"):
         console.print(
@@ -56,7 +58,7 @@ def held_out_verdict(metrics: Mapping[str, Any]) -> str | None:
     """What a transfer found on its held-out calibration data, if it held any out."""
     if "adapted" not in (check := metrics["transfer"].get("check", {})):
         return None
-    measure, scale, digits = ("accuracy %", 100, 1) if metrics["task"] == "classification" else ("r", 1, 3)
+    measure, scale, digits = _COLUMNS[TASKS[metrics["task"]].headline]
     names = {"parent": "the checkpoint", "adapted": "adapted", "new": "a new fit"}
     scores = ", ".join(f"{name} {_number(check[key], scale, digits)}" for key, name in names.items() if key in check)
     outcome = "The checkpoint was kept unchanged." if check["kept_parent"] else "The adapted decoder was kept."
