@@ -13,6 +13,7 @@ import myofuse
 from myofuse import MyofuseError, Stream
 from myofuse.live.chunks import header_of
 from myofuse.live.fitting import fit_session
+from myofuse.live.own_parts import OwnParts
 from myofuse.live.plan import Plan, Take
 from myofuse.live.recorder import Recorder
 from myofuse.live.session_folder import SessionFolder, file_name
@@ -129,6 +130,16 @@ def test_sensors_with_clocks_of_their_own_stay_aligned_at_their_nominal_rates(tm
     assert (targets.channels, targets.unit) == (["wrist"], "deg")
 
 
+@pytest.mark.parametrize("name", ["imu", "pressure"])
+def test_any_other_sensor_is_recorded_as_a_stream_of_its_own(tmp_path, name):
+    streams = RAMP | {name: Stream(np.sin(CLOCK[::10, None] * [1, 2]), 100, ["x", "y"], "g")}
+    _, cues_s = record(session := session_of(tmp_path, streams=streams), streams)
+    first, *_ = recordings = myofuse.load_dataset("manifest", session.folder)
+    assert {(each.streams[name].rate, *each.streams[name].channels) for each in recordings} == {(100, "x", "y")}
+    assert first.streams[name].samples[0, 1] == pytest.approx(np.sin(2 * (cues_s["rest", 1] + 0.4)), abs=0.02)
+    assert first.streams["emg"].channels == ["time", "label"]
+
+
 def test_odd_names_come_back_as_they_were_typed(tmp_path):
     names = ["../../up", '=HYPERLINK("x")', "#1; a,b", "握拳", "伸展", "NA", "-5"]
     record(session := session_of(tmp_path / "chosen", replace(PLAN, person="# ../..", names=names, repetitions=1)))
@@ -158,9 +169,9 @@ def test_a_checkpoint_is_adapted_on_a_session_and_scored_on_its_last_repetition(
     )
     for each in recordings:
         session.save(Take(each.label, each.repetition), each.streams)
-    fit_session(session.folder, "classification", armband_file, tmp_path / "run", lambda *_: None)
+    fit_session(session.folder, armband_file, OwnParts(), tmp_path / "run", lambda *_: None)
     metrics = metrics_of(tmp_path / "run")
     assert metrics["scores"]["accuracy"] > 0.9
     assert [name[-2:] for name in metrics["split"]["test"]] == ["_3"] * 5
-    with pytest.raises(MyofuseError, match="decodes gestures"):
-        fit_session(session.folder, "regression", armband_file, tmp_path / "other", lambda *_: None)
+    with pytest.raises(MyofuseError, match="decodes motion, but this recording is of gestures"):
+        fit_session(session.folder, "simulated_hand", OwnParts(), tmp_path / "other", lambda *_: None)

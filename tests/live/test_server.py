@@ -15,6 +15,7 @@ from benchmarks.loopback import only_loopback
 from myofuse import MyofuseError, Stream
 from myofuse.live import LiveSession, Page
 from myofuse.live.chunks import header_of
+from myofuse.live.own_parts import OwnParts
 from myofuse.live.status import OFF_RATE, Status
 from myofuse.live.web.server import PageServer
 from myofuse.live.web.workspace import Workspace
@@ -131,7 +132,7 @@ def test_recording_needs_the_prompts_to_be_seen_and_a_source_that_keeps_time(tmp
     monkeypatch.setattr("myofuse.live.web.server.now", lambda: clock.s)
     emg = Stream(np.random.default_rng(0).normal(size=(20_000, 2)), 1000)
     server, plan = (
-        PageServer(Workspace(tmp_path, {}), print),
+        PageServer(Workspace(tmp_path, {}, OwnParts()), print),
         {"person": "a", "kind": "gestures", "names": ["b", "c"], "hold_s": 1, "countdown_s": 0},
     )
 

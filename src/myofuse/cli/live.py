@@ -40,7 +40,7 @@ def main(arguments: Sequence[str]) -> None:
         postprocessing=Postprocessing(**postprocessing(options)),
         stall_s=options.stall,
     )
-    page = None if options.no_page else Page(session, options.folder, options.port, checkpoint)
+    page = None if options.no_page else Page(session, options.folder, options.port, checkpoint, options.recipe)
     gc.freeze()  # a full collection among torch's objects would stop the decoder for a tenth of a second
     with ExitStack() as running, suppress(KeyboardInterrupt):
         if threading.current_thread() is threading.main_thread():  # so that the outputs get their last hold
@@ -69,6 +69,7 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
     parser.add_argument("--source", action="append", required=True, help=f"{SOURCES}; repeat it for several devices")
     parser.add_argument("--rate", type=float, metavar="HZ", help="of the first source, where it states none")
     parser.add_argument("--output", action="append", help="lsl[:NAME], udp:[HOST:]PORT or jsonl[:FILE]; repeatable")
+    parser.add_argument("--recipe", metavar="NAME_OR_FILE", help="the experiment that the page fits")
     parser.add_argument("--folder", type=Path, default=Path("recordings"), help="where the page saves (recordings)")
     parser.add_argument("--port", type=int, default=0, metavar="N", help="of the page; default: a free one")
     parser.add_argument("--no-browser", action="store_true", help="only print the page's address")
@@ -81,4 +82,6 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
         parser.error("--port must be from 0 to 65535")
     if options.no_page and not options.checkpoint:
         parser.error("--no-page needs a checkpoint to decode with")
+    if options.no_page and options.recipe:
+        parser.error("--recipe is for the page's fit, so it cannot go with --no-page")
     return options

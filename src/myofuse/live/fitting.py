@@ -9,50 +9,67 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from myofuse.config.recipe import Recipe
 from myofuse.core.errors import MyofuseError
-from myofuse.core.tasks import TASKS
+from myofuse.core.plugins import add_plugin
+from myofuse.core.tasks import TASKS, TaskType
+from myofuse.live.own_parts import OwnParts
 from myofuse.live.processes import Link
-
-NO_GESTURE_DECODER = "Gestures are decoded from sEMG or A-mode. With video alone, record a trace to follow instead."
+from myofuse.live.session_folder import SessionFolder
 
 # A stage, and the share of it that is done where that is known.
 Progress = Callable[[str, float | None], object]
 
 
-def fit_session(folder: Path, task: str, checkpoint: Path | None, run_dir: Path, progress: Progress) -> None:
-    """Fit the recommended decoder, or adapt a checkpoint, and write a run that is scored on the last repetitions."""
+def fit_session(folder: Path, checkpoint: Path | None, own: OwnParts, run_dir: Path, progress: Progress) -> None:
+    """Fit a new decoder, or adapt a checkpoint, and write a run that is scored on the last repetitions."""
     progress("Starting", None)
     import myofuse
     from myofuse.data.splits import split_recordings
 
+    for file in own.files:
+        add_plugin(file)
     progress("Reading the recordings", None)
-    recordings = myofuse.load_dataset("manifest", folder)
-    partition = split_recordings(recordings, by_label=TASKS[task].has_classes, validation_share=0)
-    training, quiet = [*partition.train, *partition.val], {"enable_progress_bar": False}
+    session, recordings = SessionFolder(folder), myofuse.load_dataset("manifest", folder)
+    task = session.plan.task_type
+    partition = split_recordings(recordings, by_label=task.has_classes, validation_share=0)
+    # For more devices, Lightning would start this process again, without its pipes.
+    training, trainer = [*partition.train, *partition.val], {"enable_progress_bar": False, "devices": 1}
     if checkpoint:
         from myofuse.training.adapting import descends
 
-        if (parent := myofuse.Decoder.load(checkpoint)).task != task:
-            raise MyofuseError(
-                f"That checkpoint decodes {parent.task_type.noun}, which this recording is not of. Choose another."
-            )
+        parent = myofuse.Decoder.load(checkpoint)
+        _require_task(session, parent.task_type, "That checkpoint")
         progress("Adapting", None)
-        decoder = myofuse.adapt(parent, training, trainer=quiet, callbacks=_watching(progress, descends(parent)))
+        decoder = myofuse.adapt(parent, training, trainer=trainer, callbacks=_watching(progress, descends(parent)))
     else:
-        if not (experiment := recommended_for(task, list(recordings[0].streams))):
-            raise MyofuseError(NO_GESTURE_DECODER)
-        recipe = myofuse.Recipe.named(experiment)
+        from myofuse.training.fitting import takes_steps
+
+        recipe = Recipe.named(recipe_for(session, own))
         progress("Fitting", None)
-        watchers = _watching(progress, recipe.trainer.get("max_epochs") != 0)
-        decoder = myofuse.fit(training, recipe, trainer=quiet, callbacks=watchers)
+        unfitted = myofuse.Decoder.for_data(recipe, training[0], task.outputs_of(training))
+        watchers = _watching(progress, takes_steps(unfitted, recipe.trainer))
+        decoder = myofuse.fit(training, recipe, trainer=trainer, callbacks=watchers)
     progress("Scoring on the held-out repetitions", None)
     myofuse.write_run(decoder, partition.test, run_dir)
 
 
-def recommended_for(task: str, modalities: list[str]) -> str | None:
-    if not TASKS[task].has_classes:
-        return TASKS[task].recipe
-    return "gesture" if "emg" in modalities else "amode_gesture" if "amode" in modalities else None
+def recipe_for(session: SessionFolder, own: OwnParts) -> Recipe | str:
+    """The user's, or the name of the recommended one. It raises if that does not suit the session."""
+    task = session.plan.task_type
+    if own.recipe:
+        _require_task(session, TASKS[own.recipe.model.task], f"The recipe '{own.recipe.name}'")
+        return own.recipe
+    if not task.has_classes or "emg" in session.modalities:
+        return task.recipe
+    if "amode" in session.modalities:
+        return "amode_gesture"
+    raise MyofuseError("Gestures are decoded from sEMG or A-mode. With video alone, record a trace to follow instead.")
+
+
+def _require_task(session: SessionFolder, task: TaskType, owner: str) -> None:
+    if task.noun != (recorded := session.plan.task_type.noun):
+        raise MyofuseError(f"{owner} decodes {task.noun}, but this recording is of {recorded}. Choose another.")
 
 
 def _watching(progress: Progress, takes_steps: bool) -> list[Any]:
@@ -80,7 +97,7 @@ def _main() -> None:
     link = Link.to_parent(niceness=10)
     gc.set_threshold(10_000)  # torch then loads seconds sooner
     messages = iter(link)
-    folder, task, checkpoint, run_dir = next(messages)
+    folder, checkpoint, own, run_dir = next(messages)
 
     def end_with_the_parent() -> None:
         next(messages, None)
@@ -90,7 +107,7 @@ def _main() -> None:
     logging.getLogger("myofuse").setLevel(logging.INFO)
     logging.getLogger("myofuse").addHandler(_Notes(link))
     try:
-        fit_session(folder, task, checkpoint, run_dir, lambda *state: link.send("progress", *state))
+        fit_session(folder, checkpoint, own, run_dir, lambda *state: link.send("progress", *state))
         link.send("done")
     except MyofuseError as error:
         link.send("failed", str(error))

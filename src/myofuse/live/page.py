@@ -11,6 +11,7 @@ from itertools import compress
 from pathlib import Path
 from typing import Any, Self
 
+from myofuse.config.recipe import Recipe
 from myofuse.core.errors import MyofuseError
 from myofuse.core.files import packaged_folder
 from myofuse.core.recording import Stream
@@ -23,11 +24,14 @@ from myofuse.live.clock import now
 from myofuse.live.decisions import Decision
 from myofuse.live.feed import Feed
 from myofuse.live.libraries import library
+from myofuse.live.own_parts import OwnParts, recipe_from
 from myofuse.live.processes import Link
 from myofuse.live.session import LiveSession
 from myofuse.live.sources.base import Chunks
 from myofuse.live.sources.simulator import SimulatorSource
 from myofuse.live.status import OFF_RATE, DecoderFacts, Status
+from myofuse.live.web.workspace import Workspace
+from myofuse.models.base import NETWORKS
 
 log = logging.getLogger(__name__)
 
@@ -46,6 +50,8 @@ class Page:
         folder: Where recordings, decoders and reports go. Nothing is written outside it.
         port: Default: a free one.
         checkpoint: The file of the session's decoder, which the page then offers to adapt.
+        recipe: What the page fits in place of the recommended one: a `Recipe`, an experiment's name or YAML file, or
+            a run's config.yaml. Your own blocks must come from a file that is imported, not from the running script.
 
     Example:
         >>> with myofuse.live.LiveSession("simulator") as session, myofuse.live.Page(session) as page:
@@ -54,7 +60,12 @@ class Page:
     """
 
     def __init__(
-        self, session: LiveSession, folder: Path | str = "recordings", port: int = 0, checkpoint: Path | None = None
+        self,
+        session: LiveSession,
+        folder: Path | str = "recordings",
+        port: int = 0,
+        checkpoint: Path | None = None,
+        recipe: Recipe | Path | str | None = None,
     ) -> None:
         library("aiohttp")
         self._session, self._port, self._checkpoint = session, port, checkpoint and Path(checkpoint).absolute()
@@ -62,6 +73,9 @@ class Page:
         nearest = next(each for each in (self.folder, *self.folder.parents) if os.access(each, os.F_OK))
         if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
             raise MyofuseError(f"{nearest}: is not a folder that you can write to. Choose another --folder.")
+        self._own = OwnParts.of(
+            None if recipe is None else _checked(recipe_from(recipe)), session.decoder and session.decoder.spec
+        )
         self.address = ""
         self._decoder_name = _name_of(self._checkpoint) if self._checkpoint else "given at the start"
         self._facts: tuple[Decoder | None, DecoderFacts | None] = (None, None)
@@ -74,7 +88,7 @@ class Page:
     def start(self) -> Self:
         self._link, self._process = Link.to_child("myofuse.live.web")
         token = secrets.token_urlsafe(24)
-        self._link.send(self._port, token, self.folder, self._given_checkpoints())
+        self._link.send(self._port, token, Workspace(self.folder, self._given_checkpoints(), self._own))
         kind, content = next(iter(self._link), ("failed", "The page's server could not be started."))
         if kind == "failed":
             self._link.close()
@@ -180,6 +194,8 @@ class Page:
                 requests[request](*arguments)  # type: ignore[operator]
             except MyofuseError as error:
                 log.warning("%s", error)
+            except Exception as error:  # a user's own block may fail in any way, and the page must go on
+                log.warning("The page's request '%s' failed: %r", request, error)
 
     def _use(self, name: str, path: Path) -> None:
         decoder, earlier = Decoder.load(path), self._decoder_name
@@ -212,6 +228,12 @@ class _Notices(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         self.waiting.append(("warning", record.getMessage()))
+
+
+def _checked(recipe: Recipe) -> Recipe:
+    """A block that was not imported should show now, and not once someone has been recorded."""
+    NETWORKS.complete(recipe.model.network)
+    return recipe
 
 
 def _state_of(feed: Feed) -> str:

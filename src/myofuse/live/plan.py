@@ -10,6 +10,7 @@ from pydantic import Field
 from myofuse.core.checks import Settings
 from myofuse.core.errors import MyofuseError
 from myofuse.core.recording import REJECTED
+from myofuse.core.tasks import TASKS, TaskType
 from myofuse.datasets.manifest.vocabulary import identity
 from myofuse.io.text.cells import label_text
 from myofuse.live.decisions import HOLD
@@ -60,8 +61,8 @@ class Plan(Settings):
             raise MyofuseError("The trace has no usable range. Set its two ends apart.")
 
     @property
-    def task(self) -> str:
-        return "classification" if self.kind == "gestures" else "regression"
+    def task_type(self) -> TaskType:
+        return TASKS["classification" if self.kind == "gestures" else "regression"]
 
     @property
     def labels(self) -> list[str]:

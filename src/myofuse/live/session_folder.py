@@ -15,7 +15,7 @@ import pandas as pd
 from myofuse.core.errors import MyofuseError
 from myofuse.core.files import atomic_path, locked, write_csv, write_json
 from myofuse.core.recording import Stream
-from myofuse.datasets.manifest.vocabulary import MANIFEST_NAME, column_named, identity
+from myofuse.datasets.manifest.vocabulary import MANIFEST_NAME, STREAMS, column_named, identity
 from myofuse.io.base import read_sidecar
 from myofuse.io.text.records import read_records
 from myofuse.live.plan import Plan, Take
@@ -83,6 +83,7 @@ class SessionFolder:
                 arrays |= _arrays(modality, stream)
                 row[modality] = name
                 facts = {"layout": stream.layout, "depth_rate": stream.depth_rate_hz}
+                facts["rate"] = None if modality in STREAMS else stream.rate  # which marks the column as a stream
                 row |= {f"{modality}_{key}": str(value) for key, value in facts.items() if value}
             with atomic_path(self.folder / name) as partial:
                 np.savez(partial, **arrays)

@@ -6,15 +6,17 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Annotated, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Self
 
 import numpy as np
 from pydantic import Field
 
 from myofuse.core.checks import Positive, Settings
-from myofuse.core.errors import MyofuseError
+from myofuse.core.errors import MyofuseError, name_choices
 from myofuse.core.recording import Stream
 from myofuse.datasets.manifest.channels import choose_channels, gather
+from myofuse.datasets.manifest.sensors import SENSORS, is_sensor_name
+from myofuse.datasets.manifest.vocabulary import INPUTS
 from myofuse.io.base import same_rate
 from myofuse.io.sorting import Place
 from myofuse.live.clock import SampleClock
@@ -25,7 +27,7 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 Chunks = dict[str, Stream]
-Modality = Literal["emg", "amode", "bmode", "ultrasound", "targets"]
+USUAL_MODALITIES = (*INPUTS, "targets")
 READ_WAIT_S = 0.05
 
 
@@ -42,7 +44,8 @@ class SourceSettings(Settings):
         unit, layout: As for a `Stream`.
         channels: Those to keep, by name or position, as in a manifest: "2-9".
         envelope: The sensors already rectify and smooth.
-        modality: What the samples are, if not sEMG. "targets" is for a glove or a goniometer.
+        modality: What the samples are, if not sEMG. "targets" is for a glove or a goniometer. Any other sensor goes by
+            the name of its stream, such as "imu".
         shape: Of one flat sample: transducers x depth for A-mode, height x width for B-mode.
 
     Example:
@@ -56,8 +59,13 @@ class SourceSettings(Settings):
     layout: str | None = None
     channels: str | None = None
     envelope: bool = False
-    modality: Modality | None = None
+    modality: str | None = None
     shape: Annotated[str, Field(pattern=r"^[1-9]\d{0,5}x[1-9]\d{0,5}$"), "two sizes, such as 4x400"] | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if (name := self.modality) and not (name in USUAL_MODALITIES or is_sensor_name(name, ())):
+            raise MyofuseError(f"There is no modality '{name}'. {name_choices(name, [*USUAL_MODALITIES, *SENSORS])}")
 
 
 class Source(ABC):

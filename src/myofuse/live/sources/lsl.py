@@ -2,14 +2,14 @@
 
 import logging
 from contextlib import suppress
-from typing import Any, get_args
+from typing import Any
 
 import numpy as np
 
 from myofuse.core.errors import MyofuseError
 from myofuse.io.base import distinct, is_voltage, volts_per
 from myofuse.live.libraries import lsl, lsl_offset_s
-from myofuse.live.sources.base import READ_WAIT_S, Chunks, Modality, Source, SourceSettings
+from myofuse.live.sources.base import READ_WAIT_S, USUAL_MODALITIES, Chunks, Source, SourceSettings
 
 log = logging.getLogger(__name__)
 
@@ -86,7 +86,7 @@ class LslSource(Source):
         count, kind = info.channel_count(), info.type().casefold().replace("-", "")
         self._rate = info.nominal_srate() or None
         self.required_rate(self._rate)
-        self._modality = self.settings.modality or (kind if kind in get_args(Modality) else "emg")
+        self._modality = self.settings.modality or (kind if kind in USUAL_MODALITIES else "emg")
         names, types, units = (_of_channels(info, field, count) for field in ("label", "type", "unit"))
         names, self._kept = distinct(names), None
         electrodes = [place for place, each in enumerate(types) if each.casefold() in _ELECTRODE_TYPES]
@@ -95,7 +95,7 @@ class LslSource(Source):
             left = ", ".join(f"{names[place]} ({types[place]})" for place in range(count) if place not in electrodes)
             log.info("%s: these channels are not muscle, and are left out: %s.", self.name, left)
             self._kept, names, units = electrodes, *([each[place] for place in electrodes] for each in (names, units))
-        elif not (electrodes or self.settings.modality or kind in (*_ELECTRODE_TYPES, *get_args(Modality))):
+        elif not (electrodes or self.settings.modality or kind in (*_ELECTRODE_TYPES, *USUAL_MODALITIES)):
             log.warning("%s: its type is '%s', and it is taken for sEMG. If it is not, add modality=.", self.name, kind)
         units = [_UNITS.get(each.casefold(), each) for each in units]
         self._names, self._unit, self._scales = names, units[0] if len(set(units)) == 1 else "", None

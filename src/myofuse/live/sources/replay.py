@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import cycle
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from myofuse.core.errors import MyofuseError
 from myofuse.core.recording import GAP_PERIODS, Recording
@@ -13,6 +14,9 @@ from myofuse.datasets.manifest.vocabulary import INPUTS
 from myofuse.io.base import ReadOptions
 from myofuse.live.sources.base import Chunks, SourceSettings
 from myofuse.live.sources.paced import PacedSource, Speed
+
+if TYPE_CHECKING:
+    from myofuse.inference.decoder import Decoder
 
 _BLOCK_S = 0.01
 
@@ -26,13 +30,16 @@ class ReplaySource(PacedSource):
         self, address: str, settings: SourceSettings | None = None, *, speed: Speed = 1.0, loop: bool = True
     ) -> None:
         super().__init__(address, settings, speed=speed)
-        self._loops = loop
+        self._loops, self._modalities = loop, set(INPUTS)
+
+    def expect(self, decoder: "Decoder") -> None:
+        self._modalities |= decoder.frontends.keys()
 
     def blocks(self) -> Iterator[tuple[float, Chunks]]:
         recordings = list(read_inputs(Path(self.address).expanduser(), ReadOptions(self.settings.rate)))
         self.simulated, elapsed_s = any(each.simulated for each in recordings), 0.0
         for recording in cycle(recordings) if self._loops else recordings:
-            if not (streams := {name: each for name, each in recording.streams.items() if name in INPUTS}):
+            if not (streams := {name: each for name, each in recording.streams.items() if name in self._modalities}):
                 raise MyofuseError(
                     f"{self.address}: holds {', '.join(recording.streams)}, but nothing to decode. Name its channels "
                     "in a manifest, and replay the folder."

@@ -11,18 +11,17 @@ from aiohttp import web
 from myofuse.live.processes import Link
 from myofuse.live.web.routes import application
 from myofuse.live.web.server import PageServer
-from myofuse.live.web.workspace import Workspace
 
 
 async def serve(link: Link) -> None:
     messages = iter(link)
-    port, token, folder, checkpoints = next(messages)
+    port, token, workspace = next(messages)
     try:
         listener = socket.create_server(("127.0.0.1", port))
     except OSError as error:
         link.send("failed", f"Port {port} cannot be used ({os.strerror(error.errno or 0)}). Choose another --port.")
         return
-    port, server = listener.getsockname()[1], PageServer(Workspace(folder, checkpoints), link.send)
+    port, server = listener.getsockname()[1], PageServer(workspace, link.send)
     runner = web.AppRunner(application(server, port, token), access_log=None, shutdown_timeout=0.5)
     await runner.setup()
     await web.SockSite(runner, listener).start()

@@ -7,6 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from myofuse.live.own_parts import OwnParts
 from myofuse.live.processes import Link
 from myofuse.live.session_folder import SessionFolder, new_folder
 
@@ -16,12 +17,12 @@ _MOST_CONFUSIONS, _LEAST_CONFUSION = 5, 0.01
 class FitJob:
     """`view` is replaced as the fit goes on. Its state is running, done or failed."""
 
-    def __init__(self, session: SessionFolder, checkpoint: Path | None, parent: Path) -> None:
+    def __init__(self, session: SessionFolder, checkpoint: Path | None, own: OwnParts, parent: Path) -> None:
         self._run_dir = new_folder(parent, f"{session.plan.person} {'adapted' if checkpoint else 'decoder'}")
         self.view: dict[str, Any] = {"name": self._run_dir.name, "state": "running", "stage": "Starting", "notes": []}
         # One core is left to the decoder.
         self._link, self._process = Link.to_child("myofuse.live.fitting", max(1, min(4, (os.cpu_count() or 1) - 1)))
-        self._link.send(session.folder, session.plan.task, checkpoint, self._run_dir)
+        self._link.send(session.folder, checkpoint, own, self._run_dir)
         self._thread = threading.Thread(target=self._watch, daemon=True)
         self._thread.start()
 
@@ -39,7 +40,7 @@ class FitJob:
             if kind == "progress":
                 self.view = self.view | {"stage": content[0], "share": content[1]}
             elif kind == "note":
-                self.view = self.view | {"notes": [*self.view["notes"], content[0]]}
+                self.view = self.view | {"notes": list(dict.fromkeys([*self.view["notes"], content[0]]))}
             else:
                 outcome = {"state": kind} | ({"problem": content[0]} if content else _scores(self._run_dir))
         self._link.close()

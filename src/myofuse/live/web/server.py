@@ -20,7 +20,7 @@ from myofuse.datasets.simulator.wearer import Intent
 from myofuse.evaluation.fitts import Trial, score_trials
 from myofuse.live.clock import now
 from myofuse.live.decisions import Decision
-from myofuse.live.fitting import NO_GESTURE_DECODER, recommended_for
+from myofuse.live.fitting import recipe_for
 from myofuse.live.plan import Name, Plan, Take
 from myofuse.live.recorder import Recorder
 from myofuse.live.session_folder import SessionFolder, new_folder
@@ -128,7 +128,7 @@ class PageServer:
 
     @_request
     def frame(self, *, view: str) -> dict[str, object]:
-        now_s = now()
+        now_s, own = now(), self.workspace.own
         self._seen_s = now_s if view == self._prompting_view else self._seen_s
         if now_s - self._listed_s > _LISTING_S:
             checkpoints = self.workspace.checkpoints(self._status.streams)
@@ -140,7 +140,8 @@ class PageServer:
             "notices": [each[1:] for each in self._notices if now_s - each[0] < _NOTICE_S],
             "decision": self._decision and self._decision.as_dict(),
             "latency_ms": views.of_latencies(self._latencies_ms),
-            "session": self._session and views.of_session(self._session, self._recorder, now_s),
+            "session": self._session and views.of_session(self._session, self._recorder, own, now_s),
+            "recipe": own.recipe and own.recipe.name,
             "fit": self._fit and self._fit.view,
             "test": self._test and views.of_test(self._test),
             "result": self._result and views.of_result(*self._result),
@@ -155,8 +156,10 @@ class PageServer:
         self._require_idle()
         self._session = SessionFolder.create(self.workspace.folder, plan, self._live_streams(), self._status.simulated)
         self._recorder = None
-        if not recommended_for(plan.task, self._session.modalities):
-            self._notices.append((now(), "warning", NO_GESTURE_DECODER))
+        try:
+            recipe_for(self._session, self.workspace.own)
+        except MyofuseError as error:  # the recording may still serve to adapt a checkpoint
+            self._notices.append((now(), "warning", str(error)))
         self.resume()
 
     @_request
@@ -187,7 +190,8 @@ class PageServer:
             raise MyofuseError("A fit is running. Wait for it, or cancel it.")
         if not (opened := SessionFolder(chosen(session, self.workspace.sessions()))).done:
             raise MyofuseError(f"{session} has no repetitions yet. Record some first.")
-        self._fit = FitJob(opened, self._checkpoint(checkpoint) if checkpoint else None, self.workspace.folder)
+        parent = self._checkpoint(checkpoint) if checkpoint else None
+        self._fit = FitJob(opened, parent, self.workspace.own, self.workspace.folder)
 
     @_request
     def cancel(self) -> None:

@@ -3,11 +3,14 @@
 import shlex
 from collections.abc import Collection, Mapping
 from concurrent.futures import Future
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from myofuse.live.fitting import recommended_for
+from myofuse.core.errors import MyofuseError
+from myofuse.live.fitting import recipe_for
+from myofuse.live.own_parts import OwnParts
 from myofuse.live.recorder import Recorder
 from myofuse.live.session_folder import SessionFolder
 from myofuse.live.status import DecoderFacts, Status
@@ -47,19 +50,13 @@ def of_latencies(latencies_ms: Collection[float]) -> list[float] | None:
     return [ordered[int(share * len(ordered))] for share in (0.5, 0.99)] if ordered else None
 
 
-def of_session(session: SessionFolder, recorder: Recorder | None, now_s: float) -> View:
+def of_session(session: SessionFolder, recorder: Recorder | None, own: OwnParts, now_s: float) -> View:
     plan = session.plan
-    experiment = recommended_for(plan.task, session.modalities)
-    root = shlex.quote(
-        f"data.root='{session.folder}'"
-        if set(str(session.folder)) & set(" ,=()[]{}")
-        else f"data.root={session.folder}"
-    )
     view = {
         "name": session.folder.name,
         "plan": {**plan.as_config(), "labels": plan.labels},
         "done": [[(label, each + 1) in session.done for each in range(plan.repetitions)] for label in plan.labels],
-        "command": experiment and f"myofuse train experiment={experiment} data=manifest {root}",
+        "command": None if own.recipe else _command(session),
         "problem": recorder.problem if recorder else "",
     }
     if recorder and recorder.phase != "stopped":
@@ -89,6 +86,15 @@ def of_result(scores: Mapping[str, Any], saving: Future[str]) -> View:
     if not saving.done():
         return dict(scores)
     return {**scores, "problem": str(error)} if (error := saving.exception()) else {**scores, "report": saving.result()}
+
+
+def _command(session: SessionFolder) -> str | None:
+    """That fits the recommended decoder, if there is one."""
+    folder = str(session.folder)
+    root = shlex.quote(f"data.root='{folder}'" if set(folder) & set(" ,=()[]{}") else f"data.root={folder}")
+    with suppress(MyofuseError):
+        return f"myofuse train experiment={recipe_for(session, OwnParts())} data=manifest {root}"
+    return None
 
 
 def _usual_controls(decoder: DecoderFacts) -> dict[str, str]:

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 from myofuse.core.errors import MyofuseError
 from myofuse.core.recording import RATE_TOLERANCE, Stream
+from myofuse.live.own_parts import OwnParts
 from myofuse.live.session_folder import PLAN_NAME
 
 Listed = TypeVar("Listed")
@@ -15,8 +16,8 @@ Listed = TypeVar("Listed")
 class Workspace:
     """`given` are the checkpoints from outside the folder, each with the inputs that it needs if they are known."""
 
-    def __init__(self, folder: Path, given: Mapping[str, tuple[Path, Mapping[str, Any] | None]]) -> None:
-        self.folder, self._given = folder, given
+    def __init__(self, folder: Path, given: Mapping[str, tuple[Path, Mapping[str, Any] | None]], own: OwnParts) -> None:
+        self.folder, self._given, self.own = folder, given, own
 
     def sessions(self) -> dict[str, Path]:
         return self._found(f"*/{PLAN_NAME}")

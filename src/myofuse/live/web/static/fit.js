@@ -7,9 +7,9 @@ export function fitView(send) {
   onSubmit(form, (choice) => send("fit", choice));
   byId("cancel-fit").onclick = () => send("cancel");
 
-  return ({ session, sessions, checkpoints, fit }) => {
+  return ({ session, sessions, checkpoints, recipe, fit }) => {
     offer(form.elements.session, sessions.map((name) => [name, name]), session?.name);
-    offer(form.elements.checkpoint, [["", "Nothing: train a new decoder"], ...checkpoints.map((name) => [name, `Adapt ${name}`])]);
+    offer(form.elements.checkpoint, [["", `Nothing: train ${recipe ?? "a new decoder"}`], ...checkpoints.map((name) => [name, `Adapt ${name}`])]);
     byId("start-fit").disabled = fit?.state === "running" || !sessions.length;
     byId("cancel-fit").hidden = fit?.state !== "running";
     render(byId("fit-result"), [fit, sessions.length], () => {
