@@ -58,7 +58,8 @@ def _remembered(name: str, overrides: tuple[str, ...], any_data: bool, own_files
 def as_plain(config: Any) -> Config:
     """Resolved dicts and lists, without Hydra's own section."""
     with as_own_application():
-        HydraConfig.instance().set_config(config)
+        if "hydra" in config:  # a sweep's job has it set already
+            HydraConfig.instance().set_config(config)
         own = OmegaConf.masked_copy(config, [key for key in config if key != "hydra"])
         settings: Any = OmegaConf.to_container(own, resolve=True, throw_on_missing=True)
     return settings

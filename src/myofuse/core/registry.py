@@ -70,6 +70,10 @@ class Registry(Generic[Block]):
             import_packaged(self._package, name)
         return factory if is_packaged(factory := self._factories.get(name)) else None
 
+    def own(self) -> dict[str, Callable[..., Block]]:
+        """The user's, as far as they have been imported."""
+        return {name: each for name, each in self._factories.items() if not is_packaged(each)}
+
     def names(self) -> list[str]:
         for module in _registrations(self._package):
             import_module(module)
