@@ -14,9 +14,9 @@ from torch import Tensor
 
 from myofuse.cli.config import compose
 from myofuse.core.recording import Recording
+from myofuse.core.tasks import TASKS
 from myofuse.data.loading import load_recordings
 from myofuse.data.splits import group_by
-from myofuse.data.targets import output_names
 from myofuse.evaluation.metrics import is_rest, reliability
 from myofuse.inference.decoder import Decoder
 from myofuse.inference.framing import conform_streams, frames_of
@@ -53,7 +53,7 @@ def features_of(decoder: Decoder, recording: Recording) -> Tensor:
 @torch.no_grad()
 def validate(model: dict[str, Any], recordings: Sequence[Recording], seed: int) -> Iterator[dict[str, float]]:
     """One person's scores. The first and the last cycle each stand apart, being the farthest from the rest in time."""
-    decoder = Decoder.for_data(model, recordings[0], output_names("classification", recordings))
+    decoder = Decoder.for_data(model, recordings[0], TASKS["classification"].outputs_of(recordings))
     frontend, rest = decoder.frontends["emg"], [is_rest(name) for name in decoder.outputs].index(True)
 
     def example(recording: Recording) -> Example:

@@ -19,9 +19,9 @@ SMALL = {"recordings": 12, "video": 4}  # repetitions of eight gestures; seconds
 
 def train_on(repetitions: int, folder: Path) -> dict[str, float]:
     from myofuse.cli.config import compose
-    from myofuse.data.datamodule import FrameDataModule
     from myofuse.runs.from_settings import run_from_settings
     from myofuse.training import gradient_descent
+    from myofuse.training.datamodule import FrameDataModule
 
     seconds = {"loading": 0.0, "training": 0.0}
 

@@ -7,11 +7,11 @@ import torch
 
 from myofuse.cli.config import compose
 from myofuse.core.recording import Recording, Stream
+from myofuse.core.tasks import TASKS
 from myofuse.data.cache import FeatureCache
-from myofuse.data.closed_form import fit_closed_form
 from myofuse.data.frame_table import FrameTable
-from myofuse.data.targets import output_names
 from myofuse.inference.decoder import Decoder
+from myofuse.training.preparation import fit_closed_form, keep_baselines
 
 GESTURES = ["rest", "fist", "point"]
 _COARSE = "model.inputs.bmode.stages.grid.cells=[4,4]"
@@ -64,13 +64,14 @@ def table_for(experiment, *overrides, modalities=None, recordings=None):
         name: each for name, each in model["inputs"].items() if name in (modalities or recordings[0].streams)
     }
     torch.manual_seed(0)
-    decoder = Decoder.for_data(model, recordings[0], output_names(model["task"], recordings))
+    decoder = Decoder.for_data(model, recordings[0], TASKS[model["task"]].outputs_of(recordings))
     table = FrameTable(decoder, recordings, FeatureCache())
     fit_closed_form(table)
     with torch.no_grad():
         for parameter in decoder.parameters():  # a layer that starts at zero would hide all that is before it
             parameter += 0.02 * torch.randn_like(parameter)
-    decoder.eval()
+    decoder.eval().count_as_fitted()
+    keep_baselines(table)
     return table
 
 

@@ -57,7 +57,7 @@ def test_the_api_page_lists_what_the_package_offers():
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
-@pytest.mark.parametrize("name", sorted(set(ENTRY_POINTS) - {"NETWORKS", "READERS"}))
+@pytest.mark.parametrize("name", sorted(name for name in ENTRY_POINTS if not name.isupper()))
 def test_an_entry_point_explains_its_arguments_and_its_example_runs(name, tmp_path, monkeypatch):
     entry = getattr(ENTRY_POINTS[name], name)
     text = inspect.getdoc(entry)

@@ -10,14 +10,18 @@ from .core.plugins import add_config_dir as add_config_dir
 from .core.plugins import add_plugin as add_plugin
 from .core.recording import Recording as Recording
 from .core.recording import Stream as Stream
+from .data.batches import ScaledBatch as ScaledBatch
 from .data.cache import FeatureCache as FeatureCache
-from .data.datamodule import RecordingDataModule as RecordingDataModule
 from .data.loading import load_dataset as load_dataset
 from .evaluation.scoring import evaluate as evaluate
 from .exporting.onnx import export as export
+from .inference.adapters import ADAPTERS as ADAPTERS
+from .inference.adapters import Adapter as Adapter
 from .inference.adapters import Belief as Belief
 from .inference.decoder import Decoder as Decoder
 from .inference.readout import Rows as Rows
+from .inference.rules import DECISION_RULES as DECISION_RULES
+from .inference.rules import DecisionRule as DecisionRule
 from .inference.streaming import LiveDecoder as LiveDecoder
 from .io import READERS as READERS
 from .io import read as read
@@ -27,10 +31,16 @@ from .models.base import Parts as Parts
 from .models.base import Problem as Problem
 from .runs.recorded_run import write_run as write_run
 from .training.adapting import adapt as adapt
+from .training.checking import check as check
+from .training.datamodule import RecordingDataModule as RecordingDataModule
 from .training.estimator import GestureClassifier as GestureClassifier
 from .training.fitting import fit as fit
 from .training.freezing import Freeze as Freeze
 from .training.modules import ClassificationModule as ClassificationModule
 from .training.modules import RegressionModule as RegressionModule
+from .training.objectives import OBJECTIVES as OBJECTIVES
+from .training.objectives import Objective as Objective
+from .training.optimizers import OPTIMIZERS as OPTIMIZERS
+from .training.optimizers import SCHEDULES as SCHEDULES
 
 __version__: str

@@ -122,13 +122,13 @@ def test_the_perceptron_answers_to_its_old_name_and_freezes_as_it_did(released):
 
 
 def test_a_program_that_edits_a_config_and_steps_through_a_fit(released):
+    from myofuse.data.targets import output_names
     from myofuse.training.fit import FitSettings, descend, fit_input_scaling, is_classical
     from myofuse.training.loading import choose_modalities, load_recordings
     from myofuse.training.run import train
 
     from myofuse.data.cache import FeatureCache
     from myofuse.data.frame_table import FrameTable
-    from myofuse.data.targets import output_names
 
     settings = compose("train", [*RUNS["cnn_fgr"], "+note=pilot"])
     settings["model"]["inputs"]["emg"]["stages"][0]["order"] = 2

@@ -19,6 +19,8 @@ from tests._compat.write_9ba632a import STUDY, TRAININGS, TRANSFER
 from tests.commands import finish
 from tests.factories import metrics_of
 
+STARRED = ("optimiser", "arguments", "keywords", "args", "kwargs")
+
 
 @pytest.fixture
 def released(tmp_path, monkeypatch):
@@ -44,7 +46,7 @@ def test_every_public_call_takes_the_arguments_that_it_took(released):
     assert len(signatures) > 100
     for name, then in signatures.items():
         now = inspect.signature(resolve_name(name)).parameters
-        named = [each for each in then if each not in ("optimiser", "arguments", "keywords")]  # these were * and **
+        named = [each for each in then if each not in STARRED]
         assert [each for each in now if each in named] == named, name
         for added in now.keys() - set(then):
             assert now[added].default is not inspect.Parameter.empty or "VAR" in now[added].kind.name, name
@@ -61,8 +63,10 @@ def test_a_checkpoint_gives_the_predictions_that_it_gave(name, released):
     columns = [each for each in then if each.startswith("probability_") or each.endswith("_predicted")]
     np.testing.assert_allclose(now[columns], then[columns], rtol=1e-3, atol=1e-3)
     stored = torch.load(released / name / "model.ckpt", weights_only=True)["provenance"]
-    assert {key: decoder.provenance[key] for key in stored if key != "fit"} | {"fit": stored["fit"]} == stored
-    assert decoder.fit_settings == myofuse.FitSettings.of(stored["fit"])
+    record = decoder.record
+    assert record.fit == decoder.fit_settings == myofuse.FitSettings.of(stored.pop("fit"))
+    kept = {"target_ranges": record.target_ranges, "training_hashes": record.training_hashes}
+    assert decoder.provenance | kept | {"descends": record.took_steps} == stored
 
 
 @pytest.mark.parametrize("name", sorted(set(TRAININGS) - {"mlp"}))

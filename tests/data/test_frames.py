@@ -13,11 +13,11 @@ from myofuse.config.run import Postprocessing
 from myofuse.core.tasks import target_limits, targets_at
 from myofuse.data.augmentation import gain, shift
 from myofuse.data.cache import FeatureCache
-from myofuse.data.datamodule import FrameDataModule
 from myofuse.data.frame_table import FrameTable
-from myofuse.data.spool import spool_recordings
+from myofuse.data.scratch_files import mapped_recordings
 from myofuse.evaluation.scoring import predictions_of
 from myofuse.inference.decoder import Decoder
+from myofuse.training.datamodule import FrameDataModule
 from tests.factories import decoder_for, gesture_recording, gesture_set, motion_recording, table_for
 
 
@@ -62,18 +62,18 @@ def test_flat_channels_and_blank_video_give_no_nan():
         assert decoder_for(experiment, recordings=[recording]).predict(recording).notna().all().all()
 
 
-def test_spooled_recordings_are_equal_and_mapped(tmp_path):
+def test_scratched_recordings_are_equal_and_mapped(tmp_path):
     originals = [motion_recording(1), motion_recording(2)]
-    for original, spooled in zip(originals, spool_recordings(iter(originals), tmp_path), strict=True):
-        for name, stream in spooled.streams.items():
+    for original, scratched in zip(originals, mapped_recordings(iter(originals), tmp_path), strict=True):
+        for name, stream in scratched.streams.items():
             np.testing.assert_array_equal(stream.samples, original.streams[name].samples, strict=True)
             assert not stream.samples.flags.owndata
     assert not list(tmp_path.iterdir())
 
 
-def test_spooling_keeps_the_layout_and_the_reaction_time(tmp_path):
-    (spooled,) = spool_recordings([Recording({"emg": Stream(np.eye(4), 1, layout="ring")}, reaction_s=2)], tmp_path)
-    assert (spooled.streams["emg"].layout, spooled.reaction_s) == ("ring", 2)
+def test_scratching_keeps_the_layout_and_the_reaction_time(tmp_path):
+    (scratched,) = mapped_recordings([Recording({"emg": Stream(np.eye(4), 1, layout="ring")}, reaction_s=2)], tmp_path)
+    assert (scratched.streams["emg"].layout, scratched.reaction_s) == ("ring", 2)
 
 
 def test_windows_within_the_reaction_time_are_context_only(tmp_path):
@@ -81,7 +81,7 @@ def test_windows_within_the_reaction_time_are_context_only(tmp_path):
     cued = [replace(each, reaction_s=0.5) for each in plain.recordings]
     scraps = [cued[0].between(0, 0.21), cued[0].between(0, 0.6)]  # less than a window, and than the reaction time
     table = FrameTable(plain.decoder, [scraps[0], *cued, scraps[1]], FeatureCache(tmp_path))
-    fitted = np.concatenate([np.arange(*stretch) for stretch in table.stretches])
+    fitted = np.concatenate([np.arange(*segment) for segment in table.segments])
     assert fitted.tolist() == np.flatnonzero(table.valid).tolist() == np.flatnonzero(plain.times >= 0.7).tolist()
     everything, scored = (predictions_of(each, Postprocessing(smooth_s=1)) for each in (plain, table))
     assert scored.equals(everything[everything.time >= 0.7])
@@ -90,11 +90,11 @@ def test_windows_within_the_reaction_time_are_context_only(tmp_path):
             FrameTable(plain.decoder, [scrap], FeatureCache(tmp_path))
 
 
-def test_a_later_stretch_has_less_of_the_reaction_time():
+def test_a_later_segment_has_less_of_the_reaction_time():
     recording = Recording({"emg": Stream(np.zeros(300), 100, start_s=5)}, reaction_s=1)
     assert [recording.between(start_s, 9).reaction_s for start_s in (0, 5, 5.25, 6, 7)] == [1, 1, 0.75, 0, 0]
     for wrong in (-0.1, np.nan):
-        with pytest.raises(MyofuseError, match="recording: reaction_s is"):
+        with pytest.raises(MyofuseError, match="recording: reaction_s"):
             replace(recording, reaction_s=wrong)
 
 

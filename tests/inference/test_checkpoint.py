@@ -31,7 +31,7 @@ def saved(tmp_path_factory):
 
 def test_it_is_plain_data_with_a_version(saved):
     stored = torch.load(saved, weights_only=True)
-    assert stored["format_version"] == 3
+    assert stored["format_version"] == 4
     assert all(isinstance(each, torch.Tensor) for each in stored["state_dict"].values())
 
 

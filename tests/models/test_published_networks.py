@@ -3,11 +3,11 @@ import torch
 from torch.nn import functional
 
 from benchmarks.plain_cascade import plain_forward, stacked
-from myofuse.data.closed_form import fit_closed_form
 from myofuse.models.base import Problem
 from myofuse.models.cascade import Adapter, Cascade
 from myofuse.models.cnn_fgr import CnnFgr
 from myofuse.models.kernels.convolution import pooled_convolution
+from myofuse.training.preparation import fit_closed_form
 from tests.factories import decoder_for, table_for
 
 

@@ -14,7 +14,7 @@ import torch
 
 from myofuse import FeatureCache, MyofuseError
 from myofuse.cli import main
-from myofuse.core import locks
+from myofuse.core import files
 from myofuse.core.errors import Interrupted
 from myofuse.core.files import locked
 from myofuse.runs.recorded_run import RecordedRun
@@ -138,7 +138,7 @@ def test_without_flock_a_dead_jobs_locks_pass_on_and_a_living_ones_hold(tmp_path
         raise OSError(cause, os.strerror(cause))
 
     monkeypatch.setattr(fcntl, "flock", flock)
-    monkeypatch.setattr(locks, "LEASE_S", 0.5)
+    monkeypatch.setattr(files, "LEASE_S", 0.5)
     cache, lease = FeatureCache(tmp_path), tmp_path / "run" / ".lock.lease"
     with monkeypatch.context() as elsewhere:
         elsewhere.setattr(socket, "gethostname", lambda: "another-node")

@@ -10,7 +10,7 @@ import torch
 import myofuse
 from myofuse.cli import main
 from myofuse.data.frame_table import FrameTable
-from myofuse.data.spool import SharedSpool
+from myofuse.data.scratch_files import SharedScratchFile
 from myofuse.models import tangent_space
 from myofuse.models.base import NETWORKS
 from myofuse.runs import doctor
@@ -217,9 +217,9 @@ def test_the_fake_refuses_what_a_gpu_would():
 def test_a_process_whose_arrays_differ_from_the_shared_copy_keeps_its_own(tmp_path):
     contents = [[1.0, 2.0, 3.0], [1.0, 2.0], [1.0, 5.0, 3.0], [1.0, 2.0, 3.0, 4.0]]
     for values in contents:
-        spool = SharedSpool(tmp_path / "a.shared", tmp_path / "lock")
-        assert [spool.append(np.array([each])) for each in values] == [8 * at for at in range(len(values))]
-        assert spool.mapped().view(float).tolist() == values
+        scratch = SharedScratchFile(tmp_path / "a.shared", tmp_path / "lock")
+        assert [scratch.append(np.array([each])) for each in values] == [8 * at for at in range(len(values))]
+        assert scratch.mapped().view(float).tolist() == values
     assert np.fromfile(tmp_path / "a.shared").tolist() == contents[0]
 
 

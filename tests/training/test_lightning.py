@@ -14,8 +14,8 @@ from torch.utils.data import DataLoader, TensorDataset
 import myofuse
 from myofuse import ClassificationModule, Decoder, MyofuseError, Recipe, RecordingDataModule, RegressionModule
 from myofuse.data.cache import FeatureCache
-from myofuse.data.datamodule import FrameDataModule
 from myofuse.data.frame_table import FrameTable
+from myofuse.training.datamodule import FrameDataModule
 from tests.factories import GESTURES, differing, gesture_set, motion_recording
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")

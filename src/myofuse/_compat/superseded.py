@@ -1,6 +1,6 @@
-"""Released names that nothing here uses any more, in terms of what replaced them. `moved.py` leads to them."""
+"""Released names that nothing here uses any more, in terms of what replaced them. `names.py` leads to them."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, ClassVar
@@ -11,10 +11,11 @@ from lightning.pytorch.loggers.logger import DummyLogger
 from pydantic import Field
 
 from myofuse.config.plain import Config
-from myofuse.config.recipe import InputSettings, ModelSettings, Recipe
+from myofuse.config.recipe import FitSettings, InputSettings, ModelSettings, Recipe
 from myofuse.config.run import DataSettings
 from myofuse.core.checks import Positive, checked
 from myofuse.core.recording import Recording
+from myofuse.core.tasks import TASKS, Task
 from myofuse.data.frame_table import FrameTable
 from myofuse.data.moved_probe import with_moved_probes
 from myofuse.inference.decoder import Decoder
@@ -105,6 +106,17 @@ class BackendLogger(DummyLogger):
 
 def is_classical(decoder: Decoder) -> bool:
     return decoder.classical
+
+
+def output_names(task: Task, recordings: Sequence[Recording]) -> list[str]:
+    return TASKS[task].outputs_of(recordings)
+
+
+ranges_of = Decoder.ranges_in
+
+
+def batching(fit: FitSettings, decoder: Decoder) -> dict[str, Any]:
+    return {"fit": fit}
 
 
 def data_root(data: Config) -> Path | None:

@@ -1,23 +1,33 @@
 """What a decoder is made of and how it is fitted, whatever the data."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from myofuse.config.plain import REFERENCE, Changes, groups, packaged, resolved, with_value
-from myofuse.core.checks import Amount, Count, Names, OpenSettings, Part, Positive, Settings, Whole, as_names
-from myofuse.core.errors import MyofuseError, name_choices
-from myofuse.core.recording import Recording
-from myofuse.core.tasks import Task
+from myofuse.core.checks import Amount, Count, Names, OpenSettings, Part, Positive, Settings, Whole, as_names, checked
+from myofuse.core.errors import MyofuseError, is_misspelt, name_choices
+from myofuse.core.recording import MODALITIES, Recording
+from myofuse.core.tasks import TASKS, Task, TaskType
 
 # A block's own constructor checks its settings, and Lightning checks the Trainer's.
-Block = Annotated[dict[str, Any], "a block, such as {name: lda, shrinkage: 0.1}"]
+Block = Annotated[
+    dict[str, Any],
+    BeforeValidator(lambda block: {"name": block} if isinstance(block, str) else block),
+    "a block, such as {name: lda, shrinkage: 0.1}",
+]
+Blocks = Annotated[
+    list[Block],
+    BeforeValidator(lambda blocks: [blocks] if isinstance(blocks, str | Mapping) else blocks or []),
+    "a block, such as {name: vote, frames: 5}, or a list of them",
+]
 TrainerArguments = Mapping[str, Any]
 Seconds = Amount | Annotated[str, Field(pattern=REFERENCE), ""]  # or the dataset's own, as in "${data.window_s}"
-_OF_A_MODALITY = r"(?:model\.inputs(?=\.\w+\.)|fit\.augment)\.(\w+)"  # a whole input may be added
+_SENSOR_WINDOW_S = 0.1  # of a sensor that a model does not list, where its other inputs have no window
+_OF_A_MODALITY = r"model\.inputs\.(\w+)\."  # a whole input may be added
 
 
 @dataclass(frozen=True)
@@ -53,6 +63,8 @@ class ModelSettings(OpenSettings):
         step_s: The time between outputs; 0 is every sample of the slowest sensor.
         inputs: By modality. A recipe leaves out those that the data lack.
         network: A registered network with its settings.
+        decision: Decision rules, in order. Default: the most probable gesture, or the targets as they come.
+        adapter: What adapts it without labels under `follow=True`. Default: "following".
 
     Example:
         >>> model = ModelSettings("regression", 0.05, {"ultrasound": InputSettings()}, {"name": "lssvm"})
@@ -63,11 +75,17 @@ class ModelSettings(OpenSettings):
     step_s: Seconds
     inputs: dict[str, InputSettings]
     network: Block
+    decision: Blocks = field(default_factory=list)
+    adapter: Block | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.inputs, dict):  # null removes an input
             object.__setattr__(self, "inputs", {name: each for name, each in self.inputs.items() if each is not None})
         super().__post_init__()
+
+    @property
+    def task_type(self) -> TaskType:
+        return TASKS[self.task]
 
 
 @dataclass(frozen=True)
@@ -91,12 +109,16 @@ class FitSettings(Settings):
         sequence_s: Consecutive outputs in an example, as a duration; 0 is one.
         epoch_share: Of the training windows that an epoch draws.
         steps_per_epoch: Instead of `epoch_share`.
-        learning_rate: AdamW's, at the peak of its schedule.
-        weight_decay: AdamW's.
-        label_smoothing: Of the cross-entropy.
+        learning_rate: The optimiser's, at the peak of its schedule.
+        weight_decay: For an optimiser that has this setting.
+        label_smoothing: For an objective that has this setting.
         augment: By modality, the augmentations of its features.
         scale_each_subject: For pretraining: standardise each person by their own data.
         moved_probe: Such as `{"copies": 2}`, for extra training video with the probe moved.
+        objective: The loss. Default: the network's own, or else "cross_entropy" or "mse".
+        optimizer: Default: "adamw".
+        schedule: Of the learning rate. Default: "cosine".
+        burn_in_s: For a network with `step`: how long it runs before the first output that counts in an example.
 
     Example:
         >>> FitSettings(batch_size=32, learning_rate=0.001).patience
@@ -117,6 +139,18 @@ class FitSettings(Settings):
     augment: dict[str, list[Block]] | None = field(default_factory=dict)
     scale_each_subject: bool = False
     moved_probe: MovedProbe | None = None
+    objective: Block | None = None
+    optimizer: Block | None = None
+    schedule: Block | None = None
+    burn_in_s: Amount = 1.0
+
+    def changed(self, changes: Changes) -> "FitSettings":
+        return FitSettings.of(vars(self) | checked(dict[str, Any], changes, "fit"))
+
+    def require_inputs(self, modalities: Iterable[str]) -> None:
+        """Refuse to augment what is none of these. Recipes share settings for the usual modalities, so those pass."""
+        for name in (self.augment or {}).keys() - {*modalities, *MODALITIES}:
+            raise MyofuseError(f"There is no config key 'fit.augment.{name}'. {name_choices(name, modalities)}")
 
 
 @dataclass(frozen=True)
@@ -128,7 +162,8 @@ class Recipe(Settings):
         model: The inputs and the network.
         fit: The optimiser, the augmentation and the validation split.
         trainer: Arguments of Lightning's `Trainer`. With `max_epochs` at 0, the closed-form fit is all.
-        modalities: The sensors to use. Default: all that both the model and the data have.
+        modalities: The sensors to use. Default: all that both the model and the data have. One that the model does
+            not list, such as an IMU, gives the mean and deviation of each channel over a window.
         protocol: Values, such as `{"window_s": 0.1}`, in place of those that the model takes from the dataset.
 
     Example:
@@ -143,6 +178,10 @@ class Recipe(Settings):
     trainer: TrainerArguments = field(default_factory=lambda: packaged("trainer/cpu"))
     modalities: Names | None = None
     protocol: Changes = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.fit.require_inputs([*self.model.inputs, *(as_names(self.modalities) or [])])
 
     @classmethod
     def named(cls, recipe: "str | Recipe") -> "Recipe":
@@ -164,7 +203,7 @@ class Recipe(Settings):
         What a recipe leaves to the dataset's protocol can be set too, as in `{"data.window_s": 0.1}`.
         """
         config = self.as_config()
-        for key, value in changes.items():
+        for key, value in checked(dict[str, Any], changes, "changes").items():
             section, _, name = key.partition(".")
             if section == "data" and name != "modalities" and resolved(config, {name: key}) == config:
                 raise MyofuseError(
@@ -179,11 +218,27 @@ class Recipe(Settings):
 
     def modalities_of(self, example: Recording) -> list[str]:
         """The modalities that it takes from recordings like this one, in the model's order."""
-        usable, wanted = list(self.model.inputs), as_names(self.modalities)
-        for name in set(wanted or []) - set(usable):
-            raise MyofuseError(f"data.modalities: this model cannot use '{name}'. It takes {', '.join(usable)}.")
-        chosen = [name for name in usable if name in (wanted or example.streams)]
-        if missing := [name for name in chosen or usable if name not in example.streams]:
+        return list(self.inputs_for(example))
+
+    def inputs_for(self, example: Recording) -> dict[str, InputSettings]:
+        """By modality, what it takes from recordings like this one."""
+        inputs, wanted = dict(self.model.inputs), as_names(self.modalities)
+        for name in inputs.keys() - {*example.streams, *MODALITIES, *(wanted or [])}:
+            if wanted is None or is_misspelt(name, MODALITIES):
+                raise MyofuseError(
+                    f"model.inputs.{name}: {example.name} has no such stream. {name_choices(name, example.streams)} "
+                    "To do without it, set data.modalities."
+                )
+        window_s = next((each.window_s for each in inputs.values() if each.window_s), _SENSOR_WINDOW_S)
+        for name in (each for each in wanted or [] if each not in inputs):
+            if name not in example.streams or name == "targets" or len(example.streams[name].samples.shape) > 2:
+                raise MyofuseError(
+                    f"data.modalities: this model cannot use '{name}'. It takes {', '.join(self.model.inputs)}, and "
+                    f"any other sensor's channels; {example.name} has {', '.join(example.streams)}."
+                )
+            inputs[name] = InputSettings(window_s=window_s, features={"name": "moments"})
+        chosen = {name: each for name, each in inputs.items() if name in (wanted or example.streams)}
+        if missing := [name for name in chosen or inputs if name not in example.streams]:
             raise MyofuseError(
                 f"The model needs the modality {' or '.join(missing)}, but {example.name} has only "
                 f"{', '.join(example.streams)}. Choose other data.modalities or another experiment."

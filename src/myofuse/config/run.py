@@ -1,21 +1,46 @@
 """The settings of a whole run. configs/base.yaml and its neighbours explain each field."""
 
 import os
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import AfterValidator
 
 from myofuse.config.plain import Changes, Config, config_files
 from myofuse.config.recipe import FitSettings, ModelSettings, Recipe, TrainerArguments
-from myofuse.core.checks import Amount, Box, Count, Fraction, Names, OpenSettings, Positive, Settings, Share, Whole
-from myofuse.core.errors import MyofuseError
+from myofuse.core.checks import (
+    Amount,
+    Box,
+    Count,
+    Fraction,
+    Gigabytes,
+    Names,
+    OpenSettings,
+    Positive,
+    Settings,
+    Share,
+    Whole,
+    checked,
+)
+from myofuse.core.errors import MyofuseError, is_misspelt, name_choices
 
 # The last three are baselines, so that a study can list them beside the others.
-Strategy = Literal[
-    "auto", "upsampling", "freeze_downsampling", "head", "all", "normalisation", "none", "scratch", "new"
+STRATEGIES = ("auto", "upsampling", "freeze_downsampling", "head", "all", "normalisation", "none", "scratch", "new")
+Strategy = Annotated[
+    str, AfterValidator(lambda name: checked_strategy(name, STRATEGIES)), "a strategy or a dotted path"
 ]
+
+
+def checked_strategy(name: str, strategies: Iterable[str]) -> str:
+    """One of these, or the path of a submodule that is not just one of them misspelt."""
+    if "." not in (name := checked(str, name, "strategy")) and is_misspelt(name, strategies):
+        raise MyofuseError(
+            f"There is no transfer.strategy '{name}'. {name_choices(name, strategies)} For a submodule of that name, "
+            f"write network.{name}."
+        )
+    return name
 
 
 @dataclass(frozen=True)
@@ -80,7 +105,7 @@ class Postprocessing(Settings):
 class CacheSettings(Settings):
     section = "cache."
     dir: str | Path | None = None
-    max_gb: Annotated[float, Field(ge=0), "gigabytes, from 0 up"] = 20.0
+    max_gb: Gigabytes = 20.0
 
 
 @dataclass(frozen=True)

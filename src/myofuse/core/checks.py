@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import MISSING, dataclass, field, fields
 from functools import cache, wraps
-from pathlib import PurePath
+from pathlib import Path, PurePath
 from types import NoneType, UnionType
 from typing import Annotated, Any, ClassVar, Literal, Self, Union, get_args, get_origin
 
@@ -16,12 +16,15 @@ from myofuse.core.errors import MyofuseError, name_choices
 # The text that ends an annotation completes "It takes ...".
 Count = Annotated[int, Field(ge=1), "a whole number from 1 up"]
 Whole = Annotated[int, Field(ge=0), "a whole number from 0 up"]
+Seed = Annotated[int, Field(ge=0, lt=2**64), "a whole number from 0 to 2**64 - 1"]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False), "a positive number"]
 Amount = Annotated[float, Field(ge=0, allow_inf_nan=False), "a number from 0 up"]
 Share = Annotated[float, Field(ge=0, le=1), "a number between 0 and 1"]
 Fraction = Annotated[float, Field(gt=0, le=1), "a number above 0, up to 1"]
 Part = Annotated[float, Field(ge=0, lt=1), "a share from 0 up to, but not, 1"]
+Gigabytes = Annotated[float, Field(ge=0), "gigabytes, from 0 up"]
 Names = Annotated[list[int | str] | list[str] | int | str, "a name or a list of names"]
+Location = Annotated[Path, "a path"]
 Box = Annotated[tuple[int, int, int, int], "[top, left, height, width] in whole pixels"]
 
 _WORDS = {bool: "true or false", int: "a whole number", float: "a number", str: "text", NoneType: "null"}

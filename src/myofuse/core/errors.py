@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from types import UnionType
 
 
 class MyofuseError(ValueError):
@@ -22,6 +23,17 @@ def name_choices(given: object, known: Iterable[object]) -> str:
     nearest = get_close_matches(str(given), names, n=1)
     hint = f"Did you mean '{nearest[0]}'? " if nearest else ""
     return f"{hint}Choose from: {', '.join(names)}."
+
+
+def is_misspelt(given: str, known: Iterable[str]) -> bool:
+    """Whether it is none of the names, but close to one."""
+    return given not in (names := list(known)) and bool(get_close_matches(given, names, n=1))
+
+
+def require_kind(value: object, kind: type | UnionType, name: str, takes: str) -> None:
+    """For an argument that is an object, where `checks.checked` is for plain values."""
+    if not isinstance(value, kind):
+        raise MyofuseError(f"{name} takes {takes}, not {'None' if value is None else f'a {type(value).__name__}'}.")
 
 
 class Interrupted(SystemExit):

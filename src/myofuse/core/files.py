@@ -1,8 +1,11 @@
-"""Writing files so that a reader sees the old version or the new one, never a part."""
+"""Writing files so that a reader sees the old version or the new one, never a part, and one process at a time."""
 
+import errno
 import json
+import logging
 import math
 import os
+import tempfile
 import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -14,6 +17,11 @@ from myofuse.core.errors import MyofuseError
 if TYPE_CHECKING:
     import pandas as pd
 
+log = logging.getLogger(__name__)
+
+# A lease that its holder has not renewed for so long is a dead job's. Every process must use the same.
+LEASE_S = 20.0
+_UNSUPPORTED = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
 PARTIAL_PREFIX = ".partial-"
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
@@ -45,11 +53,44 @@ def atomic_path(path: Path | str) -> Iterator[Path]:
         ) from error
 
 
+def has_flock(folder: Path) -> bool:
+    """Lustre is often mounted without it, and NFS may have no lock daemon."""
+    try:
+        import fcntl
+    except ImportError:  # Windows has locks of its own, on every file system
+        return True
+    with tempfile.TemporaryFile(dir=folder) as probe:
+        try:
+            fcntl.flock(probe, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            return error.errno not in _UNSUPPORTED
+    return True
+
+
+@contextmanager
+def held(path: Path, wait: bool = True) -> Iterator[None]:
+    """Hold the lock file `path`, at most while this process lives. Without `wait`, a holder raises `TimeoutError`."""
+    from filelock import BaseFileLock, FileLock, SoftFileLease, Timeout
+
+    path.parent.mkdir(parents=True, exist_ok=True)
+    is_lease = not has_flock(path.parent)
+    lock: BaseFileLock = SoftFileLease(f"{path}.lease", lease_duration=LEASE_S) if is_lease else FileLock(path)
+    try:
+        lock.acquire(blocking=wait)
+    except Timeout:
+        if not is_lease:
+            raise
+        log.info("%s is held. Waiting up to %.0f s to see whether that job is dead.", path.parent, 1.5 * LEASE_S)
+        lock.acquire(timeout=1.5 * LEASE_S)
+    try:
+        yield
+    finally:
+        lock.release()
+
+
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
     """Make a run's or a study's folder, and hold it against other processes."""
-    from myofuse.core.locks import held
-
     with ExitStack() as lock:
         try:
             lock.enter_context(held(folder / ".lock", wait=False))

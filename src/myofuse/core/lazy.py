@@ -13,7 +13,9 @@ def lazy_exports(package: str, modules_by_name: Mapping[str, str]) -> Callable[[
 
     def resolve(name: str) -> Any:
         if name in modules_by_name:
-            return getattr(import_module(f"{package}.{modules_by_name[name]}"), name)
+            found = getattr(import_module(f"{package}.{modules_by_name[name]}"), name)
+            setattr(import_module(package), name, found)
+            return found
         if name.isidentifier() and not name.startswith("_") and find_spec(f"{package}.{name}"):
             return import_module(f"{package}.{name}")
         raise AttributeError(f"module {package!r} has no attribute {name!r}")

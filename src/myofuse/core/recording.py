@@ -3,19 +3,21 @@
 import hashlib
 import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Literal, Protocol
+from typing import Any, Literal, Protocol, get_args
 
 import numpy as np
 
 from myofuse.core.electrodes import Electrodes
-from myofuse.core.errors import MyofuseError
+from myofuse.core.errors import MyofuseError, name_choices, require_kind
 from myofuse.core.scratch import pieces_of
 
 Split = Literal["train", "val", "test"]
 
+# The modalities that packaged recipes know. A stream may have any other name too.
+MODALITIES = ("emg", "amode", "bmode", "ultrasound")
 # What a decoder answers instead of a gesture of which it is not sure enough.
 REJECTED = "rejected"
 # Two time stamps closer than this are the same instant; it absorbs the rounding of `index / rate`.
@@ -83,11 +85,17 @@ class Stream:
     chosen_from: int | None = None
 
     def __post_init__(self) -> None:
-        if isinstance(self.samples, list | tuple | np.ndarray):
-            object.__setattr__(self, "samples", _as_signal(np.asarray(self.samples)))
-        if not (math.isfinite(self.rate) and self.rate > 0):
+        if not hasattr(self.samples, "content_hash") and hasattr(self.samples, "__len__"):  # a tensor or a table too
+            object.__setattr__(self, "samples", _as_signal(self.samples))
+        elif not hasattr(self.samples, "shape"):
+            raise MyofuseError(f"A stream's samples must be an array, time first, not a {type(self.samples).__name__}.")
+        if not (rate := _number(self.rate, "A stream's rate")) > 0:
             raise MyofuseError(f"A stream's rate must be a positive number of Hz, not {self.rate}.")
-        object.__setattr__(self, "rate", float(self.rate))
+        object.__setattr__(self, "rate", rate)
+        object.__setattr__(self, "start_s", _number(self.start_s, "A stream's start_s"))
+        if isinstance(self.channels, str):
+            object.__setattr__(self, "channels", [self.channels] if self.channels else [])
+        require_kind(self.channels, Iterable, "A stream's channels", "a list of names")
         count = self.samples.shape[1]
         unnamed = placeholders(count) if len(self.samples.shape) == 2 else []
         object.__setattr__(self, "channels", [str(name) for name in self.channels] or unnamed)
@@ -174,7 +182,7 @@ class Recording:
     """Streams on one clock: one repetition or trial.
 
     Args:
-        streams: By modality: `emg`, `amode`, `bmode`, `ultrasound`, and `targets` for a regression.
+        streams: By modality: `emg`, `amode`, `bmode`, `ultrasound`, `targets` for a regression, or any other name.
         name: Names it in errors and reports.
         subject, session, repetition: Who and when. Splits keep each of these whole.
         label: The gesture held, or the movement made, throughout.
@@ -205,7 +213,15 @@ class Recording:
         for name in ("subject", "session", "label"):  # people and gestures are often numbered
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, str(getattr(self, name)))
-        if not (math.isfinite(self.reaction_s) and self.reaction_s >= 0):
+        require_kind(self.streams, Mapping, f"{self.name}: streams", "a dict such as {'emg': Stream(samples, rate)}")
+        for name, stream in self.streams.items():
+            require_kind(stream, Stream, f"{self.name}: streams['{name}']", "a Stream(samples, rate)")
+        if self.split not in (None, *get_args(Split)):
+            raise MyofuseError(
+                f"{self.name}: there is no split '{self.split}'. {name_choices(self.split, get_args(Split))}"
+            )
+        object.__setattr__(self, "reaction_s", _number(self.reaction_s, f"{self.name}: reaction_s"))
+        if self.reaction_s < 0:
             raise MyofuseError(f"{self.name}: reaction_s is {self.reaction_s}. Give a number of seconds, 0 or more.")
 
     def reacting(self, times: np.ndarray) -> np.ndarray:
@@ -217,6 +233,17 @@ class Recording:
         events = [event for event in self.events if start_s <= event.start_s < end_s]
         left_s = self.reaction_s - max(0.0, _start_of(streams) - _start_of(self.streams))
         return replace(self, streams=streams, events=events, reaction_s=left_s if left_s > TIME_TOLERANCE_S else 0.0)
+
+
+def listed(recordings: Iterable[Recording] | Recording) -> list[Recording]:
+    """What a user handed in as recordings, checked."""
+    found = list(recordings) if isinstance(recordings, Iterable) else [recordings]
+    if not (found and all(isinstance(each, Recording) for each in found)):
+        raise MyofuseError(
+            f"A list of Recordings is needed, and this is {f'of {type(found[0]).__name__}' if found else 'empty'}. "
+            "Use myofuse.load_dataset or myofuse.read, or myofuse.GestureClassifier for an array of windows."
+        )
+    return found
 
 
 def span_of(recording: Recording) -> tuple[float, float]:
@@ -256,7 +283,20 @@ def _start_of(streams: Mapping[str, Stream]) -> float:
     return min((stream.start_s for stream in streams.values()), default=0.0)
 
 
-def _as_signal(samples: np.ndarray) -> np.ndarray:
+def _number(value: Any, name: str) -> float:
+    try:
+        if math.isfinite(number := float(value)):
+            return number
+    except (TypeError, ValueError):
+        pass
+    raise MyofuseError(f"{name} must be a finite number, not {value!r}.")
+
+
+def _as_signal(given: Any) -> np.ndarray:
+    try:
+        samples = np.asarray(given)
+    except (RuntimeError, TypeError, ValueError) as error:
+        raise MyofuseError(f"A stream's samples must be an array of real numbers: {error}") from error
     if samples.ndim == 0 or samples.dtype.kind not in "biuf":
         raise MyofuseError(f"A stream's samples must be an array of real numbers, not {samples.dtype}.")
     is_video = samples.dtype == np.uint8 and samples.ndim > 2

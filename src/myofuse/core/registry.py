@@ -106,6 +106,11 @@ class Registry(Generic[Block]):
                 raise MyofuseError(f"The {self.kind} '{name}' needs the setting '{key}'. Add it to the config.")
         return complete
 
+    def offering(self, spec: Mapping[str, Any], **settings: Any) -> dict[str, Any]:
+        """The spec, with those of these settings that its block has and that it leaves open."""
+        known = settings_of(self.get(str(spec.get("name"))))
+        return {**{key: value for key, value in settings.items() if key in known}, **spec}
+
     def build(self, spec: Spec, *arguments: Any) -> Block:
         settings = self.complete(spec)
         factory = self.get(name := settings.pop("name"))

@@ -1,22 +1,52 @@
 """What a training step takes, and how the batches of anyone's own DataLoader become that."""
 
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 from myofuse.core.errors import MyofuseError
-from myofuse.inference.decoder import Decoder
+from myofuse.inference.pipeline import Pipeline
 
 Item = TypeVar("Item")
 
 
 class Batch(NamedTuple):
-    """`features`: {modality: (batch, context - 1 + outputs, *shape)}; `targets`: (batch, outputs[, targets])."""
+    """As a loader gives it, unscaled.
+
+    `features`: {modality: (batch, context - 1 + outputs, *shape)}, and any extras by other names. `targets`: (batch,
+    outputs[, targets]), masked by -1 or NaN.
+    """
 
     features: dict[str, Tensor]
     targets: Tensor
+
+
+@dataclass
+class ScaledBatch:
+    """As an `Objective` gets it. `network(batch.inputs)` lines up with `targets`, `mask` and `extras`.
+
+    Args:
+        inputs: {modality: (batch, frames, *features)}, scaled and augmented.
+        targets: Class indices, (batch, time), or targets scaled to 0-1, (batch, time, outputs). Masked ones are 0.
+        mask: Of the same shape, and True where a target counts: not without a label, in a burn-in, or past an end.
+        extras: What the objective's `extra_targets` name. A stream is (batch, time, channels), in its own units, with
+            NaN where it does not count. "label" is class indices, (batch, time), with -1 there.
+        outputs: What the logged accuracy or r is taken of. `network(batch.inputs)` sets it.
+
+    Example:
+        >>> batch = ScaledBatch({"emg": torch.zeros(1, 2, 8)}, torch.tensor([[0, 3]]), torch.tensor([[False, True]]))
+        >>> batch.targets[batch.mask]
+        tensor([3])
+    """
+
+    inputs: dict[str, Tensor]
+    targets: Tensor
+    mask: Tensor
+    extras: dict[str, Tensor] = field(default_factory=dict)
+    outputs: Tensor | None = None
 
 
 class Loader(Generic[Item]):
@@ -32,12 +62,21 @@ class Loader(Generic[Item]):
         return self._batches()
 
 
-def as_batch(decoder: Decoder, batch: Any, labelled: bool = False) -> Batch:
-    """`(inputs, targets)` or the inputs alone: a tensor, or one for each modality, of raw windows or of features."""
+def scaled_batch(decoder: Pipeline, batch: Batch) -> ScaledBatch:
+    extras, mask = dict(batch.features), decoder.task_type.is_known(batch.targets)
+    inputs = {name: frontend(extras.pop(name)) for name, frontend in decoder.frontends.items() if name in extras}
+    return ScaledBatch(inputs, decoder.scaled_targets(batch.targets).masked_fill(~mask, 0), mask, extras)
+
+
+def as_batch(decoder: Pipeline, batch: Any, labelled: bool | None = False) -> Batch:
+    """`(inputs, targets)` or the inputs alone: a tensor, or one for each modality, of raw windows or of features.
+
+    The targets are required if `labelled`, left out if not, and taken where they are given if it is `None`.
+    """
     if isinstance(batch, Batch):
         return batch
     inputs, *truth = batch if isinstance(batch, list | tuple) else [batch]
-    features, context = {}, decoder.network.context
+    features, context = dict(inputs) if isinstance(inputs, Mapping) else {}, decoder.network.context
     for name, frontend in decoder.frontends.items():
         given = torch.as_tensor(inputs.get(name, ()) if isinstance(inputs, Mapping) else inputs).float()
         if given.shape[1:] == (window := (*frontend.shape, frontend.length)) != frontend.feature_shape:
@@ -48,35 +87,13 @@ def as_batch(decoder: Decoder, batch: Any, labelled: bool = False) -> Batch:
                 f"A batch holds {name} of shape {tuple(given.shape)}{'' if truth else ' and no targets'}. Give "
                 f"(inputs, targets) of raw windows {window}, or of {context} frames of {frontend.feature_shape}."
             )
-    if not labelled:
-        return Batch(features, torch.zeros(0))
     shape = (len(given), given.shape[1] - context + 1)
-    classifies = decoder.task == "classification"
-    return Batch(
-        features, truth[0].long().view(shape) if classifies else truth[0].float().view(*shape, len(decoder.outputs))
-    )
+    masked = as_targets(decoder.task_type.no_targets(decoder.outputs, shape[0] * shape[1])).unflatten(0, shape)
+    targets = truth[0].view(masked.shape) if truth and labelled is not False else masked
+    return Batch(features, targets.to(given.device, masked.dtype))
 
 
-def fit_on_loader(decoder: Decoder, loader: Any) -> None:
-    """Fit the scaling and the closed-form part on a loader's batches, taking each as an unbroken stretch."""
-
-    def frames() -> Iterator[tuple[dict[str, Tensor], Tensor]]:
-        for features, targets in (as_batch(decoder, each, labelled=True) for each in loader):
-            latest = {name: each[:, -targets.shape[1] :].flatten(0, 1) for name, each in features.items()}
-            yield latest, targets.flatten(0, 1)
-
-    def scaled() -> Iterator[tuple[dict[str, Tensor], Tensor]]:
-        for features, targets in frames():
-            inputs = {name: decoder.frontends[name](each) for name, each in features.items()}
-            yield inputs, (targets - decoder.target_minimum) / decoder.target_range if regresses else targets
-
-    for name, frontend in decoder.frontends.items():
-        frontend.fit_scaling(features[name] for features, _ in frames())
-    if regresses := decoder.task == "regression":
-        targets = torch.cat([each for _, each in frames()])
-        decoder.target_minimum.copy_(targets.nan_to_num(torch.inf).amin(0))
-        decoder.target_range.copy_(targets.nan_to_num(-torch.inf).amax(0) - decoder.target_minimum)
-        if not (decoder.target_range > 0).all():
-            raise MyofuseError("A target is constant or masked in all the loader's batches. Leave it out.")
-    decoder.start_from_data(Loader(scaled))
-    decoder.network.fit(Loader(scaled))
+def as_targets(values: Any) -> Tensor:
+    """Class indices as they are, and measurements in single precision."""
+    targets = torch.from_numpy(values)
+    return targets.float() if targets.is_floating_point() else targets

@@ -13,9 +13,10 @@ from pathlib import Path
 
 import numpy as np
 
-from myofuse.core.files import PARTIAL_PREFIX, atomic_path
-from myofuse.core.locks import held
-from myofuse.data.spool import SharedSpool, Spool
+from myofuse.core.checks import Gigabytes, Location, checked
+from myofuse.core.errors import require_kind
+from myofuse.core.files import PARTIAL_PREFIX, atomic_path, held
+from myofuse.data.scratch_files import ScratchFile, SharedScratchFile
 
 log = logging.getLogger(__name__)
 
@@ -50,29 +51,37 @@ class FeatureCache:
     """
 
     def __init__(self, folder: Path | str | None = None, max_gb: float = 20.0) -> None:
-        self.folder = Path(folder).expanduser() if folder else default_cache_folder()
-        self.max_bytes = max_gb * 1e9
+        self.folder = checked(Location, folder, "folder").expanduser() if folder else default_cache_folder()
+        self.max_bytes = checked(Gigabytes, max_gb, "max_gb") * 1e9
         self.built = 0  # entries that this object had to compute
-        self._shared: list[SharedSpool] | None = None
+        self._shared: list[SharedScratchFile] | None = None
+
+    @classmethod
+    def of(cls, cache: "FeatureCache | Path | str | None") -> "FeatureCache":
+        """A cache as it is, the one in a folder, or the default one."""
+        require_kind(cache, FeatureCache | Path | str | None, "cache", "a FeatureCache, or its folder")
+        return cache if isinstance(cache, FeatureCache) else cls(cache)
 
     @contextmanager
     def sharing(self) -> Iterator[None]:
-        """Within this block, the processes of a node keep one copy of each `spool` between them."""
-        self._shared = spools = list[SharedSpool]()
+        """Within this block, the processes of a node keep one copy of each `scratch_file` between them."""
+        self._shared = files = list[SharedScratchFile]()
         try:
             yield
         finally:
             self._shared = None
-            for spool in spools:
-                spool.discard()
+            for scratch in files:
+                scratch.discard()
 
-    def spool(self, kind: str, about: object) -> Spool:
+    def scratch_file(self, kind: str, about: object) -> ScratchFile:
         """Scratch space for a run's recordings or features. Several of one `kind` must not be open at once."""
         if self._shared is None:
-            return Spool(self.folder)
+            return ScratchFile(self.folder)
         path = self.folder / f"{_this_node()}-{_digest(repr([kind, about]))}{_SHARED_SUFFIX}"
-        self._shared.append(SharedSpool(path, self.folder / "locks" / f"{_this_node()}-{kind}.lock"))
+        self._shared.append(SharedScratchFile(path, self.folder / "locks" / f"{_this_node()}-{kind}.lock"))
         return self._shared[-1]
+
+    spool = scratch_file  # its released name
 
     def chunks(self, key: str, build: Callable[[], Iterable[Chunk]]) -> Iterator[Chunk]:
         """The entry `key`, built first if it is missing or damaged."""
@@ -105,7 +114,7 @@ class FeatureCache:
 
     def trim(self, max_bytes: float | None = None) -> None:
         """Evict the least recently used entries down to the cap, and what killed jobs left half-written."""
-        entries, in_use = self.entries(), {spool.path for spool in self._shared or ()}
+        entries, in_use = self.entries(), {scratch.path for scratch in self._shared or ()}
         excess = sum(size for _, size in entries) - (self.max_bytes if max_bytes is None else max_bytes)
         for path, size in (each for each in entries if each[0] not in in_use):
             if excess <= 0:

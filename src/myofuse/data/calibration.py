@@ -5,9 +5,9 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from myofuse.core.recording import Recording, span_of
-from myofuse.data.splits import group_by, stretch_of
+from myofuse.data.splits import group_by, segment_of
 
-_MOST_STRETCHES = 8
+_MOST_SEGMENTS = 8
 _SHORTEST_STRETCH_S = 2.0
 _HELD_OUT_SHARE, _BLOCK_S = 0.25, 10.0
 _FEWEST_WINDOWS = 1.5  # in a piece of a recording, by its length
@@ -33,18 +33,18 @@ def calibration_share(recordings: Sequence[Recording], fraction: float) -> list[
 
     Whole repetitions are taken in turn from each movement, earliest first. Where even one of each is too much, each
     is cut to its beginning. Recordings without a label may hold any movement anywhere, so each gives evenly spread
-    stretches.
+    segments.
     """
     if fraction >= 1:
         return list(recordings)
-    chosen = [part for each in recordings if each.label is None for part in _spread_stretches(each, fraction)]
+    chosen = [part for each in recordings if each.label is None for part in _spread_segments(each, fraction)]
     labelled = [each for each in recordings if each.label is not None]
     movements = list(group_by(labelled, lambda each: (each.subject, each.label)).values())
     firsts = [own[0] for own in movements]
     spare_s = fraction * duration_s(labelled) - duration_s(firsts)
     # Repetitions differ a little in length; a quarter of four should still mean one whole repetition.
     if spare_s < -0.02 * duration_s(firsts):
-        return chosen + [stretch_of(each, 0, 1 + spare_s / duration_s(firsts)) for each in firsts]
+        return chosen + [segment_of(each, 0, 1 + spare_s / duration_s(firsts)) for each in firsts]
     chosen += firsts
     for turn in range(1, max(map(len, movements), default=0)):
         for recording in (own[turn] for own in movements if turn < len(own)):
@@ -59,7 +59,7 @@ def hold_out(calibration: Sequence[Recording], window_s: float) -> HeldOut:
     """About a quarter of a calibration, or nothing if it is too short. Every movement stays in the rest.
 
     That is each movement's last repetitions, where a quarter of the movements have several. Otherwise it is the end of
-    each recording, or of each stretch of a long one without a label, which may hold any movement anywhere.
+    each recording, or of each segment of a long one without a label, which may hold any movement anywhere.
     """
     contents = group_by(calibration, lambda each: tuple(stream.content_hash for stream in each.streams.values()))
     calibration = [copies[0] for copies in contents.values()]
@@ -75,7 +75,7 @@ def hold_out(calibration: Sequence[Recording], window_s: float) -> HeldOut:
         if 2 * held_s > usable_s:
             fitted.append(recording)
         else:
-            fitted.append(stretch_of(recording, 0, 1 - held_s / length_s))
+            fitted.append(segment_of(recording, 0, 1 - held_s / length_s))
             # Whole, so that the end has its past, but unscored up to the first window that shares no fitted sample.
             earliest_s = min(each.start_s for each in recording.streams.values())
             held_out.append(replace(recording, reaction_s=span_of(recording)[1] - earliest_s - held_s + window_s))
@@ -83,13 +83,13 @@ def hold_out(calibration: Sequence[Recording], window_s: float) -> HeldOut:
 
 
 def _blocks(recording: Recording) -> list[Recording]:
-    count = 1 if recording.label is not None else min(_MOST_STRETCHES, int(duration_s([recording]) / _BLOCK_S))
+    count = 1 if recording.label is not None else min(_MOST_SEGMENTS, int(duration_s([recording]) / _BLOCK_S))
     return (
-        [stretch_of(recording, each / count, (each + 1) / count) for each in range(count)] if count > 1 else [recording]
+        [segment_of(recording, each / count, (each + 1) / count) for each in range(count)] if count > 1 else [recording]
     )
 
 
-def _spread_stretches(recording: Recording, fraction: float) -> list[Recording]:
-    count = max(1, min(_MOST_STRETCHES, int(fraction * duration_s([recording]) / _SHORTEST_STRETCH_S)))
+def _spread_segments(recording: Recording, fraction: float) -> list[Recording]:
+    count = max(1, min(_MOST_SEGMENTS, int(fraction * duration_s([recording]) / _SHORTEST_STRETCH_S)))
     margin = (1 - fraction) / 2
-    return [stretch_of(recording, (index + margin) / count, (index + 1 - margin) / count) for index in range(count)]
+    return [segment_of(recording, (index + margin) / count, (index + 1 - margin) / count) for index in range(count)]

@@ -7,6 +7,7 @@ import math
 from bisect import bisect_right
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import cache, partial
 from itertools import pairwise
 from pathlib import Path
@@ -16,18 +17,17 @@ import torch
 from torch import Tensor
 
 from myofuse.core.errors import MyofuseError
-from myofuse.core.recording import Recording, Stream, require_overlap
-from myofuse.core.tasks import label_of, target_stream, targets_at
+from myofuse.core.recording import Recording, Stream, natural_order, require_overlap
+from myofuse.core.tasks import TASKS, TaskType
 from myofuse.data.cache import Chunk, FeatureCache
 from myofuse.data.staged_samples import StagedSamples
 from myofuse.features.base import FEATURES, STAGES
 from myofuse.inference.decoder import Decoder
-from myofuse.inference.framing import MOST_TICKS, conform_streams, frames_of, ticks_per_batch
+from myofuse.inference.framing import MOST_TICKS, conform_streams, frames_of, runs, ticks_per_batch
 from myofuse.inference.frontend import Frontend
 from myofuse.inference.pipeline import FeatureBatch
-from myofuse.inference.track import runs
 
-UNKNOWN_CLASS = -1
+_LABEL = "label"  # as an extra target
 
 
 def stores_windows(frontend: Frontend) -> bool:
@@ -49,8 +49,9 @@ class FrameTable:
     """A row for each tick of each recording, in order.
 
     `targets` holds class indices, or targets in their own units with NaN where masked. `reacting` marks the rows within
-    their recording's `reaction_s`. The others are `valid` where every modality is sound, and `stretches` lists the
+    their recording's `reaction_s`. The others are `valid` where every modality is sound, and `segments` lists the
     unbroken runs of those as (first, stop). A recording with a `reaction_s` has no rows if it is shorter than a window.
+    Every recording must have its truth if `labelled`; with `None`, those that lack it are masked, and otherwise all.
     The frames stay on the CPU; `device` is where a closed form is fitted on them, and where they are scored.
     """
 
@@ -59,18 +60,21 @@ class FrameTable:
         decoder: Decoder,
         recordings: Sequence[Recording],
         feature_cache: FeatureCache,
-        labelled: bool = True,
+        labelled: bool | None = True,
         device: torch.device | str = "cpu",
     ) -> None:
         self.decoder, self.recordings, self.device = decoder, list(recordings), torch.device(device)
-        frontends = decoder.frontends
+        frontends, task_type = decoder.frontends, decoder.task_type
+        self.labelled = [each for each in recordings if labelled or (labelled is None and task_type.has_truth(each))]
+        self._extra_targets: dict[str, np.ndarray] = {}
+        with_truth = set(self.labelled)
         about = json.dumps([decoder.step_s, decoder.spec["inputs"], [each.name for each in recordings]])
         times, targets, bounds = [], [], [0]
         sound: dict[str, list[np.ndarray]] = {name: [] for name in frontends}
         reacting = [np.zeros(0, dtype=bool)]
         self._samples = None if decoder.projection is None else StagedSamples(*frontends.values())
         with ExitStack() as stack:
-            spools = {name: stack.enter_context(feature_cache.spool(name, about)) for name in frontends}
+            files = {name: stack.enter_context(feature_cache.scratch_file(name, about)) for name in frontends}
             for recording in recordings:
                 if _is_cut_short(frontends, recording):
                     bounds.append(bounds[-1])
@@ -80,7 +84,7 @@ class FrameTable:
                 for chunk in self._chunks(streams, feature_cache):
                     ticks.append(chunk["times"])
                     for name in frontends:
-                        spools[name].append(chunk[name])
+                        files[name].append(chunk[name])
                         sound[name].append(chunk[f"{name}.sound"])
                 times.append(np.concatenate(ticks))
                 if not len(times[-1]):
@@ -88,10 +92,15 @@ class FrameTable:
                         f"{recording.name}: its streams overlap for less than one window. Check their offsets, or "
                         "leave the recording out."
                     )
-                targets.append(self._targets(recording, streams, times[-1]) if labelled else np.zeros(len(times[-1])))
+                if recording in with_truth:
+                    if not task_type.has_classes and task_type.has_truth(recording):
+                        require_overlap({**streams, "targets": recording.streams["targets"]}, recording.name)
+                    targets.append(task_type.targets_at(recording, decoder.outputs, times[-1]))
+                else:
+                    targets.append(task_type.no_targets(decoder.outputs, len(times[-1])))
                 reacting.append(recording.reacting(times[-1]))
                 bounds.append(bounds[-1] + len(times[-1]))
-            mapped = {name: spool.mapped() for name, spool in spools.items()}
+            mapped = {name: scratch.mapped() for name, scratch in files.items()}
 
         self.reacting = np.concatenate(reacting)
         if self.recordings and self.reacting.all():
@@ -108,13 +117,14 @@ class FrameTable:
                 self._samples.take_from(mapped[name].view(np.float32))
             else:
                 self._stored[name] = mapped[name].view(np.float32).reshape(len(self.times), *_stored_shape(frontend))
-        self.stretches = [
+        self.segments = [
             (start + first, start + stop)
             for start, end in pairwise(bounds)
             for first, stop, is_valid in runs(self.valid[start:end])
             if is_valid
         ]
-        if not self.stretches:
+        self.labelled_segments = [each for each in self.segments if self.recording_at(each[0]) in with_truth]
+        if not self.segments:
             raise MyofuseError(
                 f"{recordings[0].name}: every window of it and of its set holds a masked sample or a gap. "
                 "Find the empty channel with `myofuse inspect`, and leave it out."
@@ -126,13 +136,20 @@ class FrameTable:
             return self._samples.chunks(frames_of(decoder.frontends, decoder.step_s, streams))
         return feature_cache.chunks(_key(decoder, streams), partial(_build, decoder, streams))
 
-    def _targets(self, recording: Recording, streams: Mapping[str, Stream], times: np.ndarray) -> np.ndarray:
-        outputs = self.decoder.outputs
-        if self.decoder.task == "regression":
-            require_overlap({**streams, "targets": target_stream(recording)}, recording.name)
-            return targets_at(recording, outputs, times)
-        label = label_of(recording)
-        return np.full(len(times), outputs.index(label) if label in outputs else UNKNOWN_CLASS)
+    def extra_targets(self, name: str) -> np.ndarray:
+        """One of the decoder's `record.extra_targets`, for each row, like `targets`."""
+        if name not in self._extra_targets:
+            task_type, names, parts = extra_task(name), self.decoder.record.extra_targets[name], []
+            for recording, (first, stop) in zip(self.recordings, pairwise(self.bounds), strict=True):
+                if name in recording.streams:
+                    own = replace(recording, streams={"targets": recording.streams[name]})
+                    parts.append(task_type.targets_at(own, names, self.times[first:stop]))
+                elif name == _LABEL and recording.label is not None:
+                    parts.append(task_type.targets_at(recording, names, self.times[first:stop]))
+                else:
+                    parts.append(task_type.no_targets(names, stop - first))
+            self._extra_targets[name] = np.concatenate(parts)
+        return self._extra_targets[name]
 
     def recording_at(self, row: int) -> Recording:
         return self.recordings[bisect_right(self.bounds, row) - 1]
@@ -174,6 +191,20 @@ class FrameTable:
             yield self.times[rows], features, {name: flags[rows] for name, flags in self.sound.items()}
 
 
+def extra_targets_of(decoder: Decoder, recordings: Sequence[Recording]) -> dict[str, list[str]]:
+    """What an objective may ask for, with its channels or classes: the labels, and streams that are no input."""
+    streams = {name: stream for each in reversed(recordings) for name, stream in each.streams.items()}
+    offered = {name: list(each.channels) for name, each in streams.items() if len(each.samples.shape) == 2}
+    labels = sorted({each.label for each in recordings if each.label is not None}, key=natural_order)
+    return {name: each for name, each in offered.items() if name not in decoder.frontends} | (
+        {_LABEL: labels} if labels else {}
+    )
+
+
+def extra_task(name: str) -> TaskType:
+    return TASKS["classification" if name == _LABEL else "regression"]
+
+
 def _is_cut_short(frontends: Mapping[str, Frontend], recording: Recording) -> bool:
     """A cued session may end just after a cue, and what is left of it is then no mistake of the user's."""
     return recording.reaction_s > 0 and any(
@@ -211,7 +242,7 @@ def _key(decoder: Decoder, streams: Mapping[str, Stream]) -> str:
 @cache
 def _code_hash(blocks: tuple[object, ...]) -> bytes:
     package = Path(__file__).parents[1]
-    files = {*(package / "features").rglob("*.py"), package / "inference/framing.py", package / "inference/track.py"}
+    files = {*(package / "features").rglob("*.py"), package / "inference/framing.py"}
     # A user's own blocks live elsewhere; one from a notebook has no file.
     files |= {Path(getattr(inspect.getmodule(block), "__file__", "")) for block in blocks}
     return hashlib.sha256(b"".join(file.read_bytes() for file in sorted(files) if file.is_file())).digest()

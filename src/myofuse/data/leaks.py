@@ -57,7 +57,7 @@ def refuse_leaks(partition: Partition, modalities: Iterable[str]) -> None:
         raise MyofuseError(_listing(cause, [*identical], "Leave one of each pair out."))
     if tested := [line for line, is_tested in overlapping.items() if is_tested]:
         cause = "Test samples are training samples too, which would inflate the scores. These recordings overlap:"
-        raise MyofuseError(_listing(cause, tested, "Test on stretches or files that are not trained on."))
+        raise MyofuseError(_listing(cause, tested, "Test on segments or files that are not trained on."))
     if overlapping:
         log.warning("%s", _listing("Validation overlaps training, so its scores are too good:", [*overlapping], ""))
 
@@ -85,7 +85,7 @@ def _overlaps(members: Sequence[_Member]) -> Iterator[tuple[_Member, _Member, in
 
 
 def _shared_runs(members: Sequence[_Member]) -> dict[tuple[int, int], int]:
-    """Of two stretches that overlap, one holds an end of the other. So a few runs of each are sought in all."""
+    """Of two segments that overlap, one holds an end of the other. So a few runs of each are sought in all."""
     tables = [member.stream.samples[:].reshape(len(member.stream), -1) for member in members]
     probes = defaultdict(list)
     for index, table in enumerate(tables):

@@ -16,8 +16,8 @@ from myofuse.data.cache import FeatureCache
 from myofuse.data.labels import is_ignored, without_ignored
 from myofuse.data.leaks import refuse_leaks
 from myofuse.data.moved_probe import move_probe
+from myofuse.data.scratch_files import mapped_recordings
 from myofuse.data.splits import Partition, split_recordings
-from myofuse.data.spool import spool_recordings
 from myofuse.datasets.base import DATASETS
 from myofuse.datasets.manifest import Check
 
@@ -32,7 +32,7 @@ def load_dataset(
     root: Path | str | None = None,
     subjects: Iterable[int | str] | int | str | None = None,
     *,
-    cache: FeatureCache | None = None,
+    cache: FeatureCache | Path | str | None = None,
     ignore_labels: Iterable[int | str] | int | str | None = None,
     reaction_s: float | None = None,
     **options: Any,
@@ -57,7 +57,7 @@ def load_dataset(
     """
     given: Any = {"root": root, "subjects": subjects, "options": DataSettings.named(name).options | options}
     given |= {"ignore_labels": ignore_labels, "reaction_s": reaction_s}
-    return load_recordings(DataSettings(name, **given), (cache or FeatureCache()).folder)
+    return load_recordings(DataSettings(name, **given), FeatureCache.of(cache).folder)
 
 
 def load_recordings(
@@ -66,8 +66,8 @@ def load_recordings(
     """The recordings of a config's `data` block, memory-mapped from a file in `scratch`."""
     data = DataSettings.of(data)
     with gathered():
-        spool = scratch.spool("recordings", data.as_config()) if isinstance(scratch, FeatureCache) else scratch
-        return spool_recordings(read_recordings(data, check), spool)
+        file = scratch.scratch_file("recordings", data.as_config()) if isinstance(scratch, FeatureCache) else scratch
+        return mapped_recordings(read_recordings(data, check), file)
 
 
 def read_recordings(data: DataSettings, check: Check | None = None) -> Iterator[Recording]:
@@ -84,17 +84,6 @@ def read_recordings(data: DataSettings, check: Check | None = None) -> Iterator[
         yield replace(recording, dataset=data.name)
     if recording is None:
         raise MyofuseError(f"data={data.name} gave no recordings. Check data.root and data.subjects.")
-
-
-def listed(recordings: Iterable[Recording] | Recording) -> list[Recording]:
-    """What a user handed in as recordings, checked."""
-    found = list(recordings) if isinstance(recordings, Iterable) else [recordings]
-    if not (found and all(isinstance(each, Recording) for each in found)):
-        raise MyofuseError(
-            f"A list of Recordings is needed, and this is {f'of {type(found[0]).__name__}' if found else 'empty'}. "
-            "Use myofuse.load_dataset or myofuse.read, or myofuse.GestureClassifier for an array of windows."
-        )
-    return found
 
 
 def partition_recordings(

@@ -32,12 +32,12 @@ def input_hashes(recording: Recording, modalities: Iterable[str]) -> list[str]:
 def note_training(decoder: Decoder, recordings: Iterable[Recording]) -> None:
     """Let the decoder know these recordings again."""
     hashes = {each for recording in recordings for each in input_hashes(recording, decoder.frontends)}
-    decoder.provenance["training_hashes"] = sorted(hashes.union(decoder.provenance.get("training_hashes", [])))
+    decoder.note(training_hashes=sorted(hashes.union(decoder.record.training_hashes)))
 
 
 def seen_in_training(decoder: Decoder, recordings: Iterable[Recording]) -> list[str]:
     """The names of those that the decoder was fitted on, with a warning if there are any."""
-    known = set(decoder.provenance.get("training_hashes", []))
+    known = set(decoder.record.training_hashes)
     if seen := [each.name for each in recordings if known.intersection(input_hashes(each, decoder.frontends))]:
         log.warning(
             "%d of these recordings (such as %s) were in the checkpoint's training data, so the scores say little "

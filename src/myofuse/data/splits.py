@@ -16,7 +16,7 @@ log = logging.getLogger(__name__)
 
 Key = TypeVar("Key", bound=Hashable)
 _TEST_SHARE = 0.25
-_STRETCHES = 5
+_SEGMENTS = 5
 _UNITS: dict[str, Callable[[Recording], str]] = {
     "repetitions": lambda recording: str(recording.name if recording.repetition is None else recording.repetition),
     "sessions": lambda recording: recording.session,
@@ -41,7 +41,7 @@ def group_by(recordings: Iterable[Recording], key: Callable[[Recording], Key]) -
     return dict(groups)
 
 
-def stretch_of(recording: Recording, start_share: float, end_share: float) -> Recording:
+def segment_of(recording: Recording, start_share: float, end_share: float) -> Recording:
     start_s, end_s = span_of(recording)
     first_s, last_s = (start_s + share * (end_s - start_s) for share in (start_share, end_share))
     return replace(recording.between(first_s, last_s), name=f"{recording.name} [{first_s:.2f}-{last_s:.2f} s]")
@@ -152,12 +152,12 @@ def _choose_test(recordings: Sequence[Recording], by_label: bool) -> tuple[list[
         train, test = _divide(recordings, lambda each: each.subject == max(people, key=natural_order))
         reason = "the last person, as nobody has a second repetition"
     if not test:
-        stretches = [
-            replace(stretch_of(each, index / _STRETCHES, (index + 1) / _STRETCHES), repetition=index + 1)
+        segments = [
+            replace(segment_of(each, index / _SEGMENTS, (index + 1) / _SEGMENTS), repetition=index + 1)
             for each in recordings
-            for index in range(_STRETCHES)
+            for index in range(_SEGMENTS)
         ]
-        train, test = _divide(stretches, lambda each: each.repetition == _STRETCHES)
+        train, test = _divide(segments, lambda each: each.repetition == _SEGMENTS)
         reason = "the last fifth of each recording, as there is no second repetition; expect optimistic scores"
     shown = ", ".join(each.name for each in test[:6]) + (", ..." if len(test) > 6 else "")
     log.info("No test split was given, so the test set is %s: %s", reason, shown)

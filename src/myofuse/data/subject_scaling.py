@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from myofuse.core.tasks import target_limits
 from myofuse.data.frame_table import FrameTable, stores_windows
 from myofuse.data.splits import group_by
 
@@ -24,17 +23,18 @@ class SubjectScaling:
     def __init__(self, train: FrameTable) -> None:
         decoder = train.decoder
         self._maps: dict[str, dict[str, tuple[Tensor, Tensor]]] = {}
-        owners = train.subjects_at(np.array(train.stretches)[:, 0])
+        owners = train.subjects_at(np.array(train.segments)[:, 0])
         for subject, recordings in group_by(train.recordings, lambda each: each.subject).items():
-            stretches = [stretch for stretch, owner in zip(train.stretches, owners, strict=True) if owner == subject]
+            segments = [segment for segment, owner in zip(train.segments, owners, strict=True) if owner == subject]
             maps = self._maps[subject] = {}
             for name, shared in decoder.frontends.items():
-                if stretches and not stores_windows(shared):
+                if segments and not stores_windows(shared):
                     own = deepcopy(shared)
-                    own.fit_scaling(batch[name] for stretch in stretches for _, batch, _ in train.batches(*stretch))
+                    own.fit_scaling(batch[name] for segment in segments for _, batch, _ in train.batches(*segment))
                     maps[name] = _affine(own.mean, own.deviation, shared.mean, shared.deviation)
-            if decoder.task == "regression":
-                minimum, extent = torch.tensor(np.array(target_limits(recordings, decoder.outputs, decoder.step_s)))
+            labelled = list(filter(decoder.task_type.has_truth, recordings))
+            if labelled and (limits := decoder.task_type.limits(labelled, decoder.outputs, decoder.step_s)) is not None:
+                minimum, extent = torch.tensor(limits)
                 maps[_TARGETS] = _affine(minimum, extent, decoder.target_minimum, decoder.target_range)
 
     def apply(self, features: dict[str, Tensor], targets: Tensor, subjects: Sequence[str]) -> None:

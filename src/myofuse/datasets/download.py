@@ -54,7 +54,7 @@ def download(source: GitSource, folder: Path) -> None:
 @contextmanager
 def _scratch_folder(parent: Path) -> Iterator[Path]:
     """A process that is killed outright cannot remove its own, so those that nobody holds any longer go first."""
-    from myofuse.core.locks import held
+    from myofuse.core.files import held
 
     for marker in parent.glob(f"{_SCRATCH_PREFIX}*/held"):
         with suppress(OSError):  # which a lock that is held raises too

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import pairwise
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,14 +11,13 @@ import pandas as pd
 import torch
 
 from myofuse.config.run import Postprocessing
-from myofuse.core.checks import Whole, checked
+from myofuse.core.checks import Positive, Seed, checked
 from myofuse.core.errors import MyofuseError
 from myofuse.core.files import without_nan
-from myofuse.core.recording import Recording
-from myofuse.core.tasks import label_of, targets_at
+from myofuse.core.recording import Recording, listed
+from myofuse.core.tasks import label_of
 from myofuse.data.cache import FeatureCache
 from myofuse.data.frame_table import FrameTable
-from myofuse.data.loading import listed
 from myofuse.data.provenance import seen_in_training
 from myofuse.evaluation.metrics import ELAPSED, Scores, score_gestures, score_motion
 from myofuse.evaluation.sessions import played, sessions_of
@@ -28,12 +28,12 @@ log = logging.getLogger(__name__)
 
 
 def evaluate(
-    decoder: Decoder,
+    decoder: Decoder | Path | str,
     recordings: Iterable[Recording],
     *,
     ranges: Mapping[str, float] | None = None,
     postprocessing: Postprocessing | None = None,
-    cache: FeatureCache | None = None,
+    cache: FeatureCache | Path | str | None = None,
     follow: bool = False,
     seed: int = 0,
     device: torch.device | str = "cpu",
@@ -41,10 +41,10 @@ def evaluate(
     """Score every window of recordings that have labels or targets. It warns of any that the decoder was fitted on.
 
     Args:
-        decoder: A fitted one. It is left as it is.
+        decoder: A fitted one, or its checkpoint. It is left as it is.
         recordings: The test set.
         ranges: By target, what NRMSE is a share of. Default: its range in the decoder's training data.
-        postprocessing: Voting, rejection or smoothing. Default: the raw output.
+        postprocessing: Voting, rejection or smoothing. Default: the decoder's own decision rules, if it has any.
         cache: Where features are kept.
         follow: Play each person's session as one stream, which a fresh copy of the decoder follows without labels.
         seed: Shuffles the gestures within each repetition of such a stream.
@@ -60,14 +60,16 @@ def evaluate(
         >>> list(scores["targets"])
         ['index', 'middle', 'ring', 'little']
     """
+    decoder, follow, cache = Decoder.of(decoder), checked(bool, follow, "follow"), FeatureCache.of(cache)
     decoder.require_fitted("be scored")
+    ranges = checked(dict[str, Positive] | None, ranges, "ranges")
     seen_in_training(decoder, recordings := listed(recordings))
     steadying = Postprocessing.of(postprocessing or {})
     if follow:
-        predictions = session_predictions(decoder, recordings, steadying, follow, checked(Whole, seed, "seed"))
+        predictions = session_predictions(decoder, recordings, steadying, follow, checked(Seed, seed, "seed"))
     else:
         predictions = predictions_of(
-            FrameTable(decoder.for_inference(), recordings, cache or FeatureCache(), device=device), steadying
+            FrameTable(decoder.for_inference(), recordings, cache, device=_checked_device(device)), steadying
         )
     return without_nan(scores_of(predictions, decoder, training_ranges(decoder, ranges)))
 
@@ -75,7 +77,16 @@ def evaluate(
 def training_ranges(decoder: Decoder, given: Mapping[str, float] | None = None) -> Mapping[str, float] | None:
     """Older checkpoints know only the ranges that they scale by, which leave the validation data out."""
     scaled_by = dict(zip(decoder.outputs, decoder.target_range.tolist(), strict=True))
-    return given or decoder.provenance.get("target_ranges") or scaled_by if decoder.task == "regression" else None
+    return None if decoder.task_type.has_classes else given or decoder.record.target_ranges or scaled_by
+
+
+def _checked_device(device: torch.device | str) -> torch.device:
+    try:
+        return torch.empty(0, device=device).device
+    except (AssertionError, RuntimeError, TypeError) as error:
+        raise MyofuseError(
+            f"device={device} cannot be used here ({error}). Use 'cpu', or 'cuda' with a GPU."
+        ) from error
 
 
 def predictions_of(table: FrameTable, postprocessing: Postprocessing | None = None) -> pd.DataFrame:
@@ -98,7 +109,7 @@ def session_predictions(
     decoder: Decoder, recordings: Sequence[Recording], postprocessing: Postprocessing, follow: bool, seed: int
 ) -> pd.DataFrame:
     """As `predictions_of`, with each session played as a stream. The last column has the seconds elapsed in it."""
-    sessions = sessions_of(recordings, seed if decoder.task == "classification" else None)
+    sessions = sessions_of(recordings, seed if decoder.task_type.has_classes else None)
     rows_of = {
         recording: rows
         for session in sessions
@@ -106,12 +117,12 @@ def session_predictions(
     }
     parts = [rows_of[each] for each in recordings]
     pairs = [(each, rows_of[each]["time"].to_numpy()) for each in recordings]
-    targets = [targets_at(each, decoder.outputs, times) for each, times in pairs if decoder.task == "regression"]
+    targets = np.concatenate([decoder.task_type.targets_at(each, decoder.outputs, times) for each, times in pairs])
     reacting = np.concatenate([recording.reacting(times) for recording, times in pairs])
     predicted = pd.concat(parts, ignore_index=True)
     elapsed = predicted.pop("elapsed")
     counts = np.array([len(each) for each in parts])
-    table = _beside_truth(decoder, recordings, counts, predicted, np.concatenate(targets or [np.zeros(0)]), reacting)
+    table = _beside_truth(decoder, recordings, counts, predicted, targets, reacting)
     return table.assign(**{ELAPSED: elapsed})
 
 
@@ -131,7 +142,7 @@ def _beside_truth(
         "recording": each_row([each.name for each in recordings]),
         "time": predicted["time"].round(6),
     }
-    if decoder.task == "classification":
+    if decoder.task_type.has_classes:
         columns["label"] = each_row([label_of(each) for each in recordings])
         columns |= predicted.drop(columns=["time", "valid"]).to_dict("series")
         decoded, known = predicted["predicted"].notna(), np.ones(len(predicted), dtype=bool)

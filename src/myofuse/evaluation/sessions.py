@@ -57,7 +57,7 @@ def played(
     Gestures in sEMG are joined, and windows across a join are dropped. Other decoders look back for seconds, in which
     a join would be a movement that nobody made, so they start each recording afresh with what they have learnt.
     """
-    if decoder.task == "regression" or list(decoder.frontends) != ["emg"]:
+    if not decoder.task_type.has_classes or list(decoder.frontends) != ["emg"]:
         elapsed_s = 0.0
         for recording, rows in zip(session, decoder.predict_each(session, postprocessing, follow=follow), strict=True):
             start_s, end_s = span_of(recording)

@@ -11,12 +11,16 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_flatten, tree_unflatten
 
+from myofuse.core.checks import Location, checked
 from myofuse.core.errors import MyofuseError
 from myofuse.core.files import atomic_path, write_json
 from myofuse.inference.decoder import Decoder
 from myofuse.inference.framing import Framer
 from myofuse.inference.frontend import Frontend
+
+log = logging.getLogger(__name__)
 
 DESCRIPTION_FORMAT_VERSION = 1
 TOLERANCE = 1e-3  # of the output's range
@@ -25,11 +29,21 @@ _DESCRIBED = ("rate_hz", "shape", "dtype", "channels", "unit", "length", "pad")
 
 
 class _Tick(nn.Module):
-    """One window of each modality, and the codes of the frames before, to one output and the next codes."""
+    """One window of each modality, and the network's state as one tensor, to one output and the next state.
 
-    def __init__(self, decoder: Decoder) -> None:
+    A history of NaN stands for the start, when there is no state.
+    """
+
+    def __init__(self, decoder: Decoder, windows: tuple[Tensor, ...]) -> None:
         super().__init__()
         self.decoder = decoder
+        with torch.no_grad():
+            _, state = decoder.network.step(self.codes(windows), None)
+        leaves, self._structure = tree_flatten(() if state is None else state)
+        if not all(isinstance(each, Tensor) for each in leaves):
+            raise MyofuseError("To be exported, the state of a network's `step` must hold nothing but tensors.")
+        self._leaves = [(each.shape, each.dtype) for each in leaves]
+        self.blank_history = torch.full_like(self._history(state), torch.nan) if leaves else None
 
     def codes(self, windows: tuple[Tensor, ...]) -> Tensor:
         pairs = zip(self.decoder.frontends.items(), windows, strict=False)
@@ -39,17 +53,30 @@ class _Tick(nn.Module):
 
     def forward(self, *inputs: Tensor) -> tuple[Tensor, ...]:
         network, codes = self.decoder.network, self.codes(inputs)
-        if network.context == 1:
-            return (self.decoder.interpret(network.decode(codes))[:, 0],)
-        codes = torch.cat([torch.where(inputs[-1].isnan(), codes, inputs[-1]), codes], dim=1)
-        return self.decoder.interpret(network.decode(codes))[:, 0], codes[:, 1:]
+        if not self._leaves:
+            return (self.decoder.interpret(network.step(codes, None)[0])[:, 0],)
+        if not network.is_recurrent:  # its start is a state like any other, which saves a second step
+            outputs, state = network.step(codes, torch.where(inputs[-1].isnan(), codes, inputs[-1]))
+            return self.decoder.interpret(outputs)[:, 0], state
+        parts = inputs[-1].nan_to_num().flatten().split([shape.numel() for shape, _ in self._leaves])
+        leaves = [each.view(shape).to(dtype) for each, (shape, dtype) in zip(parts, self._leaves, strict=True)]
+        started, went_on = network.step(codes, None), network.step(codes, tree_unflatten(leaves, self._structure))
+        is_start = inputs[-1].isnan().any()
+        outputs = torch.where(is_start, started[0], went_on[0])
+        history = torch.where(is_start, self._history(started[1]), self._history(went_on[1]))
+        return self.decoder.interpret(outputs)[:, 0], history
+
+    def _history(self, state: Any) -> Tensor:
+        if not self.decoder.network.is_recurrent:
+            return state
+        return torch.cat([each.flatten().float() for each in tree_flatten(state)[0]])[None]
 
 
-def export(decoder: Decoder, folder: Path | str) -> float:
+def export(decoder: Decoder | Path | str, folder: Path | str) -> float:
     """Write `model.onnx` and `model.json`, once onnxruntime agrees with torch. It needs the `export` extra.
 
     Args:
-        decoder: A causal, neural one.
+        decoder: A causal, neural one, or its checkpoint.
         folder: Gets the two files.
 
     Returns:
@@ -58,6 +85,7 @@ def export(decoder: Decoder, folder: Path | str) -> float:
     Example:
         >>> difference = myofuse.export(myofuse.Decoder.load("simulated_hand"), "exported")
     """
+    decoder, folder = Decoder.of(decoder), checked(Location, folder, "folder")
     decoder.require_causal("be exported")
     decoder.require_fitted("be exported")
     if decoder.classical:
@@ -71,13 +99,12 @@ def export(decoder: Decoder, folder: Path | str) -> float:
     except ImportError as error:
         raise MyofuseError(f"Export needs {error.name}. Install myofuse with its 'export' extra.") from error
 
-    tick = _Tick(decoder.cpu()).eval()
+    decoder.cpu().eval()
     windows = {name: _probe_windows(frontend) for name, frontend in decoder.frontends.items()}
     example = {name: each[:1] for name, each in windows.items()}
-    if past := decoder.network.context - 1:
-        with torch.no_grad():
-            example["history"] = torch.full((1, past, tick.codes(tuple(example.values())).shape[-1]), torch.nan)
-    output_names = ["output", "next_history"] if past else ["output"]
+    tick, output_names = _Tick(decoder, tuple(example.values())).eval(), ["output"]
+    if tick.blank_history is not None:
+        example["history"], output_names = tick.blank_history, ["output", "next_history"]
     try:
         with _quiet():
             program = torch.onnx.export(
@@ -98,9 +125,11 @@ def export(decoder: Decoder, folder: Path | str) -> float:
             f"onnxruntime and torch differ by {difference:.2g} of the output's range, so nothing was written. "
             "Upgrade onnxruntime and onnxscript, or use Decoder.stream()."
         )
-    with atomic_path(Path(folder) / "model.onnx") as partial:
+    with atomic_path(folder / "model.onnx") as partial:
         partial.write_bytes(model)
-    write_json(Path(folder) / "model.json", _describe(decoder, example))
+    write_json(folder / "model.json", _describe(decoder, example))
+    if rules := [each["name"] for each in decoder.spec.get("decision", [])]:
+        log.warning("The decision rules (%s) are not in the graph. model.json lists them.", ", ".join(rules))
     return difference
 
 
@@ -160,7 +189,8 @@ def _describe(decoder: Decoder, example: dict[str, Tensor]) -> dict[str, Any]:
         "clock": {"modality": framer.clock, "stride": framer.stride, "step_s": framer.step_s},
         "history_shape": list(example["history"].shape) if "history" in example else None,
         "outputs": decoder.outputs,
-        "output_kind": "probabilities" if decoder.task == "classification" else "targets in their own units",
+        "output_kind": decoder.task_type.output_kind,
+        "decision": decoder.spec.get("decision", []),
     }
 
 

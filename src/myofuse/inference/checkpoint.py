@@ -11,19 +11,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from myofuse._compat.checkpoints import upgraded
+from myofuse.core.checks import Location, checked
 from myofuse.core.errors import MyofuseError
 from myofuse.core.files import atomic_path, packaged_folder
 from myofuse.core.version import __version__
-from myofuse.inference.pipeline import DecoderSpec
+from myofuse.inference.pipeline import DecoderSpec, TrainingRecord
 
-# Version 1 had other names for some submodules, which `Network.former_names` translates. Up to version 2
-# there were no baselines, so those decoders do everything but follow.
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4  # _compat/checkpoints.py says how the earlier ones differ
 
 
 def find_checkpoint(checkpoint: Path | str) -> Path:
     """The file meant by a path, a run folder, or the name of a packaged checkpoint."""
-    path = Path(checkpoint).expanduser()
+    path = checked(Location, checkpoint, "checkpoint").expanduser()
     packaged = {each.stem: each for each in packaged_folder("checkpoints").glob("*.ckpt")}
     by_name = packaged.get(str(checkpoint).removeprefix("checkpoints/").removesuffix(".ckpt"))
     for candidate in (path, path / "model.ckpt", by_name):
@@ -35,16 +35,28 @@ def find_checkpoint(checkpoint: Path | str) -> Path:
     )
 
 
-def description(spec: DecoderSpec, provenance: Mapping[str, Any]) -> dict[str, Any]:
+def description(
+    spec: DecoderSpec, provenance: Mapping[str, Any], record: TrainingRecord | None = None
+) -> dict[str, Any]:
     """All that a checkpoint holds of a decoder beside its tensors."""
-    # The round trip through JSON guarantees that nothing but plain data gets in.
-    plain = json.loads(json.dumps({"spec": spec, "provenance": provenance}))
-    return {"format_version": FORMAT_VERSION, "myofuse": __version__, **plain}
+    content = {"spec": spec, "provenance": provenance, "record": (record or TrainingRecord()).as_config()}
+    try:  # the round trip through JSON guarantees that nothing but plain data gets in
+        return {"format_version": FORMAT_VERSION, "myofuse": __version__, **json.loads(json.dumps(content))}
+    except TypeError as error:
+        raise MyofuseError(
+            f"A checkpoint holds plain data alone: {error}. Give blocks numbers, text and lists."
+        ) from error
 
 
-def write_checkpoint(path: Path, spec: DecoderSpec, state: Mapping[str, Tensor], provenance: Mapping[str, Any]) -> None:
+def write_checkpoint(
+    path: Path,
+    spec: DecoderSpec,
+    state: Mapping[str, Tensor],
+    provenance: Mapping[str, Any],
+    record: TrainingRecord | None = None,
+) -> None:
     tensors = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in state.items()}
-    save_tensors(path, {**description(spec, provenance), "state_dict": tensors})
+    save_tensors(path, {**description(spec, provenance, record), "state_dict": tensors})
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
@@ -89,4 +101,4 @@ def load_tensors(path: Path) -> dict[str, Any]:
         raise MyofuseError(
             f"{path}: the file is cut off, damaged, or not a myofuse checkpoint. Copy it again, or train anew."
         ) from error
-    return stored if isinstance(stored, dict) else {}
+    return upgraded(stored) if isinstance(stored, dict) else {}

@@ -1,34 +1,43 @@
 """The Decoder."""
 
 import logging
+import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from copy import deepcopy
 from dataclasses import replace
 from itertools import groupby
 from pathlib import Path
+from typing import Annotated, Any
 
 import pandas as pd
 import torch
+from pydantic import Field
 
 from myofuse.config.plain import Config, resolved
-from myofuse.config.recipe import FitSettings, ModelSettings, Recipe
+from myofuse.config.recipe import Block, Blocks, FitSettings, ModelSettings, Recipe
 from myofuse.config.run import DataSettings, Postprocessing
-from myofuse.core.errors import MyofuseError
+from myofuse.core.checks import Location, checked
+from myofuse.core.errors import MyofuseError, require_kind
 from myofuse.core.recording import Recording, Stream
-from myofuse.inference.adapters import new_adapter
+from myofuse.inference.adapters import ADAPTERS, new_adapter
 from myofuse.inference.checkpoint import find_checkpoint, read_checkpoint, write_checkpoint
 from myofuse.inference.framing import conform_streams, frames_of
 from myofuse.inference.frontend import Frontend, flat_channels, plan_frontend, require_window
-from myofuse.inference.pipeline import DecoderSpec, Pipeline
+from myofuse.inference.pipeline import DecoderSpec, Pipeline, TrainingRecord
 from myofuse.inference.readout import Readout
+from myofuse.inference.rules import DECISION_RULES
 from myofuse.inference.streaming import LiveDecoder
 from myofuse.inference.strength import StrengthMeter
 from myofuse.models.base import NETWORKS
 
 log = logging.getLogger(__name__)
 
+Patience = Annotated[float, Field(ge=0), "seconds"] | None
+_STEP_TOLERANCE = 0.05
+
 
 class Decoder(Pipeline):
-    """Everything between raw samples and predictions: filters, features, scaling, network and output names.
+    """Everything between raw samples and predictions: filters, features, scaling, network and decision rules.
 
     `myofuse.fit`, `myofuse.adapt` and `Decoder.load` make one.
 
@@ -59,27 +68,31 @@ class Decoder(Pipeline):
             example: Gives the modalities, their rates and shapes, and the dataset's protocol.
             outputs: The names of the gestures or targets.
         """
-        protocol, provenance, inputs = DataSettings.named(example.dataset).as_config(), {}, {}
+        require_kind(example, Recording, "example", "a Recording")
+        require_kind(outputs, Iterable, "outputs", "a list of names")
+        protocol, provenance, record = DataSettings.named(example.dataset).as_config(), {}, TrainingRecord()
         if isinstance(model, str | Recipe):
             recipe = Recipe.named(model)
-            model = replace(
-                recipe.model, inputs={each: recipe.model.inputs[each] for each in recipe.modalities_of(example)}
-            )
-            protocol |= recipe.protocol
-            provenance = {
-                "experiment": recipe.name,
-                "data": example.dataset,
-                "fit": recipe.fit.as_config(),
-                "descends": False,
-            }
+            model, protocol = replace(recipe.model, inputs=recipe.inputs_for(example)), protocol | dict(recipe.protocol)
+            provenance = {"experiment": recipe.name, "data": example.dataset}
+            record = TrainingRecord(recipe.fit, took_steps=False)
         model = ModelSettings.of(resolved(ModelSettings.of(model).as_config(), protocol))
+        inputs = {}
         for name, settings in model.inputs.items():
-            spec = inputs[name] = plan_frontend(stream := example.streams[name], settings)
+            inputs[name] = plan_frontend(stream := example.streams[name], settings)
             # Checked now, because features for a window given in milliseconds would not fit in memory.
-            require_window(spec, stream, f"{example.name}: the {name} stream")
+            require_window(inputs[name], stream, f"{example.name}: the {name} stream")
         network, names = NETWORKS.complete(model.network), [str(each) for each in outputs]
-        whole = DecoderSpec(task=model.task, step_s=float(model.step_s), outputs=names, inputs=inputs, network=network)
-        return cls(whole, provenance)
+        spec = DecoderSpec(task=model.task, step_s=float(model.step_s), outputs=names, inputs=inputs, network=network)
+        decoder = cls(_with_blocks(spec, model.decision, model.adapter), provenance, record)
+        _warn_of_another_step(decoder)
+        return decoder
+
+    @classmethod
+    def of(cls, decoder: "Decoder | Path | str") -> "Decoder":
+        """A decoder as it is, or the one that `load` finds."""
+        require_kind(decoder, Decoder | Path | str, "decoder", "a Decoder, or the path or name of a checkpoint")
+        return decoder if isinstance(decoder, Decoder) else cls.load(decoder)
 
     @classmethod
     def load(cls, checkpoint: Path | str) -> "Decoder":
@@ -92,24 +105,38 @@ class Decoder(Pipeline):
         stored = read_checkpoint(path)
         try:
             with torch.random.fork_rng(devices=[]):
-                decoder = cls(stored["spec"], stored["provenance"])
+                decoder = cls(stored["spec"], stored["provenance"], TrainingRecord.of(stored["record"]))
             decoder.load_state_dict(stored["state_dict"])
+        except MyofuseError as error:
+            raise MyofuseError(f"{path}: {error}") from error
         except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:
             raise MyofuseError(
-                f"{path}: the decoder in it cannot be rebuilt ({error}). Upgrade myofuse, or import the module that "
-                "registers its custom blocks first."
+                f"{path}: the decoder in it cannot be rebuilt ({error}). Upgrade myofuse, or use the version of your "
+                "own blocks that it was trained with."
             ) from error
         return decoder.eval()
 
     def save(self, path: Path | str) -> None:
         """Write one file, atomically, that holds all of it."""
         self.require_fitted("be saved")
-        write_checkpoint(Path(path), self.spec, self.state_dict(), self.provenance)
+        write_checkpoint(checked(Location, path, "path"), self.spec, self.state_dict(), self.provenance, self.record)
+
+    def changed(self, *, decision: Any = None, adapter: Any = None) -> "Decoder":
+        """A copy with other decision rules or another adapter, which needs no training.
+
+        Args:
+            decision: As `model.decision`. An empty list gives the network's own output.
+            adapter: As `model.adapter`.
+        """
+        rules = self.spec.get("decision", []) if decision is None else checked(Blocks, decision, "decision")
+        copy, adapter = deepcopy(self), checked(Block | None, adapter, "adapter") or self.spec.get("adapter")
+        copy.spec = _with_blocks(copy.spec, rules, adapter)
+        return copy
 
     @property
     def fit_settings(self) -> FitSettings:
         """Those of the recipe that it was built by."""
-        return FitSettings.of(self.provenance.get("fit", {}))
+        return self.record.fit
 
     def predict(
         self,
@@ -129,7 +156,8 @@ class Decoder(Pipeline):
 
         Args:
             recording: With the decoder's modalities, at its rates.
-            vote: Answer with the most frequent of this many latest gestures.
+            vote: Answer with the most frequent of this many latest gestures. This option and the next two replace
+                the decoder's own decision rules.
             reject_below: A gesture less probable than this becomes "rejected".
             smooth_s: The time constant of a causal mean of the probabilities or targets.
             follow: Adapt along the way, causally and without labels, to electrodes that have turned, drifted or failed.
@@ -158,10 +186,12 @@ class Decoder(Pipeline):
         self.require_fitted("predict")
         self._warn_if_unadapted()
         decoder, settings = self.for_inference(), Postprocessing.of(postprocessing or {})
-        for _, wear in groupby(recordings, _wear_of):
+        follow, strength = checked(bool, follow, "follow"), checked(bool, strength, "strength")
+        require_kind(recordings, Iterable, "recordings", "a list of Recordings")
+        for _, session in groupby(recordings, _session_of):
             following = new_adapter(decoder) if follow else None
             meter = StrengthMeter(decoder, following.bad_channels if following else tuple) if strength else None
-            for recording in wear:
+            for recording in session:
                 frontends = self._frontends_for(recording.streams)
                 streams = conform_streams(frontends, recording)
                 if following:
@@ -198,9 +228,9 @@ class Decoder(Pipeline):
         self.require_fitted("stream")
         self.require_causal("stream")
         self._warn_if_unadapted()
-        return LiveDecoder(
-            self.for_inference(), Postprocessing(vote, reject_below, smooth_s), stall_s, follow, strength
-        )
+        steadying, stall_s = Postprocessing(vote, reject_below, smooth_s), checked(Patience, stall_s, "stall_s")
+        follow, strength = checked(bool, follow, "follow"), checked(bool, strength, "strength")
+        return LiveDecoder(self.for_inference(), steadying, stall_s, follow, strength)
 
     def require_causal(self, action: str) -> None:
         if not self.causal:
@@ -210,7 +240,7 @@ class Decoder(Pipeline):
             )
 
     def _warn_if_unadapted(self) -> None:
-        pretrained = self.provenance.get("fit", {}).get("scale_each_subject") and "parent" not in self.provenance
+        pretrained = self.record.fit.scale_each_subject and not self.record.is_adapted
         if pretrained and not self._warned_of_pretraining:
             log.warning("This decoder is only pretrained. Adapt it to the person with `myofuse transfer` first.")
             self._warned_of_pretraining = True
@@ -224,7 +254,30 @@ class Decoder(Pipeline):
         return present
 
 
-def _wear_of(recording: Recording) -> tuple[str, str]:
+def _with_blocks(spec: DecoderSpec, decision: Sequence[Block], adapter: Block | None) -> DecoderSpec:
+    spec = spec.copy()
+    spec.pop("decision", None)
+    if decision:
+        spec["decision"] = [DECISION_RULES.complete(each) for each in decision]
+    if adapter:
+        spec["adapter"] = ADAPTERS.complete(adapter)
+    return spec
+
+
+def _warn_of_another_step(decoder: Decoder) -> None:
+    """Rows come at samples of the slowest sensor, so adding one can change their pace."""
+    asked_s, rates = decoder.spec["step_s"], decoder.problem.rates
+    alone_s = max(1, round(asked_s * max(rates.values()))) / max(rates.values())
+    if asked_s and not math.isclose(decoder.step_s, alone_s, rel_tol=_STEP_TOLERANCE):
+        slowest = min(rates, key=rates.__getitem__)
+        log.warning(
+            "The step is %.3g s, not %.3g s: it is a whole number of samples of the slowest sensor, %s at %g Hz. "
+            "Set model.step_s to such a time.",
+            *(decoder.step_s, asked_s, slowest, rates[slowest]),
+        )
+
+
+def _session_of(recording: Recording) -> tuple[str, str]:
     if not isinstance(recording, Recording):
         raise MyofuseError(
             "predict takes a Recording: myofuse.read(path), or Recording({'emg': Stream(samples, rate)})."

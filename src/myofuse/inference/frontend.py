@@ -2,9 +2,9 @@
 
 import logging
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import NotRequired, TypedDict
+from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 import torch
@@ -16,7 +16,6 @@ from myofuse.core.compiling import compiling_late
 from myofuse.core.errors import MyofuseError
 from myofuse.core.recording import RATE_TOLERANCE, Stream, are_placeholders, are_untitled
 from myofuse.features.base import FEATURES, STAGES, Signal, Stage
-from myofuse.inference.baseline import Baseline
 from myofuse.io.text.cells import name_key
 
 log = logging.getLogger(__name__)
@@ -76,6 +75,27 @@ def require_window(spec: FrontendSpec, stream: Stream, subject: str) -> None:
         )
 
 
+class Baseline(nn.Module):
+    """What a decoder keeps of one modality's training data, so that a stream can tell how it has changed since.
+
+    It holds whichever tensors a checkpoint has, and so none from before format 3.
+    """
+
+    @property
+    def tensors(self) -> dict[str, Tensor]:
+        return dict(self.named_buffers())
+
+    def keep(self, tensors: Mapping[str, Tensor]) -> None:
+        self._buffers.clear()
+        for name, tensor in tensors.items():
+            self.register_buffer(name, tensor)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any, **keywords: Any) -> None:
+        own = {key.removeprefix(prefix): tensor for key, tensor in state_dict.items() if key.startswith(prefix)}
+        self.keep({name: torch.empty_like(tensor) for name, tensor in own.items()})
+        super()._load_from_state_dict(state_dict, prefix, *arguments, **keywords)
+
+
 class Frontend(nn.Module):
     """Stages, a window of `length` samples, its features, and their scaling."""
 
@@ -88,7 +108,7 @@ class Frontend(nn.Module):
         self.rate_hz: float = spec["rate_hz"]
         self.length: int = spec["length"]
         self.shape = tuple(spec["shape"])
-        self._warned_of_names = False
+        self.is_scaled = self._warned_of_names = False
 
         self._signals = [Signal(self.rate_hz, self.shape, spec["is_envelope"], spec["depth_rate_hz"])]
         self.causal = True
@@ -130,6 +150,7 @@ class Frontend(nn.Module):
 
     def fit_scaling(self, batches: Iterable[Tensor]) -> None:
         """Set the mean and deviation from batches of (frames, *feature_shape)."""
+        self.is_scaled = True
         if self.spec["scaling"] == "none":
             return
         count, total, squares = 0, torch.zeros(()).double(), torch.zeros(()).double()

@@ -1,8 +1,9 @@
 """The tensors of a decoder: each modality's frontend, the network, and the scaling of the targets."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from copy import deepcopy
+from dataclasses import dataclass, field, replace
 from typing import Any, NotRequired, Self, TypedDict
 
 import numpy as np
@@ -10,13 +11,15 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
-from myofuse.config.recipe import Block
-from myofuse.core.errors import MyofuseError
+from myofuse.config.recipe import Block, FitSettings
+from myofuse.core.checks import Settings
+from myofuse.core.errors import MyofuseError, require_kind
+from myofuse.core.recording import Recording
 from myofuse.core.tasks import TASKS, Task
-from myofuse.features.band_covariance import BandCovariance
 from myofuse.inference.framing import Framer, Frames
 from myofuse.inference.frontend import Frontend, FrontendSpec
-from myofuse.models.base import NETWORKS, Examples, Inputs, Problem
+from myofuse.inference.rules import DECISION_RULES
+from myofuse.models.base import NETWORKS, Examples, Inputs, Network, Problem
 
 # Consecutive frames: their times, their features by modality, and by modality which of them are sound.
 FeatureBatch = tuple[np.ndarray, Mapping[str, Tensor], Mapping[str, np.ndarray]]
@@ -28,31 +31,59 @@ class DecoderSpec(TypedDict):
     outputs: list[str]
     inputs: dict[str, FrontendSpec]
     network: Block
+    decision: NotRequired[list[Block]]
     adapter: NotRequired[Block]
 
 
+@dataclass(frozen=True)
+class TrainingRecord(Settings):
+    """What further training and scoring need to know of a decoder's past. A checkpoint stores it."""
+
+    fit: FitSettings = field(default_factory=FitSettings)  # of the recipe that it was built by
+    took_steps: bool | None = None  # whether gradient steps followed the closed-form fit, if that is known
+    module: str | None = None  # the user's own LightningModule that took them
+    is_adapted: bool = False
+    stays_near_parent: bool = False  # of a transfer, so that a stopped one resumes in the same way
+    target_ranges: dict[str, float] | None = None  # what NRMSE is a share of
+    extra_targets: dict[str, list[str]] = field(default_factory=dict)  # as in `Problem`
+    training_hashes: list[str] = field(default_factory=list)  # to recognise its training data
+
+
 class Pipeline(nn.Module):
-    """What offline and live decoding both run. `spec` describes it in plain data, as a checkpoint stores it."""
+    """What offline and live decoding both run. `spec` describes it in plain data, as a checkpoint stores it.
+
+    `provenance` is for people to read: software, seed, data and the like. Nothing is decided by it.
+    """
 
     target_minimum: Tensor
     target_range: Tensor
-    _initial_sums: list[float] | None
 
-    def __init__(self, spec: DecoderSpec, provenance: Mapping[str, Any] | None = None) -> None:
+    def __init__(
+        self, spec: DecoderSpec, provenance: Mapping[str, Any] | None = None, record: TrainingRecord | None = None
+    ) -> None:
         super().__init__()
-        self.spec, self.provenance = spec.copy(), dict(provenance or {})
+        self.spec, self.provenance, self.record = spec.copy(), dict(provenance or {}), record or TrainingRecord()
         self.task: Task = spec["task"]
         self.task_type = TASKS[self.task]
         self.outputs: list[str] = list(spec["outputs"])
         self.frontends = {name: Frontend(name, each) for name, each in spec["inputs"].items()}
         self.inputs = nn.ModuleDict(self.frontends)
         self.step_s = Framer(self.frontends, spec["step_s"]).step_s
-        shapes = {name: frontend.feature_shape for name, frontend in self.frontends.items()}
-        self.network = NETWORKS.build(spec["network"], Problem(self.task, shapes, tuple(self.outputs), self.step_s))
+        self.problem = Problem(
+            self.task,
+            {name: each.feature_shape for name, each in self.frontends.items()},
+            tuple(self.outputs),
+            self.step_s,
+            {name: each.rate_hz for name, each in self.frontends.items()},
+            {name: each.spec.get("layout") for name, each in self.frontends.items()},
+        )
+        self.network = NETWORKS.build(spec["network"], self.problem)
+        require_kind(self.network, Network, "model.network", "a subclass of myofuse.Network")
+        for rule in spec.get("decision", []):  # so that a mistake shows before training, and not after it
+            DECISION_RULES.build(rule, self.problem)
         self.register_buffer("target_minimum", torch.zeros(len(self.outputs)))
         self.register_buffer("target_range", torch.ones(len(self.outputs)))
         self.count_as_untrained()
-        self.register_load_state_dict_post_hook(Pipeline.count_as_fitted)
 
     @property
     def causal(self) -> bool:
@@ -65,28 +96,42 @@ class Pipeline(nn.Module):
 
     @property
     def fitted(self) -> bool:
-        """Whether the weights were loaded or have changed since they were drawn, by whichever training loop."""
-        if self._initial_sums is not None and self._initial_sums != self._sums():
-            self.count_as_fitted()  # so that later predictions do not sum the weights again
-        return self._initial_sums is None
+        """Whether its weights were loaded, solved for or trained."""
+        return self.network.has_been_fitted
 
     @property
     def blank(self) -> bool:
         """Whether not even its scaling has been fitted."""
-        scaled = any(each.mean.any() or (each.deviation != 1).any() for each in self.frontends.values())
-        return not (self.fitted or scaled or self.network.prepared)
+        return not (self.fitted or any(each.is_scaled for each in self.frontends.values()))
 
     def count_as_fitted(self, *_: object) -> None:
-        self._initial_sums = None
+        """For weights that were set by hand."""
+        self.network.has_been_fitted = True
 
     def count_as_untrained(self) -> None:
-        self._initial_sums = self._sums() or None
+        self.network.await_training()
 
     def start_from_data(self, examples: Examples) -> None:
         """Let a new network choose its starting weights, which does not make it a fitted one."""
         if not self.fitted:
             self.network.start_from_data(examples)
             self.count_as_untrained()
+
+    def solve(self, examples: Examples, further: bool = False) -> None:
+        """Fit the network's closed form. It is then a fitted one, unless all its parameters are left to be trained."""
+        before = [(each, each.detach().clone()) for each in self.network.parameters() if not is_lazy(each)]
+        (self.network.fit_further if further else self.network.fit)(examples)
+        if self.classical or not all(torch.equal(*each) for each in before):
+            self.count_as_fitted()
+
+    def note(self, **facts: Any) -> None:
+        """Change these fields of its `record`."""
+        self.record = replace(self.record, **facts)
+
+    def ranges_in(self, recordings: Sequence[Recording]) -> dict[str, float] | None:
+        """Each target's range in these recordings, of which NRMSE is a share. Gestures have none."""
+        limits = self.task_type.limits(recordings, self.outputs, self.step_s)
+        return None if limits is None else dict(zip(self.outputs, limits[1].tolist(), strict=True))
 
     def for_inference(self) -> Self:
         """Itself, or a copy if it is in training or on a GPU: a callback may use a decoder in the midst of a fit."""
@@ -108,7 +153,7 @@ class Pipeline(nn.Module):
         if not self.fitted:
             raise MyofuseError(
                 f"This decoder is not fitted, so it cannot {action}. Train it with myofuse.fit or a Trainer, or open "
-                "a trained one with Decoder.load."
+                "a trained one with Decoder.load. After setting its weights by hand, call count_as_fitted()."
             )
 
     def forward(self, features: Inputs) -> Tensor:
@@ -117,15 +162,17 @@ class Pipeline(nn.Module):
 
     def interpret(self, outputs: Tensor) -> Tensor:
         """The network's outputs as class probabilities, or as targets in their own units."""
-        if self.task == "classification":
-            return outputs.softmax(-1)
-        return torch.addcmul(self.target_minimum, outputs, self.target_range)
+        return self.task_type.interpret(outputs, self.target_minimum, self.target_range)
+
+    def scaled_targets(self, targets: Tensor) -> Tensor:
+        """As the network learns them: class indices, or targets from 0 to 1."""
+        return self.task_type.scaled(targets, self.target_minimum, self.target_range)
 
     @property
     def projection(self) -> Tensor | None:
         """The network's, if the features can be made through it."""
         (frontend, *others), filters = self.frontends.values(), self.network.projection()
-        is_plain = isinstance(frontend.features, BandCovariance) and frontend.features.is_plain
+        is_plain = getattr(frontend.features, "is_plain", False)  # and so has `sliding_through`
         if filters is None or others or not is_plain or frontend.spec["scaling"] != "none":
             return None
         return filters.cpu()
@@ -138,8 +185,3 @@ class Pipeline(nn.Module):
                 features[lost] = torch.full((len(batch.times), *self.frontends[lost].feature_shape), torch.nan)
                 sound[lost] = np.zeros(len(batch.times), dtype=bool)
             yield batch.times, features, sound
-
-    def _sums(self) -> list[float]:
-        tensors = [each for each in [*self.network.parameters()] or self.network.buffers() if not is_lazy(each)]
-        # NumPy's sums, unlike torch's, do not depend on the number of threads.
-        return [np.nansum(np.abs(each.detach().cpu().double().numpy())) for each in tensors]

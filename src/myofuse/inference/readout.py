@@ -1,8 +1,7 @@
 """From features to rows of predictions, a batch of consecutive frames at a time."""
 
-from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,9 +12,10 @@ from torch import Tensor
 from myofuse.config.run import Postprocessing
 from myofuse.core.errors import MyofuseError
 from myofuse.core.recording import REJECTED
+from myofuse.inference.framing import runs
 from myofuse.inference.pipeline import FeatureBatch, Pipeline
+from myofuse.inference.rules import DECISION_RULES, rules_of
 from myofuse.inference.strength import StrengthMeter
-from myofuse.inference.track import runs
 
 
 class Rows(NamedTuple):
@@ -42,28 +42,25 @@ class Rows(NamedTuple):
 
 
 class Readout:
-    """Keeps the network's context and the post-processing state between batches.
+    """Keeps the state of the network and of the decision rules between batches, and drops it at each gap.
 
-    Each unbroken stretch of usable frames starts afresh, with its first frame repeated as context.
+    The rules are the decoder's own, unless the `postprocessing` asks for any.
     """
 
     def __init__(
         self, decoder: Pipeline, postprocessing: Postprocessing, meter: StrengthMeter | None = None, live: bool = False
     ) -> None:
-        self._decoder, self._network, self._settings, self._meter = decoder, decoder.network, postprocessing, meter
+        if not decoder.outputs:
+            raise MyofuseError("This decoder was trained without labels, and has no outputs yet. Use myofuse.adapt.")
+        self._decoder, self._network, self._meter = decoder, decoder.network, meter
         self._frontends, self._device = dict(decoder.frontends), decoder.target_range.device
-        self._classifies = decoder.task == "classification"
-        self._shortcut = _shortcut_of(decoder) if live and self._classifies else None
-        if not self._classifies and (postprocessing.vote > 1 or postprocessing.reject_below is not None):
-            raise MyofuseError("Voting and rejection are for gestures. For a regression decoder use smooth_s.")
+        self._chooses = decoder.task_type.has_classes
+        self._shortcut = _shortcut_of(decoder) if live and self._chooses else None
+        self._rule_specs = rules_of(postprocessing) or decoder.spec.get("decision", [])
         self._names = np.array([*decoder.outputs, REJECTED, None], dtype=object)
-        self._keep = np.exp(-decoder.step_s / postprocessing.smooth_s) if postprocessing.smooth_s else 0.0
-        if self._classifies:
-            values = [f"probability_{name}" for name in decoder.outputs] + (["strength"] if meter else [])
-            self._columns = pd.Index(["time", "predicted", *values, "valid"])
-        else:
-            values = [f"{name}_predicted" for name in decoder.outputs]
-            self._columns = pd.Index(["time", *values, "valid"])
+        self._choices = {REJECTED: len(decoder.outputs)} | {name: index for index, name in enumerate(decoder.outputs)}
+        values = [*map(decoder.task_type.column.format, decoder.outputs), *(["strength"] if meter else [])]
+        self._columns = pd.Index(["time", *(["predicted"] if self._chooses else []), *values, "valid"])
         last = len(self._columns) - 1
         self._places = [np.array([0]), np.arange(last - len(values), last), np.array([last]), np.array([1])]
         self.start_afresh()
@@ -73,9 +70,8 @@ class Readout:
         return self._shortcut is not None
 
     def start_afresh(self) -> None:
-        self._history: Tensor | None = None
-        self._smoothed: np.ndarray | None = None
-        self._votes: deque[int] = deque(maxlen=self._settings.vote)
+        self._state: Any = None
+        self._rules = [DECISION_RULES.build(each, self._decoder.problem) for each in self._rule_specs]
 
     def table(self, batches: Iterable[FeatureBatch]) -> pd.DataFrame:
         return self.joined(self.rows(batches))
@@ -104,7 +100,7 @@ class Readout:
         if strengths is not None:
             values = np.column_stack([values, strengths])
         blocks = [times[None], values.T, valid[None]]
-        if self._classifies:
+        if self._chooses:
             blocks.append(predicted[None])
         # The usual constructor would take longer than decoding the window did.
         placed = list(zip(blocks, self._places, strict=False))
@@ -116,8 +112,8 @@ class Readout:
         valid, *others = sound.values()
         if self._shortcut and len(valid) == 1 and valid[0]:
             (only,) = features.values()
-            values = self._smooth(self._shortcut(only.numpy()[0])[None].astype(np.float64))
-            return values, valid, self._choose(values)
+            values = self._shortcut(only.numpy()[0])[None].astype(np.float64)
+            return values, valid, self._decide(values)
         usable = valid
         for flags in others:
             valid, usable = valid & flags, usable | flags
@@ -127,47 +123,44 @@ class Readout:
             if not is_usable:
                 self.start_afresh()
                 continue
-            values[first:stop] = self._smooth(self._outputs(features, first, stop))
-            if self._classifies:
-                choices[first:stop] = self._choose(values[first:stop])
+            values[first:stop] = self._outputs(features, first, stop)
+            choices[first:stop] = self._decide(values[first:stop])
         return values, valid, choices
 
     @torch.inference_mode()
     def _outputs(self, features: Mapping[str, Tensor], first: int, stop: int) -> np.ndarray:
         frames = {name: features[name][None, first:stop].to(self._device) for name in self._frontends}
         scaled = {name: frontend.forward(frames[name]) for name, frontend in self._frontends.items()}
-        codes = self._network.encode(scaled)
-        if past := self._network.context - 1:
-            history = codes[:, :1].expand(-1, past, -1) if self._history is None else self._history
-            codes = torch.cat([history, codes], dim=1)
-            self._history = codes[:, -past:]
-        return self._decoder.interpret(self._network.decode(codes)).cpu().numpy()[0]
+        outputs, self._state = self._network.step(self._network.encode(scaled), self._state)
+        return self._decoder.interpret(outputs).cpu().numpy()[0]
 
-    def _smooth(self, values: np.ndarray) -> np.ndarray:
-        if not self._keep:
-            return values
-        smoothed = values.astype(np.float64)
-        for row in smoothed:
-            if self._smoothed is not None:
-                row += self._keep * (self._smoothed - row)
-            self._smoothed = row
-        return smoothed
-
-    def _choose(self, probabilities: np.ndarray) -> np.ndarray:
-        choices = probabilities.argmax(1)
-        if self._settings.reject_below is not None:
-            choices[probabilities.max(1) < self._settings.reject_below] = probabilities.shape[1]
-        if self._settings.vote > 1:
-            for index, choice in enumerate(choices.tolist()):
-                self._votes.appendleft(choice)  # newest first, so that it wins a tie
-                choices[index] = Counter(self._votes).most_common(1)[0][0]
+    def _decide(self, values: np.ndarray) -> np.ndarray:
+        """Each row's place in the names of the gestures. The rules change `values` in place."""
+        choices = values.argmax(1) if self._chooses else np.full(len(values), -1)
+        for index in range(len(values)) if self._rules else ():
+            row, gesture = values[index].copy(), self._names[choices[index]]
+            for rule in self._rules:
+                row, gesture = self._checked(rule, rule(row, gesture))
+            values[index], choices[index] = row, self._choices.get(gesture, -1)
         return choices
+
+    def _checked(self, rule: object, answer: Any) -> tuple[np.ndarray, Any]:
+        match answer:
+            case (row, str() | None as gesture) if np.shape(row) == (len(self._decoder.outputs),):
+                if gesture in self._choices if self._chooses else gesture is None:
+                    return np.asarray(row), gesture
+        allowed = f"one of {', '.join(self._choices)}" if self._chooses else "None"
+        raise MyofuseError(
+            f"The decision rule {type(rule).__name__} gave {answer!r}. It must give (values, gesture): a value for "
+            f"each output, and {allowed}."
+        )
 
 
 def _shortcut_of(decoder: Pipeline) -> Callable[[np.ndarray], np.ndarray] | None:
     """The network's, from a frame that is not scaled yet."""
-    (frontend, *others), shortcut = decoder.frontends.values(), decoder.network.shortcut()
-    if others or shortcut is None or frontend.spec["scaling"] == "none":
-        return None if others else shortcut
+    frontend, *others = decoder.frontends.values()
+    shortcut = None if others or decoder.network.is_recurrent else decoder.network.shortcut()
+    if shortcut is None or frontend.spec["scaling"] == "none":
+        return shortcut
     mean, deviation = frontend.mean.numpy(), frontend.deviation.numpy()
     return lambda frame: shortcut((frame - mean) / deviation)

@@ -56,7 +56,7 @@ class LiveDecoder(Generic[AnyPipeline]):
         self.restart()
 
     def restart(self) -> None:
-        """Start the clock at zero again, but keep what following has learnt: for the same wear after a pause."""
+        """Start the clock at zero again, but keep what following has learnt: for the same session after a pause."""
         following = self._following
         if following:
             following.restart()

@@ -23,7 +23,7 @@ _PEAK_S, _REST_S, _TIMES_REST = 60.0, 2.0, 3.0
 
 def remember_strengths(decoder: Pipeline, recordings: Sequence[Recording]) -> None:
     """Keep each gesture's amplitudes in the training data, if that is of one person: others differ too much."""
-    if decoder.task != "classification" or "emg" not in decoder.frontends or not decoder.causal:
+    if not decoder.task_type.has_classes or "emg" not in decoder.frontends or not decoder.causal:
         return
     frontend, levels = decoder.frontends["emg"], np.zeros((len(decoder.outputs), 2), np.float32)
     for index, gesture in enumerate(decoder.outputs if len({each.subject for each in recordings}) == 1 else ()):
@@ -65,7 +65,7 @@ class StrengthMeter:
     """
 
     def __init__(self, decoder: Pipeline, bad_channels: Callable[[], Iterable[str]] = tuple) -> None:
-        if decoder.task != "classification":
+        if not decoder.task_type.has_classes:
             raise MyofuseError("strength is for gestures. A regression decoder's outputs are proportional already.")
         self._emg, self._bad_channels = decoder.frontends.get("emg"), bad_channels
         usual, self._full = _levels(decoder)

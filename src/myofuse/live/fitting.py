@@ -36,12 +36,12 @@ def fit_session(folder: Path, checkpoint: Path | None, own: OwnParts, run_dir: P
     # For more devices, Lightning would start this process again, without its pipes.
     training, trainer = [*partition.train, *partition.val], {"enable_progress_bar": False, "devices": 1}
     if checkpoint:
-        from myofuse.training.adapting import descends
+        from myofuse.training.transfer_steps import is_fine_tuned
 
         parent = myofuse.Decoder.load(checkpoint)
         _require_task(session, parent.task_type, "That checkpoint")
         progress("Adapting", None)
-        decoder = myofuse.adapt(parent, training, trainer=trainer, callbacks=_watching(progress, descends(parent)))
+        decoder = myofuse.adapt(parent, training, trainer=trainer, callbacks=_watching(progress, is_fine_tuned(parent)))
     else:
         from myofuse.training.fitting import takes_steps
 

@@ -1,14 +1,17 @@
 """What every network and classical estimator looks like to the rest of myofuse."""
 
+import weakref
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 
 from myofuse.config.recipe import Block
+from myofuse.core.errors import MyofuseError
 from myofuse.core.registry import Registry
 from myofuse.core.tasks import Task
 
@@ -21,7 +24,7 @@ class SessionExamples(Protocol):
     """`Examples` that come from recordings, and so know who wore which electrodes when."""
 
     def by_session(self, most_frames: int) -> Iterator[tuple[Hashable, Inputs, Tensor]]:
-        """Each stretch, thinned evenly, after a key that is the same for one person's session."""
+        """Each segment, thinned evenly, after a key that is the same for one person's session."""
 
     def layout(self, modality: str) -> str | None: ...
 
@@ -39,13 +42,16 @@ class ProjectableExamples(Protocol):
 
 @dataclass(frozen=True)
 class Problem:
-    """What a network is built for; all of it comes from the data.
+    """What a network, an objective or a decision rule is built for; all of it comes from the data.
 
     Args:
         task: "classification" or "regression".
         shapes: By modality, the shape of one frame's features.
         outputs: The names of the classes or targets.
         step_s: The time between frames.
+        rates: By modality, the rate of its samples in Hz.
+        layouts: By modality, where its electrodes lie, as in `Stream.layout`; `None` where that is not known.
+        extra_targets: For an objective that asks for them: by name, their channels or classes.
 
     Example:
         >>> problem = Problem("classification", {"emg": (8, 4)}, ("rest", "fist"), 0.025)
@@ -55,6 +61,9 @@ class Problem:
     shapes: Mapping[str, tuple[int, ...]]
     outputs: tuple[str, ...]
     step_s: float
+    rates: Mapping[str, float] = field(default_factory=dict)
+    layouts: Mapping[str, str | None] = field(default_factory=dict)
+    extra_targets: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -84,11 +93,13 @@ class Network(nn.Module):
     """Built as `Network(problem, **settings)`. A frame is the scaled features of one window of each modality.
 
     `encode` sees each frame alone and `decode` combines `context` consecutive ones. Training, scoring and streaming
-    can therefore all encode a frame once, however many outputs depend on it.
+    can therefore all encode a frame once, however many outputs depend on it. For memory without a limit, write `step`
+    in place of `decode`.
 
     Attributes:
         parts: Its submodules by their role in a transfer.
-        context: How many consecutive frames one output depends on.
+        context: How many consecutive frames one output of `decode` depends on.
+        default_objective: The name of its objective, where that is not the task's usual one.
 
     Example:
         >>> class Linear(Network):
@@ -112,21 +123,44 @@ class Network(nn.Module):
     follower: str | None = None
     # The transfer strategy for a network that has no input stage.
     default_strategy = "all"
-    # Whether `fit` has run, for a network whose `fit` changes no parameter.
-    prepared = False
+    default_objective: str | None = None
     # Whether `fit` works wherever the network and its examples are. Otherwise they are on the CPU.
     fits_on_device = False
+    # Whether it is of use only with pretrained weights, so that the recommended recipe stands for it from scratch.
+    needs_pretraining = False
+    # Whether its weights are worth using: loaded, solved for or trained.
+    has_been_fitted = False
+
+    def __init__(self, problem: Problem | None = None) -> None:
+        super().__init__()
 
     def encode(self, inputs: Inputs) -> Tensor:
         """{modality: (batch, time, *features)} -> (batch, time, code)"""
-        raise NotImplementedError
+        raise MyofuseError(f"The network {type(self).__name__} needs an `encode`, which takes each frame alone.")
 
     def decode(self, codes: Tensor) -> Tensor:
         """(batch, time, code) -> (batch, time - context + 1, outputs): logits, or targets scaled to 0-1."""
         return codes
 
+    def step(self, codes: Tensor, state: Any) -> tuple[Tensor, Any]:
+        """(batch, time, code) of any number of frames -> (batch, time, outputs), and the state for the next frames.
+
+        `state` is `None` at the start and after a gap. Otherwise it is what the last call gave: a tensor, or tuples,
+        lists and dicts of them. This default keeps the context of `decode`, which starts as the first frame repeated.
+        """
+        if not (past := self.context - 1):
+            return self.decode(codes), None
+        codes = torch.cat([codes[:, :1].expand(-1, past, -1) if state is None else state, codes], dim=1)
+        return self.decode(codes), codes[:, -past:]
+
+    @property
+    def is_recurrent(self) -> bool:
+        """Whether it has a `step` of its own, and so is trained on sequences after a burn-in."""
+        return type(self).step is not Network.step
+
     def forward(self, inputs: Inputs) -> Tensor:
-        return self.decode(self.encode(inputs))
+        codes = self.encode(inputs)
+        return self.step(codes, None)[0] if self.is_recurrent else self.decode(codes)
 
     def shortcut(self) -> Callable[[np.ndarray], np.ndarray] | None:
         """For live use, any quicker way from one scaled frame of its one modality to the class probabilities.
@@ -145,7 +179,7 @@ class Network(nn.Module):
     def fit(self, examples: Examples) -> None:
         """Fit whatever has a closed form, before any gradient step. A network without parameters is then done.
 
-        `examples` can be iterated many times. It yields each unbroken stretch of the training data in order, as
+        `examples` can be iterated many times. It yields each unbroken segment of the training data in order, as
         {modality: (time, *features)} with class indices (time,) or scaled targets (time, outputs), NaN where masked.
         """
 
@@ -159,6 +193,24 @@ class Network(nn.Module):
     def for_person(self, spec: Block) -> Block:
         """The network that a transfer makes of this one, which has the `spec`. Tensors of the same name carry over."""
         return spec
+
+    def await_training(self) -> None:
+        """Count as unfitted until a gradient reaches a parameter, in whoever's training loop."""
+
+        def trained(_: Tensor) -> None:
+            for handle in handles:
+                handle.remove()
+            if (alive := network()) is not None:
+                alive.has_been_fitted = True
+
+        self.has_been_fitted, network = not self.state_dict(), weakref.ref(self)
+        trainable = [each for each in self.parameters() if each.requires_grad and not is_lazy(each)]
+        handles = [each.register_post_accumulate_grad_hook(trained) for each in trainable]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if not self.has_been_fitted:  # a copy's parameters have no hooks
+            self.await_training()
 
     def __getattr__(self, name: str) -> Any:
         return super().__getattr__(dict(self.former_names).get(name, name))
@@ -174,6 +226,7 @@ class Network(nn.Module):
                 if buffer.numel() == 0 and stored is not None:
                     setattr(module, name, torch.empty_like(stored, device=buffer.device))
         super()._load_from_state_dict(state_dict, prefix, *arguments, **keywords)
+        self.has_been_fitted = True
 
 
 NETWORKS: Registry[Network] = Registry("network", "myofuse.models")

@@ -39,7 +39,7 @@ class PopulationNet(Network):
     """
 
     parts = Parts(input_stage=(), body=("matcher",), head=())
-    follower = "population"
+    follower, default_objective, needs_pretraining = "population", "episodes", True
     origin: Tensor
     to_people: Tensor
     expected: Tensor
@@ -104,7 +104,6 @@ class PopulationNet(Network):
         self.log_shares = torch.zeros(self.expected.shape[:2])
         self.origin.zero_()
         self.posture_shares.zero_()
-        self.prepared = True
 
 
 @dataclass(frozen=True)
@@ -132,7 +131,7 @@ class PersonalNet(CovarianceNet):
     """
 
     parts = Parts(body=("matcher",))
-    follower = "prototypes"
+    follower, needs_pretraining = "prototypes", True
     entries: Tensor
     prototypes: Tensor
     names: Tensor

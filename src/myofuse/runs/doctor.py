@@ -15,7 +15,7 @@ import torch
 
 from myofuse.config.recipe import Recipe, TrainerArguments
 from myofuse.core.errors import MyofuseError
-from myofuse.core.locks import LEASE_S, has_flock, held
+from myofuse.core.files import LEASE_S, has_flock, held
 from myofuse.core.notices import gathered
 from myofuse.core.threads import usable_cores
 from myofuse.data.cache import FeatureCache

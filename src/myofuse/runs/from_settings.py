@@ -21,8 +21,6 @@ from myofuse.data.frame_table import FrameTable
 from myofuse.data.loading import load_recordings, partition_recordings
 from myofuse.data.provenance import seen_in_training
 from myofuse.data.splits import Partition
-from myofuse.data.targets import ranges_of
-from myofuse.data.training_data import TrainingData
 from myofuse.evaluation.metrics import Scores
 from myofuse.evaluation.scoring import evaluate, predictions_of, scores_of
 from myofuse.inference.adapters import require_following, why_not_follow
@@ -32,6 +30,7 @@ from myofuse.inference.frontend import plan_frontend, require_window
 from myofuse.runs.recorded_run import RecordedRun
 from myofuse.runs.run_folder import read_config
 from myofuse.training.fitting import fit, takes_steps
+from myofuse.training.preparation import prepare
 
 log = logging.getLogger(__name__)
 
@@ -70,10 +69,10 @@ def _train(settings: TrainRun, run: RecordedRun) -> None:
         validate_on_first=recipe.fit.validate_on_first,
     )
     # All that the data can be wrong in shows here, before an earlier run in the folder is overwritten.
-    data = TrainingData(partition, recipe, settings.seed, run.cache, device=run.placement.exact_device)
+    data = prepare(partition, recipe, settings.seed, run.cache, device=run.placement.exact_device)
     test = FrameTable(data.decoder, partition.test, run.cache, device=run.placement.exact_device)
     if settings.follow:
-        require_following(data.decoder)
+        require_following(data.decoder, fitted_anew=True)
     run.begin(data.partition, takes_steps(data.decoder, recipe.trainer))
     if run.is_main:
         counts = [0 if table is None else table.valid.sum() for table in (data.train, data.val, test)]
@@ -82,7 +81,7 @@ def _train(settings: TrainRun, run: RecordedRun) -> None:
     decoder = fit(data, recipe, seed=settings.seed, **run.watchers)
     if run.is_main:
         run.save(decoder)
-        ranges = decoder.provenance["target_ranges"]
+        ranges = decoder.record.target_ranges
         validation = {"validation": scores_of(predictions_of(data.val), decoder, ranges)} if data.val else {}
         run.finish(test, data.partition, ranges, decoder.history, **validation)
 
@@ -163,7 +162,7 @@ def _transfer(settings: TransferRun, run: RecordedRun) -> None:
         log.warning("The test recordings have no labels or targets, so there are no scores.")
         return
 
-    ranges = ranges_of(parent, [each for each in available if _has_truth(parent, each)] or whole.test)
+    ranges = parent.ranges_in([each for each in available if _has_truth(parent, each)] or whole.test)
     shares_outputs = set(decoder.outputs) & set(parent.outputs)
 
     device = run.placement.exact_device

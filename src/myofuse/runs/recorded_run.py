@@ -13,11 +13,10 @@ from myofuse.config.plain import Config
 from myofuse.config.run import DataSettings, Postprocessing, RunSettings
 from myofuse.core.files import write_csv, write_json
 from myofuse.core.notices import gathered
-from myofuse.core.recording import Recording
+from myofuse.core.recording import Recording, listed
 from myofuse.data import provenance
 from myofuse.data.cache import FeatureCache
 from myofuse.data.frame_table import FrameTable
-from myofuse.data.loading import listed
 from myofuse.data.splits import Partition
 from myofuse.evaluation.metrics import ELAPSED, over_time
 from myofuse.evaluation.scoring import predictions_of, scores_of, session_predictions, training_ranges

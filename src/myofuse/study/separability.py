@@ -10,11 +10,11 @@ from myofuse.config.plain import Config
 from myofuse.config.run import TrainRun
 from myofuse.core.errors import MyofuseError
 from myofuse.core.files import write_json
+from myofuse.core.tasks import TASKS
 from myofuse.data.cache import FeatureCache
 from myofuse.data.frame_table import FrameTable, to_features
 from myofuse.data.loading import load_recordings
 from myofuse.data.provenance import data_hashes
-from myofuse.data.targets import output_names
 from myofuse.evaluation.separability import separability_index
 from myofuse.inference.decoder import Decoder
 from myofuse.runs.run_folder import RunFolder
@@ -29,7 +29,7 @@ def separability(settings: Config) -> None:
     with folder.claimed():
         recordings = load_recordings(run.data, cache.folder)
         inputs = {name: run.model.inputs[name] for name in run.recipe.modalities_of(recordings[0])}
-        classes = output_names("classification", recordings)
+        classes = TASKS["classification"].outputs_of(recordings)
         decoder = Decoder.for_data(replace(run.model, task="classification", inputs=inputs), recordings[0], classes)
         if (size := sum(np.prod(each.feature_shape) for each in decoder.frontends.values())) > _MOST_FEATURES:
             raise MyofuseError(f"{size} features are too many for a separability index. Use {_MOST_FEATURES} at most.")

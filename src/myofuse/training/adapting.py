@@ -1,5 +1,6 @@
 """Adapting a decoder to a new person."""
 
+import inspect
 import logging
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -13,21 +14,20 @@ from torch import nn
 from myofuse.config.plain import Changes, packaged
 from myofuse.config.recipe import FitSettings, TrainerArguments
 from myofuse.config.run import TransferSettings
-from myofuse.core.errors import MyofuseError
-from myofuse.core.recording import Recording
+from myofuse.core.checks import Seed, checked
+from myofuse.core.errors import MyofuseError, name_choices
+from myofuse.core.recording import Recording, listed
 from myofuse.data.cache import FeatureCache
-from myofuse.data.closed_form import fit_baselines, fit_input_scaling
 from myofuse.data.frame_table import FrameTable
-from myofuse.data.loading import listed
-from myofuse.data.training_data import inherit
 from myofuse.inference.decoder import Decoder
 from myofuse.inference.strength import forget_strengths
-from myofuse.models.population_net import PersonalNet, PopulationNet
+from myofuse.training.fitting import checked_watchers
 from myofuse.training.fitting import fit as fit_anew
-from myofuse.training.freezing import Freeze
+from myofuse.training.freezing import Freeze, trainable_paths
+from myofuse.training.modules import ModuleFactory, subclass_named
+from myofuse.training.preparation import fit_input_scaling, inherit, keep_baselines, require_blocks
 from myofuse.training.trainers import with_defaults
-from myofuse.training.transfer_steps import Transfer, as_training, recommended
-from myofuse.training.transfer_steps import descends as descends
+from myofuse.training.transfer_steps import Transfer, as_training, is_fine_tuned, recommended
 
 if TYPE_CHECKING:
     from lightning.pytorch import Callback, Trainer
@@ -36,35 +36,38 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 UNLABELLED_STRATEGIES = ("normalisation", "none")
+_FOR_ANY_NETWORK = ("all", "scratch", "new", *UNLABELLED_STRATEGIES)
 
 
 def adapt(
-    decoder: Decoder,
+    decoder: Decoder | Path | str,
     calibration: Iterable[Recording],
     strategy: str | TransferSettings = "auto",
     *,
     fit: Changes | None = None,
-    trainer: "Trainer | TrainerArguments | None" = None,
+    trainer: "Trainer | TrainerArguments | str | None" = None,
     callbacks: Sequence["Callback"] = (),
     logger: "Logger | Sequence[Logger] | None" = None,
     seed: int = 0,
-    cache: FeatureCache | None = None,
+    cache: FeatureCache | Path | str | None = None,
     checkpoint: Path | str | None = None,
     resume: bool = False,
+    module: ModuleFactory | None = None,
 ) -> Decoder:
     """A new decoder, adapted to a person, and judged against the old one on a held-out part of the calibration.
 
     Where the old one is better it is handed back as a copy. `provenance["transfer"]["check"]` has the figures.
 
     Args:
-        decoder: The one to start from. It is left as it is.
+        decoder: The one to start from, or its checkpoint. It is left as it is.
         calibration: The person's recordings. Other gestures than the decoder's get a new head.
-        strategy: What may change: "upsampling", "freeze_downsampling", "head", "all", or "normalisation", which needs
-            no labels. "auto" is "upsampling" for a cascade, and otherwise "all". "new" fits the recommended decoder
-            instead. `TransferSettings` say more.
+        strategy: What may change: "upsampling", "freeze_downsampling", "head", "all", a dotted path as for `Freeze`,
+            or "normalisation", which needs no labels. "auto" is "upsampling" for a cascade, and otherwise "all". "new"
+            fits the recommended decoder instead. `TransferSettings` say more.
         fit: Changes to the decoder's own `FitSettings`, such as `{"learning_rate": 0.001}`.
         trainer, callbacks, logger, seed, cache, checkpoint, resume: As for `myofuse.fit`. The default is 20 epochs.
             Your own `Trainer` runs as you built it, on all of the calibration and without that check.
+        module: As for `myofuse.fit`. Default: the subclass that trained the decoder, with its default arguments.
 
     Example:
         >>> calibration = myofuse.load_dataset("simulated_hand", subjects=[101], cycles=1)[:4]
@@ -72,10 +75,11 @@ def adapt(
         >>> adapted.provenance["transfer"]["strategy"]
         'upsampling'
     """
+    decoder, seed = Decoder.of(decoder), checked(Seed, seed, "seed")
     decoder.require_fitted("be adapted")
     options = settled(strategy, decoder)
-    cache, name = cache or FeatureCache(), options.strategy
-    watchers: Any = {"callbacks": callbacks, "logger": logger, "checkpoint": checkpoint, "resume": resume}
+    cache, name = FeatureCache.of(cache), options.strategy
+    watchers = checked_watchers(callbacks, logger, checkpoint, resume, module)
     settings, facts = transfer_fit(decoder, options, fit or {}), dict[str, Any](strategy=name, trainable_parameters=0)
     whole_trainer = with_defaults(trainer, packaged("trainer/cpu") | packaged("transfer")["trainer"])
     if name in UNLABELLED_STRATEGIES:
@@ -89,12 +93,14 @@ def adapt(
         adapted = fit_anew(training, recipe, trainer=trainer, seed=seed, cache=cache, **watchers)
         facts["trainable_parameters"] = sum(each.numel() for each in adapted.parameters())
     else:
+        watchers["module"], calibration = module or _module_that_trained(decoder), listed(calibration)
         transfer = Transfer(decoder, name, settings, whole_trainer, seed, cache, watchers)
-        if options.safe and name != "scratch" and isinstance(whole_trainer, Mapping):
-            adapted, facts["check"] = transfer.guarded(listed(calibration))
+        can_judge = isinstance(whole_trainer, Mapping) and all(map(decoder.task_type.has_truth, calibration))
+        if options.safe and name != "scratch" and can_judge:
+            adapted, facts["check"] = transfer.guarded(calibration)
             _report(facts["check"], recommended(decoder).name)
         else:
-            adapted = transfer.unguarded(listed(calibration))
+            adapted = transfer.unguarded(calibration)
         facts["trainable_parameters"] = transfer.trainable_count(adapted)
     adapted.provenance["transfer"] = facts
     return adapted.eval()
@@ -104,12 +110,24 @@ def adapts_by_steps(parent: Decoder, strategy: str) -> bool:
     """Whether by gradient steps, and not in closed form alone."""
     if fits_anew(parent, strategy):
         return recommended(parent).trainer.get("max_epochs") != 0
-    return strategy not in UNLABELLED_STRATEGIES and (strategy not in ("all", "scratch") or descends(parent))
+    return strategy not in UNLABELLED_STRATEGIES and (strategy not in ("all", "scratch") or is_fine_tuned(parent))
 
 
 def fits_anew(parent: Decoder, strategy: str) -> bool:
     """Whether by the recommended recipe. That is also what a pretrained gesture network is without its weights."""
-    return strategy == "new" or (strategy == "scratch" and isinstance(parent.network, PopulationNet | PersonalNet))
+    return strategy == "new" or (strategy == "scratch" and parent.network.needs_pretraining)
+
+
+def _module_that_trained(decoder: Decoder) -> ModuleFactory | None:
+    if (name := decoder.record.module) is None:
+        return None
+    try:
+        inspect.signature(kind := subclass_named(name)).bind(decoder)  # type: ignore[arg-type]
+    except TypeError:
+        log.warning("This decoder was trained by %s, and is adapted without it. To use it, give `module`.", name)
+        return None
+    log.info("Adapting with %s, which trained this decoder. For other than its default arguments, give `module`.", name)
+    return kind
 
 
 def _report(check: Mapping[str, Any], experiment: str) -> None:
@@ -136,10 +154,10 @@ def settled(strategy: str | TransferSettings, parent: Decoder) -> TransferSettin
         return TransferSettings.of(
             vars(options) | {"strategy": "upsampling" if staged else parent.network.default_strategy}
         )
-    if name in ("upsampling", "head", "freeze_downsampling") and not Freeze(name).trainable_count(parent):
+    if name not in _FOR_ANY_NETWORK and not Freeze(name).trainable_count(parent):
         raise MyofuseError(
             f"transfer.strategy={name} finds nothing to train in a '{parent.spec['network']['name']}' network. "
-            "Use all, or leave the strategy out."
+            f"Use all, leave the strategy out, or name a module. {name_choices(name, trainable_paths(parent.network))}"
         )
     return options
 
@@ -149,15 +167,17 @@ def transfer_fit(parent: Decoder, options: TransferSettings, changes: Changes) -
     own = parent.fit_settings
     rate = own.learning_rate * options.learning_rate_factor.get(options.strategy, 1.0)
     adjusted = replace(own, steps_per_epoch=options.steps_per_epoch, scale_each_subject=False, learning_rate=rate)
-    return FitSettings.of({**vars(adjusted), **changes})
+    settings = adjusted.changed(changes)
+    settings.require_inputs([*parent.frontends, *(own.augment or {})])
+    require_blocks(settings)
+    return settings
 
 
 def _normalise(calibration: FrameTable) -> None:
     """Fit the input scaling and the running statistics anew."""
     fit_input_scaling(calibration)
     forget_strengths(calibration.decoder)  # they are in another person's amplitudes
-    if calibration.decoder.task == "regression":  # or following would undo the same gains a second time
-        fit_baselines(calibration)
+    keep_baselines(calibration)  # of motion, or following would undo the same gains a second time
     network = calibration.decoder.network.eval()
     layers = [module for module in network.modules() if isinstance(module, nn.modules.batchnorm._BatchNorm)]
     if not layers:

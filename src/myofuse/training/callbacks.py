@@ -1,4 +1,4 @@
-"""Callbacks for early stopping and for surviving interruptions."""
+"""Callbacks for early stopping, for surviving interruptions, and for showing progress."""
 
 import math
 import signal
@@ -7,12 +7,14 @@ import threading
 import time
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 import torch
-from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from lightning.pytorch.plugins import TorchCheckpointIO
+from rich import progress
+from rich.console import Console
 from torch import Tensor
 
 from myofuse.core.errors import Interrupted
@@ -29,7 +31,7 @@ class SafeCheckpointIO(TorchCheckpointIO):
         save_tensors(Path(path), checkpoint)
 
     def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
-        return _upgraded(load_tensors(Path(path)))
+        return load_tensors(Path(path))
 
 
 class StopAtBestEpoch(EarlyStopping):
@@ -71,18 +73,6 @@ class StopAtBestEpoch(EarlyStopping):
 def _validation_score(metrics: Mapping[str, Any]) -> Tensor:
     # The loss only breaks ties: that of a classifier rises with over-confidence while it is still improving.
     return torch.tensor(float(metrics.get("val_accuracy", 0)) - 1e-7 * float(metrics["val_loss"]), dtype=torch.float64)
-
-
-def _upgraded(checkpoint: dict[str, Any]) -> dict[str, Any]:
-    """Version 1 kept the learning curves and the best weights under one callback, `Progress`."""
-    if old := checkpoint.get("callbacks", {}).pop("Progress", None):
-        checkpoint["history"] = old["history"]
-        if old["best"]:
-            scores = torch.stack([_validation_score(row) for row in old["history"] if "val_loss" in row])
-            best, epoch = scores.nan_to_num(-torch.inf).max(0)
-            state = {"best_score": best, "wait_count": len(scores) - 1 - int(epoch), "best_weights": old["best"]}
-            checkpoint["callbacks"]["StopAtBestEpoch"] = state
-    return checkpoint
 
 
 class ResumeCheckpoint(ModelCheckpoint):
@@ -156,3 +146,47 @@ class ResumeCheckpoint(ModelCheckpoint):
     def _launchers(self, number: int) -> Callable[[int, Any], object] | None:
         handler = self._handlers.get(number)
         return handler if callable(handler) and handler not in (signal.default_int_handler, stop_now) else None
+
+
+class ProgressBar(Callback):
+    """A live bar on a terminal, and a line an epoch in a log file."""
+
+    def __init__(self, output: TextIO) -> None:
+        self._console = Console(file=output, highlight=False)
+        columns = [progress.TextColumn("{task.description}"), progress.BarColumn()]
+        columns += [progress.TimeElapsedColumn(), progress.TimeRemainingColumn()]
+        self._bar = progress.Progress(*columns, console=self._console, refresh_per_second=4, redirect_stdout=False)
+        self._task: progress.TaskID | None = None
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if trainer.is_global_zero and self._console.is_terminal:
+            self._task = self._bar.add_task("training", total=trainer.estimated_stepping_batches)
+            self._bar.start()
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
+        if self._task is not None:
+            self._bar.update(self._task, completed=trainer.global_step)
+
+    def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._show(trainer)
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._show(trainer)
+        self._close()
+
+    def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
+        self._close()
+
+    def _show(self, trainer: Trainer) -> None:
+        """The scores of the epoch just ended, which are complete only once the next one starts."""
+        shown = sorted(name for name in trainer.callback_metrics if not name.endswith(("_step", "learning_rate")))
+        scores = "  ".join(f"{name} {trainer.callback_metrics[name]:.4f}" for name in shown)
+        line = f"epoch {trainer.current_epoch}/{trainer.max_epochs}  {scores}"
+        if self._task is not None:
+            self._bar.update(self._task, description=line)
+        elif scores and trainer.is_global_zero:
+            self._console.print(line, soft_wrap=True)
+
+    def _close(self) -> None:
+        if self._task is not None:
+            self._bar.stop()

@@ -24,8 +24,8 @@ from myofuse.training.fitting import fit
 
 log = logging.getLogger(__name__)
 
-# Each gesture's windows are cut into this many stretches, in their order, for a recipe to hold some out.
-_STRETCHES = 5
+# Each gesture's windows are cut into this many segments, in their order, for a recipe to hold some out.
+_SEGMENTS = 5
 
 
 class GestureClassifier(ClassifierMixin, BaseEstimator):
@@ -77,7 +77,7 @@ class GestureClassifier(ClassifierMixin, BaseEstimator):
             log.warning("These windows have %d channels of %d samples. Is time their last axis?", *windows.shape[1:])
         changes = {"trainer.enable_progress_bar": False, **(self.settings or {}), "data.modalities": ["emg"]}
         recipe = Recipe.named(self.recipe).changed(changes | {"model.inputs.emg.window_s": window_s})
-        if recipe.model.task != "classification":
+        if not recipe.model.task_type.has_classes:
             raise MyofuseError(
                 f"The recipe '{recipe.name}' decodes motion. Choose a gesture recipe, such as 'gesture'."
             )
@@ -89,14 +89,14 @@ class GestureClassifier(ClassifierMixin, BaseEstimator):
         recordings = []
         for label in self.classes_:
             staged = decoder.frontends["emg"].staged(windows[labels == label]).movedim(-1, 1)
-            for index, part in enumerate(staged.tensor_split(min(_STRETCHES, len(staged)))):
+            for index, part in enumerate(staged.tensor_split(min(_SEGMENTS, len(staged)))):
                 stream = Stream(part.flatten(0, 1).numpy(), self.rate)
                 recordings.append(Recording({"emg": stream}, f"{label}_{index}", repetition=index, label=str(label)))
         unfiltered = recipe.changed({"model.inputs.emg.stages": [], "model.step_s": window_s})
         with tempfile.TemporaryDirectory() as scratch:
             fitted = fit(recordings, unfiltered, seed=self.seed, cache=FeatureCache(scratch))
         decoder.load_state_dict(fitted.state_dict())
-        decoder.provenance, decoder.history = fitted.provenance, fitted.history
+        decoder.provenance, decoder.record, decoder.history = fitted.provenance, fitted.record, fitted.history
         self.decoder_ = decoder.eval()
         return self
 

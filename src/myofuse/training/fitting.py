@@ -1,23 +1,26 @@
 """Fitting a new decoder."""
 
 import logging
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from myofuse.config.recipe import Recipe, TrainerArguments
-from myofuse.core.recording import Recording
+from myofuse.config.recipe import FitSettings, Recipe, TrainerArguments
+from myofuse.core.checks import Location, checked
+from myofuse.core.errors import require_kind
+from myofuse.core.recording import Recording, listed
 from myofuse.data.cache import FeatureCache
-from myofuse.data.loading import listed
 from myofuse.data.splits import Partition, with_validation
-from myofuse.data.training_data import TrainingData
 from myofuse.inference.decoder import Decoder
 from myofuse.training.placement import FIND_OUT, Placement, closed_form_device
+from myofuse.training.preparation import TrainingData, prepare
 from myofuse.training.trainers import with_defaults
 
 if TYPE_CHECKING:
     from lightning.pytorch import Callback, Trainer
     from lightning.pytorch.loggers import Logger
+
+    from myofuse.training.modules import ModuleFactory
 
 log = logging.getLogger(__name__)
 
@@ -26,13 +29,14 @@ def fit(
     recordings: Iterable[Recording] | TrainingData,
     recipe: str | Recipe = "gesture",
     *,
-    trainer: "Trainer | TrainerArguments | None" = None,
+    trainer: "Trainer | TrainerArguments | str | None" = None,
     callbacks: Sequence["Callback"] = (),
     logger: "Logger | Sequence[Logger] | None" = None,
     seed: int = 0,
-    cache: FeatureCache | None = None,
+    cache: FeatureCache | Path | str | None = None,
     checkpoint: Path | str | None = None,
     resume: bool = False,
+    module: "ModuleFactory | None" = None,
 ) -> Decoder:
     """Fit a decoder. It writes nothing but the feature cache, unless you give a logger or a checkpoint.
 
@@ -40,14 +44,15 @@ def fit(
         recordings: The training set, all of which is used. Where the recipe stops early, it validates on those with
             `split="val"`, or else on some of the repetitions. The commands pass `TrainingData`, prepared by `recipe`.
         recipe: An experiment's name, such as "gesture" or "motion", or a `Recipe`.
-        trainer: Changes to the recipe's Trainer, such as `{"max_epochs": 5}`. Or your own `Trainer`, which runs as you
-            built it: it does not stop early or return to the best epoch unless you make it.
+        trainer: Changes to the recipe's Trainer, such as `{"max_epochs": 5}` or "gpu". Or your own `Trainer`, which
+            runs as you built it: it does not stop early or return to the best epoch unless you make it.
         callbacks: Lightning callbacks.
         logger: Lightning loggers. They get the learning curves, which a closed-form fit does not have.
         seed: The same seed, machine and thread count give the same weights. Torch's own generator is left alone.
-        cache: Where features are kept.
+        cache: Where features are kept: a `FeatureCache`, or its folder.
         checkpoint: A file that gets the state of training after each epoch of gradient steps, and on Ctrl-C.
         resume: Carry on from `checkpoint`.
+        module: A subclass of `ClassificationModule` or `RegressionModule` to train with, called with the decoder.
 
     Example:
         >>> recordings = myofuse.load_dataset("simulated_gestures", repetitions=3, duration_s=1)
@@ -57,29 +62,50 @@ def fit(
     """
     recipe = Recipe.named(recipe)
     trainer = with_defaults(trainer, recipe.trainer)
-    data = (
-        recordings
-        if isinstance(recordings, TrainingData)
-        else TrainingData(_split(recordings, recipe), recipe, seed, cache, device=closed_form_device(trainer))
-    )
-    if not takes_steps(data.decoder, trainer):
-        warn_of_no_steps(trainer, callbacks)
+    watchers = checked_watchers(callbacks, logger, checkpoint, resume, module)
+    if isinstance(recordings, TrainingData):
+        data = recordings
     else:
-        from myofuse.training.gradient_descent import train_network
-
-        watchers: Any = {"callbacks": callbacks, "logger": logger, "checkpoint": checkpoint, "resume": resume}
-        train_network(data.train, data.val, recipe.fit, trainer, seed=seed, **watchers)
+        data = prepare(_split(recordings, recipe), recipe, seed, cache, device=closed_form_device(trainer))
+    if takes_steps(data.decoder, trainer):
+        take_steps(data, recipe.fit, trainer, watchers)
+    else:
+        warn_of_no_steps(trainer, callbacks, recipe.fit)
     if not data.decoder.fitted:
         log.warning("No gradient step was taken, so the network is as random as it began. Raise trainer.max_epochs.")
     data.decoder.count_as_fitted()
-    return data.decoder.eval()
+    return data.complete().eval()
+
+
+def checked_watchers(callbacks: Any, logger: Any, checkpoint: Any, resume: Any, module: Any) -> dict[str, Any]:
+    """The arguments of `train_network` that belong to the main run, and not to a transfer's trial."""
+    if module is not None:
+        require_kind(module, Callable, "module", "a class such as ClassificationModule")  # type: ignore[arg-type]
+    checkpoint = None if checkpoint is None else checked(Location, checkpoint, "checkpoint")
+    watchers = {"callbacks": callbacks, "logger": logger, "checkpoint": checkpoint, "module": module}
+    return watchers | {"resume": checked(bool, resume, "resume")}
+
+
+def take_steps(
+    data: TrainingData, fit: FitSettings, trainer: "Trainer | TrainerArguments", watchers: Mapping[str, Any]
+) -> None:
+    from myofuse.training.gradient_descent import train_network
+
+    own_trainer = not isinstance(trainer, Mapping) or trainer.get("callbacks") or trainer.get("enable_checkpointing")
+    if own_trainer or watchers["callbacks"] or watchers.get("checkpoint"):
+        data.complete()  # a checkpoint that is written on the way must be whole
+    train_network(data.train, data.val, fit, trainer, seed=data.seed, **watchers)
 
 
 def takes_steps(decoder: Decoder, trainer: "Trainer | TrainerArguments") -> bool:
     return not (decoder.classical or (isinstance(trainer, Mapping) and trainer.get("max_epochs") == 0))
 
 
-def warn_of_no_steps(trainer: "Trainer | TrainerArguments", callbacks: Sequence["Callback"]) -> None:
+def warn_of_no_steps(trainer: "Trainer | TrainerArguments", callbacks: Sequence["Callback"], fit: FitSettings) -> None:
+    if unused := [f"fit.{name}" for name in ("objective", "optimizer", "schedule") if fit[name]]:
+        log.warning(
+            "This fit takes no gradient steps, so it does not use %s. Set trainer.max_epochs.", ", ".join(unused)
+        )
     if isinstance(trainer, Mapping) and Placement.of(trainer).lacks_gpu:
         log.warning("The trainer asks for a GPU, and torch finds none, so this fit ran on the CPU. %s.", FIND_OUT)
     if callbacks or not isinstance(trainer, Mapping) or trainer.get("callbacks"):
@@ -92,5 +118,5 @@ def _split(recordings: Iterable[Recording], recipe: Recipe) -> Partition:
         log.warning("%d recordings of the test set (such as %s) are being fitted on.", len(held_out), held_out[0].name)
     train, val = ([each for each in recordings if (each.split == "val") is side] for side in (False, True))
     partition = Partition(train, val, []) if train else Partition(val, [], [])
-    by_label = recipe.model.task == "classification"
+    by_label = recipe.model.task_type.has_classes
     return with_validation(partition, by_label, recipe.fit.validation_share, recipe.fit.validate_on_first)

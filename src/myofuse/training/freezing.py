@@ -6,8 +6,11 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import nn
 from torch.optim import Optimizer
 
+from myofuse.config.run import checked_strategy
 from myofuse.core.errors import MyofuseError, name_choices
-from myofuse.models.base import Parts
+from myofuse.models.base import Network, Parts
+
+_OBJECTIVE = "objective."  # its own weights are new, and always trained
 
 # Whether a strategy trains a tensor or module that belongs to these of a network's `Parts`.
 STRATEGIES: dict[str, Callable[[list[str]], bool]] = {
@@ -28,7 +31,9 @@ class Freeze(Callback):
     Args:
         strategy: "upsampling" trains the input stage alone, "freeze_downsampling" all but the body, "head" the head,
             and "all" everything. "normalisation" changes only the running statistics of normalisation layers.
-        also_train: The names of more submodules to train, such as a new head.
+            Anything else is the dotted path of the one submodule to train, such as "blocks.0".
+        also_train: The paths of more submodules to train, such as a new head.
+        keep: The paths of submodules to keep as they are, whatever the others say.
 
     Example:
         >>> myofuse.Freeze("upsampling").trainable_count(myofuse.Decoder.load("ninapro_db1"))
@@ -36,10 +41,9 @@ class Freeze(Callback):
         >>> trainer = lightning.Trainer(callbacks=[myofuse.Freeze("upsampling")])
     """
 
-    def __init__(self, strategy: str = "upsampling", also_train: Iterable[str] = ()) -> None:
-        if strategy not in STRATEGIES:
-            raise MyofuseError(f"There is no transfer strategy '{strategy}'. {name_choices(strategy, STRATEGIES)}")
-        self.strategy, self.also_train = strategy, {also_train} if isinstance(also_train, str) else set(also_train)
+    def __init__(self, strategy: str = "upsampling", also_train: Iterable[str] = (), keep: Iterable[str] = ()) -> None:
+        self.strategy = checked_strategy(strategy, STRATEGIES)
+        self.also_train, self.keep = ({each} if isinstance(each, str) else set(each) for each in (also_train, keep))
         self._parts = Parts()
         self._needed_gradients: list[tuple[nn.Parameter, bool]] = []
         self._frozen: list[nn.Parameter] = []
@@ -47,33 +51,37 @@ class Freeze(Callback):
 
     def trains(self, path: str) -> bool:
         """Of the model that it last met."""
-        return STRATEGIES[self.strategy](self._parts.of(path)) or any(
-            f".{each}." in f".{path}." for each in self.also_train
-        )
+        rule = STRATEGIES.get(self.strategy)
+        chosen = rule(self._parts.of(path)) if rule else _is_within(path, [self.strategy])
+        return (chosen or _is_within(path, self.also_train)) and not _is_within(path, self.keep)
 
     def trainable_count(self, model: nn.Module) -> int:
         declared = (getattr(module, "parts", None) for module in model.modules())
         self._parts = next((each for each in declared if isinstance(each, Parts)), Parts())
-        return sum(parameter.numel() for path, parameter in model.named_parameters() if self.trains(path))
+        return sum(parameter.numel() for path, parameter in _parameters(model) if self.trains(path))
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         # This hook runs before DDP wraps the model and before the optimiser is made, on a resume too.
         if stage != "fit":
             return
-        any_trains = self.trainable_count(pl_module) > 0
+        any_trains, paths = self.trainable_count(pl_module) > 0, trainable_paths(_network_of(pl_module))
+        for name in self.keep | ({self.strategy} - STRATEGIES.keys()):
+            if not any(_is_within(path, [name]) for path, _ in _parameters(pl_module)):
+                raise MyofuseError(f"The network has no weights at '{name}'. {name_choices(name, paths)}")
         if not any_trains and self.strategy != "normalisation":
             raise MyofuseError(
                 f"The strategy '{self.strategy}' finds nothing to train: the network has no such stage. "
                 "Choose another, such as 'head' or 'all'."
             )
-        self._frozen = [parameter for path, parameter in pl_module.named_parameters() if not self.trains(path)]
+        self._frozen = [parameter for path, parameter in _parameters(pl_module) if not self.trains(path)]
         self._needed_gradients = [(each, each.requires_grad) for each in pl_module.parameters()]
-        for path, parameter in pl_module.named_parameters():
+        for path, parameter in _parameters(pl_module):
             # Backward and DDP both refuse a model that needs no gradient at all.
             parameter.requires_grad_(self.trains(path) or not any_trains)
         self._frozen_statistics = [
             module
             for path, module in pl_module.named_modules()
+            if not path.startswith(_OBJECTIVE)
             if self.strategy != "normalisation" and not self.trains(path) and _keeps_statistics(module)
         ]
 
@@ -94,6 +102,23 @@ class Freeze(Callback):
         # Optimisers skip a parameter without a gradient, weight decay and momentum included.
         for parameter in self._frozen:
             parameter.grad = None
+
+
+def trainable_paths(network: nn.Module) -> list[str]:
+    """Those of its submodules that have weights, two levels deep."""
+    return [path for path, each in network.named_modules() if path and path.count(".") < 2 and list(each.parameters())]
+
+
+def _network_of(module: nn.Module) -> nn.Module:
+    return next((each for each in module.modules() if isinstance(each, Network)), module)
+
+
+def _parameters(model: nn.Module) -> list[tuple[str, nn.Parameter]]:
+    return [(path, each) for path, each in model.named_parameters() if not path.startswith(_OBJECTIVE)]
+
+
+def _is_within(path: str, names: Iterable[str]) -> bool:
+    return any(f".{name}." in f".{path}." for name in names)
 
 
 def _keeps_statistics(module: nn.Module) -> bool:

@@ -7,17 +7,17 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import torch
-from lightning.pytorch import Callback, Trainer
+from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
 from myofuse.config.recipe import FitSettings, TrainerArguments
-from myofuse.core.errors import MyofuseError
-from myofuse.data.datamodule import FrameDataModule, batching
+from myofuse.core.errors import MyofuseError, require_kind
 from myofuse.data.frame_table import FrameTable
 from myofuse.training.callbacks import ResumeCheckpoint, StopAtBestEpoch
-from myofuse.training.modules import ClassificationModule, RegressionModule
+from myofuse.training.datamodule import FrameDataModule
+from myofuse.training.modules import MODULES, ModuleFactory
 from myofuse.training.trainers import as_callbacks, as_loggers, make_trainer
 
 
@@ -32,6 +32,7 @@ def train_network(
     logger: Logger | Sequence[Logger] | None = None,
     checkpoint: Path | str | None = None,
     resume: bool = False,
+    module: ModuleFactory | None = None,
 ) -> None:
     """Train the tables' decoder, and leave it on the CPU.
 
@@ -40,14 +41,14 @@ def train_network(
     """
     if resume and not (checkpoint and Path(checkpoint).is_file()):
         raise MyofuseError(f"{checkpoint}: there is no such checkpoint to resume from. Leave out `resume`.")
-    decoder, optimiser = train.decoder, {"learning_rate": fit.learning_rate, "weight_decay": fit.weight_decay}
-    module = (
-        ClassificationModule(decoder, label_smoothing=fit.label_smoothing, **optimiser)
-        if decoder.task == "classification"
-        else RegressionModule(decoder, **optimiser)
-    )
-    data = FrameDataModule(train, val, seed=seed, **batching(fit, decoder))
+    decoder, data = train.decoder, FrameDataModule(train, val, fit, seed=seed)
     with torch.random.fork_rng(devices=[]), ExitStack() as cleanup:
+        # A module reads its settings from the decoder, whose own come back after a transfer has had others.
+        cleanup.callback(decoder.note, fit=decoder.record.fit)
+        decoder.note(fit=fit)
+        torch.default_generator.manual_seed(seed)  # for the objective's own weights
+        trained = (module or MODULES[decoder.task])(decoder)
+        require_kind(trained, LightningModule, "module", "what makes a LightningModule of a decoder")
         if isinstance(trainer, Trainer):
             cleanup.enter_context(_lent(trainer, as_callbacks(callbacks), as_loggers(logger)))
         else:
@@ -61,7 +62,7 @@ def train_network(
             settings = {**defaults, **trainer, **({} if val else {"limit_val_batches": 0})}
             trainer = make_trainer(settings, [*as_callbacks(callbacks), *own], as_loggers(logger))
         try:
-            trainer.fit(module, datamodule=data, ckpt_path=checkpoint if resume else None, weights_only=True)
+            trainer.fit(trained, datamodule=data, ckpt_path=checkpoint if resume else None, weights_only=True)
         except (MisconfigurationException, RuntimeError) as error:
             if isinstance(error, RuntimeError) and not str(error).startswith("Early stopping"):
                 raise

@@ -1,26 +1,36 @@
 """The LightningModules that train a Decoder's network."""
 
 import math
-from pathlib import Path
-from typing import Any, Self
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, Self
 
 import torch
 from lightning.pytorch import LightningModule
 from lightning.pytorch.utilities.types import OptimizerLRSchedulerConfig
 from torch import Tensor, nn
-from torch.nn import functional
+from torch.optim.lr_scheduler import ReduceLROnPlateau
 from torchmetrics import MeanMetric, PearsonCorrCoef
 from torchmetrics.classification import MulticlassAccuracy
 
-from myofuse.core.errors import MyofuseError
-from myofuse.data.batches import as_batch, fit_on_loader
-from myofuse.data.episodes import episode_logits
-from myofuse.data.frame_table import UNKNOWN_CLASS
+from myofuse.config.recipe import Block
+from myofuse.core.errors import MyofuseError, require_kind
+from myofuse.core.registry import is_packaged
+from myofuse.core.tasks import UNKNOWN_CLASS
+from myofuse.data.batches import Batch, ScaledBatch, as_batch, scaled_batch
+from myofuse.data.examples import fit_on_loader
 from myofuse.inference.checkpoint import description, find_checkpoint, load_tensors
 from myofuse.inference.decoder import Decoder
-from myofuse.models.population_net import PopulationNet
+from myofuse.training.objectives import objective_for
+from myofuse.training.optimizers import OPTIMIZERS, SCHEDULES
+from myofuse.training.preparation import fit_closed_form, keep_baselines
 
-_WARM_UP_SHARE = 0.15
+
+class Assessment(NamedTuple):
+    """Of one batch."""
+
+    losses: dict[str, Tensor]  # "loss", and any terms of it as "loss_<name>"
+    weight: Tensor  # how many values they are the mean of
+    outputs: Tensor | None  # None if the objective did without them
 
 
 def _weighted_mean() -> MeanMetric:
@@ -28,22 +38,30 @@ def _weighted_mean() -> MeanMetric:
 
 
 class DecoderModule(LightningModule):
-    """AdamW with a linear warm-up and a cosine decay, on a loss that ignores masked targets."""
+    """Minimises an objective with an optimiser and a schedule. Each is that of the decoder's recipe unless given."""
 
     task = ""
 
     def __init__(
-        self, decoder: Decoder, *, learning_rate: float | None = None, weight_decay: float | None = None
+        self,
+        decoder: Decoder,
+        *,
+        learning_rate: float | None = None,
+        weight_decay: float | None = None,
+        objective: Block | str | None = None,
+        optimizer: Block | str | None = None,
+        schedule: Block | str | None = None,
     ) -> None:
         super().__init__()
-        if not isinstance(decoder, Decoder):
-            raise MyofuseError(f"A module takes a Decoder, such as `data.decoder`, not a {type(decoder).__name__}.")
-        if self.task and decoder.task != self.task:
+        require_kind(decoder, Decoder, "A module", "a Decoder, such as `data.decoder`")
+        if self.task not in ("", decoder.task):
             raise MyofuseError(f"This is a {decoder.task} decoder. Give it to a {decoder.task.title()}Module.")
         self.save_hyperparameters(ignore="decoder", logger=False)
-        self.decoder, recipe = decoder.train(), decoder.fit_settings
-        self.learning_rate = recipe.learning_rate if learning_rate is None else learning_rate
-        self.weight_decay = recipe.weight_decay if weight_decay is None else weight_decay
+        blocks = {"objective": objective, "optimizer": optimizer, "schedule": schedule}
+        self.settings = fit = decoder.fit_settings.changed({key: each for key, each in blocks.items() if each})
+        self.decoder, self.objective = decoder.train(), objective_for(decoder, fit)
+        self.learning_rate = fit.learning_rate if learning_rate is None else learning_rate
+        self.weight_decay = fit.weight_decay if weight_decay is None else weight_decay
         self.train_loss, self.val_loss = _weighted_mean(), _weighted_mean()
         self._rate: dict[str, float] = {}
         self._training_means = {"train_loss": self.train_loss}
@@ -51,7 +69,7 @@ class DecoderModule(LightningModule):
     @classmethod
     def load_from_checkpoint(cls, checkpoint_path: Any, *arguments: Any, **keywords: Any) -> Self:
         """Lightning's own method, which here needs no decoder, never unpickles, and takes a model.ckpt too."""
-        decoder = Decoder.load(path := find_checkpoint(Path(checkpoint_path)))
+        decoder = Decoder.load(path := find_checkpoint(checkpoint_path))
         if "pytorch-lightning_version" not in load_tensors(path):
             own = {
                 key: value for key, value in keywords.items() if key not in ("map_location", "strict", "weights_only")
@@ -62,7 +80,8 @@ class DecoderModule(LightningModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         # A subclass that saves all its arguments would pickle the decoder, and nothing here opens a pickle.
         checkpoint.get("hyper_parameters", {}).pop("decoder", None)
-        checkpoint |= description(self.decoder.spec, self.decoder.provenance) | {"history": list(self.decoder.history)}
+        decoder = self.decoder
+        checkpoint |= description(decoder.spec, decoder.provenance, decoder.record) | {"history": list(decoder.history)}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.decoder.history = checkpoint.get("history", [])
@@ -70,10 +89,16 @@ class DecoderModule(LightningModule):
     def setup(self, stage: str) -> None:
         if stage != "fit":
             return
-        if self.decoder.blank:
-            fit_on_loader(self.decoder, self.trainer.fit_loop._data_source.dataloader())
-        if "parent" not in self.decoder.provenance:
-            self.decoder.provenance["descends"] = not self.decoder.classical
+        decoder = self.decoder
+        table: Any = getattr(self.trainer.datamodule, "train", None)  # type: ignore[attr-defined]
+        if decoder.blank and getattr(table, "decoder", None) is decoder:
+            fit_closed_form(table)
+            keep_baselines(table)
+        elif decoder.blank:
+            fit_on_loader(decoder, self.trainer.fit_loop._data_source.dataloader(), self._labelled)
+        decoder.note(module=None if is_packaged(type(self)) else qualified_name(type(self)))
+        if not decoder.record.is_adapted:
+            decoder.note(took_steps=not decoder.classical)
         self.train()  # a fit leaves its decoder in evaluation mode
 
     def on_test_start(self) -> None:
@@ -84,47 +109,87 @@ class DecoderModule(LightningModule):
 
     def forward(self, inputs: Any) -> Tensor:
         """A batch, or its inputs alone -> (batch, time, outputs): logits, or targets scaled to 0-1."""
-        features, network = as_batch(self.decoder, inputs).features, self.decoder.network
-        if isinstance(network, PopulationNet) and "calibration" in features:
-            return episode_logits(network, features)
-        return self.decoder(features).float()
+        return self.decoder(as_batch(self.decoder, inputs).features).float()
+
+    def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor | None:
+        batch = as_batch(self.decoder, batch, self._labelled)
+        losses, count, outputs = self.assess(batch)
+        if not (loss := losses["loss"]).isfinite():
+            raise self._divergence(batch)
+        scores = {f"train_{name}": each.detach() for name, each in losses.items()}
+        if outputs is not None and self.decoder.outputs:
+            scores |= self.training_scores(outputs, batch.targets)
+        self._log_training(scores, count)
+        self.decoder.count_as_fitted()
+        return loss if loss.requires_grad else None
+
+    def assess(self, batch: Batch) -> Assessment:
+        if type(self).loss is not DecoderModule.loss or type(self).forward is not DecoderModule.forward:
+            loss, count = self.loss(outputs := self(batch), batch.targets)  # a subclass has its own way
+            return Assessment({"loss": loss}, count, outputs)
+        scaled = scaled_batch(self.decoder, batch)
+
+        def keep_outputs(network: nn.Module, arguments: tuple[Any, ...], outputs: Tensor) -> None:
+            if arguments and arguments[0] is scaled.inputs:
+                scaled.outputs = outputs
+
+        with self.decoder.network.register_forward_hook(keep_outputs):
+            return self._assessed(self.objective(self.decoder.network, scaled), scaled)
 
     def loss(self, outputs: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean loss, and how many values it is the mean of."""
-        raise NotImplementedError
+        """The objective's loss for outputs that are at hand, and how many values it is the mean of."""
+        scaled = scaled_batch(self.decoder, Batch({}, targets))
+        losses, count, _ = self._assessed(self.objective(lambda inputs: outputs, scaled), scaled)
+        return losses["loss"], count
 
     def track(self, outputs: Tensor, targets: Tensor) -> None:
         """Update the task's own validation or test metric."""
-        raise NotImplementedError
 
     def training_scores(self, outputs: Tensor, targets: Tensor) -> dict[str, Tensor]:
         return {}
 
-    def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor | None:
-        batch = as_batch(self.decoder, batch, labelled=True)
-        loss, count = self.loss(outputs := self(batch), batch.targets)
-        if not loss.isfinite():
-            broken = [name for name, features in batch.features.items() if not features.isfinite().all()]
-            cause = (
-                f"the {broken[0]} features are not finite. Check the recordings with `myofuse inspect`."
-                if broken
-                else f"training diverged. Lower fit.learning_rate (now {self.learning_rate:g}), or use full precision."
+    @property
+    def _labelled(self) -> bool | None:
+        return self.objective.needs_labels or None
+
+    def _assessed(self, answer: Any, batch: ScaledBatch) -> Assessment:
+        terms = {f"loss_{name}": each for name, each in answer.items()} if isinstance(answer, Mapping) else {}
+        if not all(isinstance(each, Tensor) and each.numel() == 1 for each in terms.values() or [answer]):
+            raise MyofuseError(
+                f"The objective {type(self.objective).__name__} must give a tensor of one value, or {{name: one}}. "
+                "Take the mean of its losses."
             )
-            raise MyofuseError(f"The loss became NaN or infinite at step {self.global_step}: {cause}")
-        scores = {"train_loss": loss.detach(), **self.training_scores(outputs, batch.targets)}
-        for name, mean in self._training_means.items():
-            mean.update(scores[name], count)
+        terms, count = {name: each.reshape(()) for name, each in (terms or {"loss": answer}).items()}, batch.mask.sum()
+        if not self.objective.needs_labels and not count:  # a term that needs labels is a mean of nothing
+            terms, count = {name: each.nan_to_num() for name, each in terms.items()}, count + len(batch.mask)
+        total = terms["loss"] if "loss" in terms else torch.stack([*terms.values()]).sum()
+        return Assessment({"loss": total, **terms}, count, None if batch.outputs is None else batch.outputs.float())
+
+    def _divergence(self, batch: Batch) -> MyofuseError:
+        broken = [name for name in self.decoder.frontends if not batch.features[name].isfinite().all()]
+        cause = (
+            f"the {broken[0]} features are not finite. Check the recordings with `myofuse inspect`."
+            if broken
+            else f"training diverged. Lower fit.learning_rate (now {self.learning_rate:g}), or use full precision."
+        )
+        return MyofuseError(f"The loss became NaN or infinite at step {self.global_step}: {cause}")
+
+    def _log_training(self, scores: dict[str, Tensor], count: Tensor) -> None:
+        for name, value in scores.items():
+            if name not in self._training_means:
+                self._training_means[name] = _weighted_mean().to(value.device)
+            self._training_means[name].update(value, count)
         if self._trainer and self.trainer.training and not self.decoder.classical:
             self._rate = {"learning_rate": self.trainer.optimizers[0].param_groups[0]["lr"]}
             # Logging would slow a small network down, so it is left to the steps that loggers get.
             if (self.global_step + 1) % max(1, self.trainer.log_every_n_steps) == 0:  # type: ignore[attr-defined]
                 self.log_dict({f"{name}_step": value for name, value in scores.items()} | self._rate)
-        return loss if loss.requires_grad else None
 
     def on_train_epoch_end(self) -> None:
         if not self.train_loss.update_called:
             return
-        self.log_dict({name: mean.compute() for name, mean in self._training_means.items()}, True, sync_dist=True)
+        means = {name: mean.compute() for name, mean in self._training_means.items() if mean.update_called}
+        self.log_dict(means, prog_bar=True, sync_dist=True)
         self.log_dict(self._rate, sync_dist=True)
         for mean in self._training_means.values():
             mean.reset()
@@ -132,10 +197,14 @@ class DecoderModule(LightningModule):
         self.decoder.history = [*self.decoder.history, {"epoch": len(self.decoder.history) + 1, **row}]
 
     def validation_step(self, batch: Any, batch_idx: int = 0) -> None:
-        batch = as_batch(self.decoder, batch, labelled=True)
-        self.val_loss.update(*self.loss(outputs := self(batch), batch.targets))
-        self.log(f"{self.side}_loss", self.val_loss, prog_bar=True, batch_size=len(outputs))
-        self.track(outputs, batch.targets)
+        batch = as_batch(self.decoder, batch, self._labelled)
+        losses, count, outputs = self.assess(batch)
+        self.val_loss.update(losses.pop("loss"), count)
+        self.log(f"{self.side}_loss", self.val_loss, prog_bar=True, batch_size=len(batch.targets))
+        for name, term in losses.items():
+            self.log(f"{self.side}_{name}", term, batch_size=max(1, int(count)), sync_dist=True)
+        if self.decoder.outputs:
+            self.track(self(batch) if outputs is None else outputs, batch.targets)
 
     def test_step(self, batch: Any, batch_idx: int = 0) -> None:
         self.validation_step(batch)
@@ -154,23 +223,21 @@ class DecoderModule(LightningModule):
         trainable = [parameter for parameter in self.parameters() if parameter.requires_grad]
         # The fused optimiser unscales the gradients itself, so under mixed precision Lightning cannot clip them.
         fused = not (self.trainer.gradient_clip_val and "mixed" in self.trainer.precision)
-        optimizer = torch.optim.AdamW(trainable, self.learning_rate, weight_decay=self.weight_decay, fused=fused)
-        steps = self.trainer.estimated_stepping_batches
-        warm_up = max(1.0, _WARM_UP_SHARE * steps)
-
-        def factor(step: int) -> float:
-            if not 0 < steps < math.inf:  # training without a known end
-                return 1.0
-            if step < warm_up:
-                return min(1.0, (step + 1) / warm_up)
-            return (1 + math.cos(math.pi * (step - warm_up) / max(1.0, steps - warm_up))) / 2
-
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
+        spec = OPTIMIZERS.offering(
+            self.settings.optimizer or {"name": "adamw"}, weight_decay=self.weight_decay, fused=fused
+        )
+        optimizer = OPTIMIZERS.build(spec, trainable, self.learning_rate)
+        schedule = SCHEDULES.build(
+            self.settings.schedule or "cosine", optimizer, self.trainer.estimated_stepping_batches
+        )
+        if isinstance(schedule, ReduceLROnPlateau):
+            watched = "val_loss" if self.trainer.enable_validation else "train_loss"
+            return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "monitor": watched}}
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
 
 class ClassificationModule(DecoderModule):
-    """Trains a gesture decoder by cross-entropy, under any `Trainer`.
+    """Trains a gesture decoder, by default by cross-entropy, under any `Trainer`.
 
     It logs `train_loss` and `train_accuracy` by epoch and, ending in `_step`, by step; `learning_rate`; and the `loss`
     and `accuracy` of `val_` and `test_`. Its checkpoints open with `Decoder.load`. Batches come from a
@@ -178,7 +245,7 @@ class ClassificationModule(DecoderModule):
 
     Args:
         decoder: Such as a `RecordingDataModule`'s. It is trained in place.
-        label_smoothing, learning_rate, weight_decay: Default: those of the decoder's recipe.
+        label_smoothing, learning_rate, weight_decay, objective, optimizer, schedule: Default: those of its recipe.
 
     Example:
         >>> recordings = myofuse.load_dataset("simulated_gestures", repetitions=4, duration_s=1)
@@ -189,22 +256,22 @@ class ClassificationModule(DecoderModule):
 
     task = "classification"
 
-    def __init__(self, decoder: Decoder, *, label_smoothing: float | None = None, **optimiser: float | None) -> None:
+    def __init__(self, decoder: Decoder, *, label_smoothing: float | None = None, **optimiser: Any) -> None:
         super().__init__(decoder, **optimiser)
-        self.label_smoothing = decoder.fit_settings.label_smoothing if label_smoothing is None else label_smoothing
+        if label_smoothing is not None:
+            self.label_smoothing = label_smoothing
         self.train_accuracy = self._training_means["train_accuracy"] = _weighted_mean()
-        self.val_accuracy = MulticlassAccuracy(len(decoder.outputs), average="micro", ignore_index=UNKNOWN_CLASS)
-
-    def loss(self, outputs: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
-        total = functional.cross_entropy(
-            outputs.flatten(0, 1),
-            targets.flatten(),
-            ignore_index=UNKNOWN_CLASS,
-            label_smoothing=self.label_smoothing,
-            reduction="sum",
+        self.val_accuracy = MulticlassAccuracy(
+            max(2, len(decoder.outputs)), average="micro", ignore_index=UNKNOWN_CLASS
         )
-        count = (targets != UNKNOWN_CLASS).sum()
-        return total / count.clamp(min=1), count
+
+    @property
+    def label_smoothing(self) -> float:
+        return getattr(self.objective, "label_smoothing", 0.0)
+
+    @label_smoothing.setter
+    def label_smoothing(self, share: Any) -> None:
+        self.objective.label_smoothing = share
 
     def training_scores(self, outputs: Tensor, targets: Tensor) -> dict[str, Tensor]:
         return {"train_accuracy": (outputs.argmax(-1) == targets).sum() / (targets != UNKNOWN_CLASS).sum().clamp(min=1)}
@@ -215,14 +282,14 @@ class ClassificationModule(DecoderModule):
 
 
 class RegressionModule(DecoderModule):
-    """Trains a motion decoder by the mean squared error of targets scaled to 0-1, under any `Trainer`.
+    """Trains a motion decoder, by default by the mean squared error of targets scaled to 0-1, under any `Trainer`.
 
     It is like `ClassificationModule`, but logs `val_r` and `test_r`, the mean over targets, and takes targets in their
     own units, with NaN where they are masked.
 
     Args:
         decoder: Such as a `RecordingDataModule`'s. It is trained in place.
-        learning_rate, weight_decay: Default: those of the decoder's recipe.
+        learning_rate, weight_decay, objective, optimizer, schedule: Default: those of the decoder's recipe.
 
     Example:
         >>> data = myofuse.RecordingDataModule(myofuse.load_dataset("simulated_hand", cycles=1), "motion")
@@ -231,27 +298,23 @@ class RegressionModule(DecoderModule):
 
     task = "regression"
 
-    def __init__(self, decoder: Decoder, **optimiser: float | None) -> None:
+    def __init__(self, decoder: Decoder, **optimiser: Any) -> None:
         super().__init__(decoder, **optimiser)
         # One for each target, since each has its own gaps.
         self._correlations = [PearsonCorrCoef() for _ in decoder.outputs]
         self.val_r = nn.ModuleList(self._correlations)
 
-    def _scaled(self, targets: Tensor) -> Tensor:
-        return (targets - self.decoder.target_minimum) / self.decoder.target_range
-
-    def loss(self, outputs: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
-        known = ~targets.isnan()
-        errors = (outputs - self._scaled(targets).nan_to_num()) * known
-        return errors.square().sum() / known.sum().clamp(min=1), known.sum()
-
     def track(self, outputs: Tensor, targets: Tensor) -> None:
-        columns = zip(self._correlations, outputs.unbind(-1), self._scaled(targets).unbind(-1), strict=True)
+        columns = zip(
+            self._correlations, outputs.unbind(-1), self.decoder.scaled_targets(targets).unbind(-1), strict=True
+        )
         for correlation, predicted, measured in columns:
             if (known := ~measured.isnan()).any():
                 correlation.update(predicted[known], measured[known])
 
     def on_validation_epoch_end(self) -> None:
+        if not self._correlations:
+            return
         mean = torch.stack([each.compute() for each in self._correlations]).nanmean()
         self.log(f"{self.side}_r", mean, prog_bar=True, sync_dist=True)
         for correlation in self._correlations:
@@ -259,3 +322,19 @@ class RegressionModule(DecoderModule):
 
     def on_test_epoch_end(self) -> None:
         self.on_validation_epoch_end()
+
+
+MODULES: Mapping[str, type[DecoderModule]] = {each.task: each for each in (ClassificationModule, RegressionModule)}
+ModuleFactory = Callable[[Decoder], LightningModule]
+
+
+def qualified_name(kind: type) -> str:
+    return f"{kind.__module__}.{kind.__qualname__}"
+
+
+def subclass_named(name: str, base: type[DecoderModule] = DecoderModule) -> type[DecoderModule] | None:
+    """Among those that this process has defined, the latest first. Nothing is imported."""
+    for each in reversed(base.__subclasses__()):
+        if found := each if qualified_name(each) == name else subclass_named(name, each):
+            return found
+    return None

@@ -6,9 +6,10 @@ import sys
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from myofuse.config.plain import groups, packaged
 from myofuse.config.recipe import TrainerArguments
-from myofuse.core.checks import Whole, checked
-from myofuse.core.errors import MyofuseError, name_choices
+from myofuse.core.checks import Count, Whole, checked
+from myofuse.core.errors import MyofuseError, name_choices, require_kind
 from myofuse.training.placement import Placement, device_indices
 
 if TYPE_CHECKING:
@@ -26,6 +27,7 @@ def is_main_process(trainer: TrainerArguments) -> bool:
 def check_trainer_keys(settings: TrainerArguments) -> None:
     if settings.get("max_epochs") != -1:  # Lightning's way to say no limit
         checked(Whole | None, settings.get("max_epochs"), "trainer.max_epochs")
+    checked(Count, settings.get("accumulate_grad_batches", 1), "trainer.accumulate_grad_batches")
     if unusual := settings.keys() - _USUAL_KEYS:
         from lightning.pytorch import Trainer
 
@@ -35,11 +37,19 @@ def check_trainer_keys(settings: TrainerArguments) -> None:
 
 
 def with_defaults(
-    trainer: "Trainer | TrainerArguments | None", defaults: TrainerArguments
+    trainer: "Trainer | TrainerArguments | str | None", defaults: TrainerArguments
 ) -> "Trainer | TrainerArguments":
-    """A user's own Trainer as it is, or the defaults with the user's changes."""
+    """A user's own Trainer as it is, or the defaults with the user's changes. A name stands for those of a config."""
+    if isinstance(trainer, str):
+        if trainer not in (known := groups()["trainer"]):
+            raise MyofuseError(f"There is no trainer '{trainer}'. {name_choices(trainer, known)}")
+        trainer = {key: value for key, value in packaged(f"trainer/{trainer}").items() if key != "max_epochs"}
     if isinstance(trainer, Mapping | None):
         check_trainer_keys(trainer := {**defaults, **(trainer or {})})
+    else:
+        from lightning.pytorch import Trainer
+
+        require_kind(trainer, Trainer, "trainer", "a Trainer, its arguments as a dict, or a name such as 'gpu'")
     return trainer
 
 
@@ -70,8 +80,8 @@ def as_callbacks(callbacks: Any) -> list[Any]:
 
 def _as_list(objects: Any, kind: str, key: str) -> list[Any]:
     listed = [built(each) for each in (objects if isinstance(objects, list | tuple) else [objects]) if each]
-    for stranger in (each for each in listed if not isinstance(each, pkgutil.resolve_name(kind))):
-        raise MyofuseError(f"{key}: {stranger} is not a {kind}. In a config, write [{{_target_: package.Class}}].")
+    for wrong in (each for each in listed if not isinstance(each, pkgutil.resolve_name(kind))):
+        raise MyofuseError(f"{key}: {wrong} is not a {kind}. In a config, write [{{_target_: package.Class}}].")
     return listed
 
 
@@ -81,9 +91,8 @@ def make_trainer(settings: TrainerArguments, callbacks: Sequence["Callback"], lo
     from lightning.pytorch import callbacks as stock
     from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-    from myofuse.training.callbacks import SafeCheckpointIO
+    from myofuse.training.callbacks import ProgressBar, SafeCheckpointIO
     from myofuse.training.environments import cluster_environment
-    from myofuse.training.progress_bar import ProgressBar
 
     options = {"num_sanity_val_steps": 0, "enable_model_summary": False, **built(settings)}
     placement = Placement.of(options)

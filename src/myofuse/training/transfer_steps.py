@@ -15,20 +15,17 @@ from myofuse.core.errors import MyofuseError
 from myofuse.core.recording import Recording
 from myofuse.data.cache import FeatureCache
 from myofuse.data.calibration import HeldOut, hold_out
-from myofuse.data.closed_form import fit_baselines, fit_input_scaling, fit_network
-from myofuse.data.frame_table import FrameTable
-from myofuse.data.provenance import note_training, software
+from myofuse.data.frame_table import FrameTable, extra_targets_of
 from myofuse.data.splits import Partition
-from myofuse.data.targets import output_names, ranges_of
-from myofuse.data.training_data import TrainingData, inherit
 from myofuse.evaluation.judging import Performance
 from myofuse.inference.adapters import why_not_follow
 from myofuse.inference.checkpoint import load_tensors
 from myofuse.inference.decoder import Decoder
-from myofuse.training.fitting import fit, warn_of_no_steps
+from myofuse.training.fitting import fit, take_steps, warn_of_no_steps
 from myofuse.training.freezing import Freeze
 from myofuse.training.gradient_descent import train_network
 from myofuse.training.placement import closed_form_device
+from myofuse.training.preparation import fit_input_scaling, fit_network, inherit, keep_baselines, note_fit, prepare
 from myofuse.training.trainers import as_callbacks
 
 if TYPE_CHECKING:
@@ -49,13 +46,13 @@ _CLEARLY = 0.05
 _USELESS, _TRIAL_SHORTFALL = 0.5, 0.1
 _OTHER_UNITS = 25.0  # a parent whose squared error is so many times larger cannot be kept, whatever its r
 _TRIAL_EPOCHS = 10  # where the trainer has no limit of its own
-_NEAR_MARK = {"near": True}  # in the checkpoints of a run that is under way
 _FEWEST_RUNS, _RUN_SAVING = 5, 0.6
 
 
-def descends(decoder: Decoder) -> bool:
+def is_fine_tuned(decoder: Decoder) -> bool:
     """Whether a transfer of it takes gradient steps: whether they followed the closed-form fit in its training."""
-    return not becomes_another(decoder) and decoder.provenance.get("descends", not decoder.classical)
+    took_steps = decoder.record.took_steps
+    return not becomes_another(decoder) and (not decoder.classical if took_steps is None else took_steps)
 
 
 def becomes_another(decoder: Decoder) -> bool:
@@ -63,8 +60,9 @@ def becomes_another(decoder: Decoder) -> bool:
 
 
 def recommended(parent: Decoder) -> Recipe:
-    """The recommended recipe, for the parent's sensors and at its ticks."""
-    recipe = Recipe.named("gesture" if parent.task == "classification" else "motion")
+    """The recommended recipe, for the parent's sensors, at its ticks and with its decision rules."""
+    recipe = Recipe.named(parent.task_type.recipe)
+    recipe = replace(recipe, model=replace(recipe.model, decision=parent.spec.get("decision", [])))
     stages = [stage for frontend in parent.frontends.values() for stage in frontend.spec["stages"]]
     crop = next((stage["box"] for stage in stages if stage["name"] == "crop"), None)
     return replace(recipe, modalities=list(parent.frontends), protocol={"step_s": parent.step_s, "crop": crop})
@@ -90,7 +88,7 @@ class Transfer:
     def unguarded(self, calibration: list[Recording]) -> Decoder:
         """On all of the calibration, for a fixed number of steps."""
         if not self._takes_steps:
-            warn_of_no_steps(self.trainer, self.watchers["callbacks"])
+            warn_of_no_steps(self.trainer, self.watchers["callbacks"], self.settings)
         return self._afresh(calibration, self.settings)
 
     def guarded(self, calibration: list[Recording]) -> tuple[Decoder, dict[str, Any]]:
@@ -101,13 +99,15 @@ class Transfer:
         """
         parent = self.parent
         comparable = not becomes_another(parent) and (
-            parent.task == "regression" or set(output_names(parent.task, calibration)) == set(parent.outputs)
+            set(parent.task_type.outputs_of(calibration)) == set(parent.outputs)
+            if parent.task_type.has_classes
+            else bool(parent.outputs)
         )
-        unit = np.array([*(ranges_of(parent, calibration) or {}).values()])
+        unit = np.array([*(parent.ranges_in(calibration) or {}).values()])
         split = self._split(calibration, unit)
         unchanged, start = self._starts(split, unit) if comparable else (None, None)
         if not self._takes_steps:
-            warn_of_no_steps(self.trainer, self.watchers["callbacks"])
+            warn_of_no_steps(self.trainer, self.watchers["callbacks"], self.settings)
         check: dict[str, Any] = {"near": start is not None, "kept_parent": False}
         if split.held_out:
             tried = self._near(start, split) if start else self._trial._afresh(split.fitted, self._quick)
@@ -115,7 +115,7 @@ class Transfer:
             if unchanged and check["kept_parent"]:
                 unchanged.history = tried.history
                 if why_not_follow(unchanged):  # an older checkpoint has no baseline
-                    fit_baselines(FrameTable(unchanged, calibration, self.cache))
+                    keep_baselines(FrameTable(unchanged, calibration, self.cache))
                 return unchanged, check
             if start and self._takes_steps:
                 return self._noted(FrameTable(tried, calibration, self.cache)), check
@@ -135,7 +135,7 @@ class Transfer:
 
     @property
     def _takes_steps(self) -> bool:
-        return not self._whole or descends(self.parent)
+        return not self._whole or is_fine_tuned(self.parent)
 
     @property
     def _quick(self) -> FitSettings:
@@ -154,7 +154,7 @@ class Transfer:
         epochs = self.trainer.get("max_epochs")
         quiet = {"callbacks": None, "logger": None, "enable_progress_bar": False}
         trainer = {**self.trainer, **quiet, "max_epochs": _TRIAL_EPOCHS if epochs in (None, -1) else -(-epochs // 2)}
-        return replace(self, trainer=trainer, watchers={"callbacks": ()})
+        return replace(self, trainer=trainer, watchers={"callbacks": (), "module": self.watchers.get("module")})
 
     def _split(self, calibration: list[Recording], unit: np.ndarray) -> HeldOut:
         window_s = max(frontend.length / frontend.rate_hz for frontend in self.parent.frontends.values())
@@ -164,7 +164,7 @@ class Transfer:
                 table = FrameTable(self.parent, part, self.cache)
                 if not np.isfinite(table.targets[table.valid]).any():
                     raise MyofuseError(f"{part[0].name} has no targets there.")
-            ranges_of(self.parent, split.fitted)
+            self.parent.ranges_in(split.fitted)
         except MyofuseError as error:  # of this split, which the user did not make
             log.info("No part of the calibration can be held out: %s", error)
             return HeldOut(calibration, [], False)
@@ -172,7 +172,7 @@ class Transfer:
 
     def _starts(self, split: HeldOut, unit: np.ndarray) -> tuple[Decoder, Decoder | None]:
         """The parent in the person's units; and a copy to start from, if one fits them well enough to be kept near."""
-        unchanged, scant = self._copy(), self.parent.task == "regression" and not split.other_repetitions
+        unchanged, scant = self._copy(), not self.parent.task_type.has_classes and not split.other_repetitions
         own = Performance.of(unchanged, split.fitted, self.cache, unit, self._device)
         own.rescale(unchanged)
         if self.parent.classical or self._resumes_afresh:
@@ -191,7 +191,7 @@ class Transfer:
         path = self.watchers.get("checkpoint")
         if not (self.watchers.get("resume") and path and Path(path).is_file()):
             return False
-        return load_tensors(Path(path)).get("provenance", {}).get("transfer") != _NEAR_MARK
+        return not load_tensors(Path(path)).get("record", {}).get("stays_near_parent")
 
     def _verdict(
         self, tried: Decoder, unchanged: Decoder | None, near: bool, split: HeldOut, unit: np.ndarray
@@ -214,14 +214,16 @@ class Transfer:
 
     def _near(self, start: Decoder, split: HeldOut) -> Decoder:
         decoder = self._copy(start)
-        decoder.provenance["transfer"] = _NEAR_MARK
+        decoder.note(stays_near_parent=True)
         table = FrameTable(decoder, split.fitted, self.cache, device=self._device)
+        decoder.note(extra_targets=extra_targets_of(decoder, split.fitted))
         if self._takes_steps:
             # Weight decay would pull away from the parent, toward zero.
             rate, patience = _NEAR_RATE * self.settings.learning_rate, min(self.settings.patience, _NEAR_PATIENCE)
             steps = self.settings.steps_per_epoch and math.ceil(_NEAR_STEPS * self.settings.steps_per_epoch)
             gentle = replace(self._quick, learning_rate=rate, weight_decay=0, patience=patience, steps_per_epoch=steps)
-            self._train(table, FrameTable(decoder, split.held_out, self.cache) if split.held_out else None, gentle)
+            val = FrameTable(decoder, split.held_out, self.cache) if split.held_out else None
+            train_network(table, val, gentle, self.trainer, seed=self.seed, **self._freezing(decoder))
             with torch.no_grad():
                 for own, before in zip(decoder.parameters(), start.parameters(), strict=True):
                     own.lerp_(before, _NEAR_RETURN)
@@ -234,19 +236,16 @@ class Transfer:
     def _afresh(self, recordings: list[Recording], settings: FitSettings) -> Decoder:
         """With the scaling, and any closed form, fitted on this person alone."""
         partition, fresh = Partition(recordings, [], []), self.strategy == "scratch"
-        data = TrainingData(
-            partition, self.parent, self.seed, self.cache, refit=self._whole, fresh=fresh, device=self._device
-        )
+        options: Any = {"fit": settings, "refit": self._whole, "fresh": fresh, "device": self._device}
+        data = prepare(partition, self.parent, self.seed, self.cache, **options)
         if self._takes_steps:
-            self._train(data.train, None, settings)
-        return data.decoder.eval()
+            take_steps(data, settings, self.trainer, self._freezing(data.decoder))
+        return data.complete().eval()
 
     def _new_fit(self, split: HeldOut, unit: np.ndarray) -> Performance | None:
         """Of the recommended decoder, in no more steps than a trial has."""
         recipe, trainer = recommended(self.parent), self._trial.trainer
         assert isinstance(trainer, Mapping)
-        if not set(self.parent.frontends) <= set(recipe.model.inputs):
-            return None
         trainer = {**trainer, "max_epochs": min(recipe.trainer["max_epochs"], max(1, trainer["max_epochs"]))}
         recipe = replace(recipe, fit=replace(recipe.fit, steps_per_epoch=self.settings.steps_per_epoch))
         try:
@@ -256,9 +255,8 @@ class Transfer:
             log.info("A new fit of experiment=%s cannot be compared: %s", recipe.name, error)
             return None
 
-    def _train(self, train: FrameTable, val: FrameTable | None, settings: FitSettings) -> None:
-        callbacks = [self._freeze(train.decoder), *as_callbacks(self.watchers["callbacks"])]
-        train_network(train, val, settings, self.trainer, seed=self.seed, **{**self.watchers, "callbacks": callbacks})
+    def _freezing(self, decoder: Decoder) -> dict[str, Any]:
+        return {**self.watchers, "callbacks": [self._freeze(decoder), *as_callbacks(self.watchers["callbacks"])]}
 
     def _freeze(self, decoder: Decoder) -> Freeze:
         new_head = decoder.network.parts.head if decoder.outputs != self.parent.outputs else ()
@@ -274,7 +272,7 @@ class Transfer:
     def _noted(self, table: FrameTable) -> Decoder:
         """The table's decoder, with a baseline to follow from and a record of these recordings."""
         decoder = table.decoder.eval()
-        fit_baselines(table)
-        decoder.provenance |= {**software(), "seed": self.seed, "target_ranges": ranges_of(decoder, table.recordings)}
-        note_training(decoder, table.recordings)
+        keep_baselines(table)
+        note_fit(decoder, table.recordings, self.seed)
+        decoder.note(stays_near_parent=False)
         return decoder

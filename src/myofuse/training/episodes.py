@@ -1,15 +1,17 @@
-"""Batches that imitate a short calibration and the use after it, for pretraining a `Matcher`."""
+"""The objective that pretrains a `Matcher`, on batches that imitate a short calibration and the use after it."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from myofuse.data.batches import Batch
-from myofuse.data.frame_table import UNKNOWN_CLASS, FrameTable
-from myofuse.models.population_net import PopulationNet
+from myofuse.core.errors import MyofuseError
+from myofuse.core.tasks import UNKNOWN_CLASS
+from myofuse.data.batches import Batch, ScaledBatch
+from myofuse.data.frame_table import FrameTable
+from myofuse.training.objectives import OBJECTIVES, CrossEntropy, Sampler
 
 _CALIBRATION_S, _CALIBRATION_FRAMES, _QUERIES = 0.75, 6, 3  # a second holds that much beside its first window
 _FRAMES_A_HOLD = 8
@@ -24,10 +26,19 @@ _LEFT_OUT, _UNNAMED, _BLENDED = 0.25, 0.1, 0.15
 _HOLD_EFFORT, _EFFORT, _GAIN, _BAND_GAIN, _DRIFT, _CONTRAST = 0.35, 0.5, 0.25, 0.15, 0.05, 0.25
 
 
-def episode_logits(network: PopulationNet, features: Mapping[str, Tensor]) -> Tensor:
-    """(episodes, frames, gestures)"""
-    logits = network.match(features[network.modality], features["calibration"], features["names"], features["present"])
-    return (logits.softmax(-1) + _WRONG_LABELS * features["present"][:, None] + 1e-12).log()
+@OBJECTIVES.register("episodes")
+class EpisodeLoss(CrossEntropy):
+    """The cross-entropy of a network's `match`, given a calibration. It needs a `population` too."""
+
+    def forward(self, network: Any, batch: ScaledBatch) -> Tensor:
+        if "calibration" not in batch.extras:  # a test, or the user's own loader
+            return super().forward(network, batch)
+        logits = network.match(batch.inputs[network.modality], **batch.extras)
+        batch.outputs = (logits.softmax(-1) + _WRONG_LABELS * batch.extras["present"][:, None] + 1e-12).log()
+        return self.of_logits(batch.outputs, batch)
+
+    def sampler(self, table: FrameTable) -> Sampler:
+        return Episodes(table).draw
 
 
 class Episodes:
@@ -37,12 +48,13 @@ class Episodes:
     """
 
     def __init__(self, table: FrameTable) -> None:
-        network = table.decoder.network
-        assert isinstance(network, PopulationNet)
+        network: Any = table.decoder.network
+        if not hasattr(network, "match"):
+            raise MyofuseError("The objective 'episodes' needs a network that can `match`, such as population_net.")
         self._table, self._modality, self._population = table, network.modality, network.population
         self._rest, self._orders = self._population.rest, self._population.orders.cpu().numpy()
         sessions = defaultdict(list)
-        for first, stop in table.stretches:
+        for first, stop in table.segments:
             if table.targets[first] != UNKNOWN_CLASS:
                 sessions[(recording := table.recording_at(first)).subject, recording.session].append((first, stop))
         self._people = np.array([subject for subject, _ in sessions])

@@ -3,91 +3,76 @@
 import json
 import math
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from lightning.pytorch import LightningDataModule, Trainer
-from torch import distributed
+from torch import Tensor, distributed
 from torch.utils.data import Dataset
 
 from myofuse.config.plain import Changes
 from myofuse.config.recipe import FitSettings, Recipe
+from myofuse.core.checks import Seed, checked
 from myofuse.core.errors import MyofuseError
-from myofuse.core.recording import Recording, Split
-from myofuse.core.registry import Spec
-from myofuse.data.augmentation import AUGMENTATIONS
-from myofuse.data.batches import Batch, Loader
+from myofuse.core.recording import Recording, Split, listed
+from myofuse.core.tasks import TaskType
+from myofuse.data.augmentation import AUGMENTATIONS, Augmentation
+from myofuse.data.batches import Batch, Loader, as_targets
 from myofuse.data.cache import FeatureCache
-from myofuse.data.closed_form import fit_closed_form
-from myofuse.data.episodes import Episodes
-from myofuse.data.frame_table import UNKNOWN_CLASS, FrameTable, to_features
-from myofuse.data.loading import listed
-from myofuse.data.splits import split_recordings
+from myofuse.data.frame_table import FrameTable, extra_task, to_features
+from myofuse.data.splits import Partition, split_recordings
 from myofuse.data.subject_scaling import SubjectScaling
-from myofuse.data.training_data import TrainingData
 from myofuse.inference.decoder import Decoder
 from myofuse.inference.framing import ticks_per_batch
-from myofuse.models.population_net import PopulationNet
+from myofuse.training.objectives import Objective, objective_for, takes_unlabelled
+from myofuse.training.preparation import TrainingData, prepare
 
-_VALIDATION_BATCHES = 16  # of episodes
+_VALIDATION_BATCHES = 16  # from an objective's own sampler
 
 
 class _Stored(Batch):
     """A batch as a table stores it: with windows in place of large maps, and not yet augmented."""
 
 
-class FrameDataModule(LightningDataModule):
+class _TableDataModule(LightningDataModule):
     """Serves runs of `sequence` consecutive outputs with the context before them, so windows share their frames.
 
     A training batch is a function of the seed and the step alone. That makes a resumed run the same as an unbroken
     one, and lets each process of a distributed run take its share without talking to the others.
     """
 
-    def __init__(
-        self,
-        train: FrameTable,
-        val: FrameTable | None = None,
-        *,
-        batch_size: int = 64,
-        sequence: int = 1,
-        epoch_share: float = 1.0,
-        steps_per_epoch: int | None = None,
-        augment: Mapping[str, Sequence[Spec]] | None = None,
-        scale_each_subject: bool = False,
-        seed: int = 0,
-    ) -> None:
+    train: FrameTable
+    val: FrameTable | None
+
+    def __init__(self, fit: FitSettings, seed: int) -> None:
         super().__init__()
-        self.train, self.val = train, val
-        self.batch_size, self.sequence, self.epoch_share, self.seed = batch_size, sequence, epoch_share, seed
-        self.steps_per_epoch = steps_per_epoch
-        self.decoder, self._steps_served = train.decoder, 0
-        self._subject_scaling = SubjectScaling(train) if scale_each_subject else None
-        self._augmentations = [
-            (modality, AUGMENTATIONS.build(spec))
-            for modality, specs in (augment or {}).items()
-            if modality in self.decoder.frontends
-            for spec in specs
-        ]
+        self.settings, self.batch_size, self.seed, self._steps_served = fit, fit.batch_size, seed, 0
+
+    @property
+    def decoder(self) -> Decoder:
+        return self.train.decoder
+
+    @cached_property
+    def sequence(self) -> int:
+        return max(1, round(self.settings.sequence_s / self.decoder.step_s))
 
     def setup(self, stage: str) -> None:
         self._users_generator = torch.get_rng_state()
-        if stage == "fit" and self.decoder.blank:
-            fit_closed_form(self.train)
 
     def teardown(self, stage: str) -> None:
         torch.set_rng_state(self._users_generator)  # each training step has seeded it
 
     def train_dataloader(self) -> Loader[Batch]:
         (rank, world), trainer = self._place, self._asking_trainer
-        stretches = np.array(self.train.stretches)
-        rows = np.flatnonzero(self.train.valid)
-        per_step = self.batch_size * world
-        steps = self.steps_per_epoch or math.ceil(self.epoch_share * len(rows) / self.sequence / per_step)
-
-        episodes = Episodes(self.train) if isinstance(self.decoder.network, PopulationNet) else None
+        segments, rows = np.array(self.train.segments), np.flatnonzero(self.train.valid)
+        fit, per_step = self.settings, self.batch_size * world
+        steps = fit.steps_per_epoch or math.ceil(fit.epoch_share * len(rows) / self.sequence / per_step)
+        draw = self._objective.sampler(self.train)
 
         def batches() -> Iterator[Batch]:
             if (
@@ -101,24 +86,24 @@ class FrameDataModule(LightningDataModule):
             done = trainer.global_step * trainer.accumulate_grad_batches if trainer else self._steps_served
             for step in range(done, done + steps):
                 self._steps_served = step + 1
-                if episodes:
-                    yield episodes.draw(self.batch_size, np.random.default_rng([self.seed, step, rank]))
+                if draw:
+                    yield draw(self.batch_size, np.random.default_rng([self.seed, step, rank]))
                     continue
                 epoch, index = divmod(step, steps)
                 if order is None or index == 0:
                     order = np.resize(np.random.default_rng([self.seed, epoch]).permutation(rows), steps * per_step)
                 centres = order[index * per_step : (index + 1) * per_step][rank::world]
-                first, stop = stretches[np.searchsorted(stretches[:, 0], centres, side="right") - 1].T
+                first, stop = segments[np.searchsorted(segments[:, 0], centres, side="right") - 1].T
                 starts = np.maximum(np.minimum(centres - self.sequence // 2, stop - self.sequence), first)
-                batch = self._gather(self.train, np.column_stack([starts, first, stop]), self.sequence)
+                batch = self._gather(self.train, np.column_stack([starts, first, stop]), self.sequence, self._burn_in)
                 yield batch if trainer else self._completed(batch, step)
 
         return Loader(batches, steps)
 
     def val_dataloader(self) -> Loader[Batch] | list[Batch]:
-        if self.val is not None and isinstance(self.decoder.network, PopulationNet):  # for what is being trained
-            episodes, rng = Episodes(self.val), np.random.default_rng([self.seed, self._place[0]])
-            batches = [episodes.draw(self.batch_size, rng) for _ in range(_VALIDATION_BATCHES)]
+        if self.val is not None and (draw := self._objective.sampler(self.val)):
+            rng = np.random.default_rng([self.seed, self._place[0]])
+            batches = [draw(self.batch_size, rng) for _ in range(_VALIDATION_BATCHES)]
             return Loader(lambda: iter(batches), len(batches))
         return [] if self.val is None else self._every_window(self.val)
 
@@ -142,6 +127,30 @@ class FrameDataModule(LightningDataModule):
         return self._completed(batch, step if self.trainer.training else None)
 
     @property
+    def _objective(self) -> Objective:
+        """The one that the batches are for: the module's, or until there is one, the recipe's."""
+        module = getattr(self.trainer, "lightning_module", None)
+        return own if isinstance(own := getattr(module, "objective", None), Objective) else self._recipes_objective
+
+    @cached_property
+    def _recipes_objective(self) -> Objective:
+        with torch.random.fork_rng(devices=[]):
+            return objective_for(self.decoder, self.settings)
+
+    @property
+    def _burn_in(self) -> int:
+        return round(self.settings.burn_in_s / self.decoder.step_s) if self.decoder.network.is_recurrent else 0
+
+    @cached_property
+    def _subject_scaling(self) -> SubjectScaling | None:
+        return SubjectScaling(self.train) if self.settings.scale_each_subject else None
+
+    @cached_property
+    def _augmentations(self) -> list[tuple[str, Augmentation]]:
+        own = {name: specs for name, specs in (self.settings.augment or {}).items() if name in self.decoder.frontends}
+        return [(name, AUGMENTATIONS.build(spec)) for name, specs in own.items() for spec in specs]
+
+    @property
     def _asking_trainer(self) -> Trainer | None:
         """None when a user asks for a loader. No hook will be called for that one, so it completes its own batches."""
         state = getattr(self.trainer, "state", None)
@@ -153,32 +162,41 @@ class FrameDataModule(LightningDataModule):
         return (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
 
     def _every_window(self, table: FrameTable) -> Loader[Batch]:
-        rank, world = self._place
-        tiles = [(start, first, stop) for first, stop in table.stretches for start in range(first, stop, self.sequence)]
-        steps = math.ceil(len(tiles) / world / self.batch_size)
+        """A recurrent network gets each segment whole, and so has the state that it has when it is scored."""
+        (rank, world), whole = self._place, self.decoder.network.is_recurrent
+        tiles = _tiles(table, len(table.times) if whole else self.sequence)
+        steps = math.ceil(len(tiles) / world / (1 if whole else self.batch_size))
         # Every process must take the same number of steps; a tile that starts at its own end scores nothing.
         _, first, stop = tiles[0]
         tiles += [(stop, first, stop)] * (-len(tiles) % world)
         shares = np.array_split(np.array(tiles[rank::world]), steps)
-        return self._in_order(table, [(share, self.sequence) for share in shares])
+        return self._in_order(table, [(each, each[0, 2] - each[0, 1] if whole else self.sequence) for each in shares])
 
     def _in_order(self, table: FrameTable, plan: list[tuple[np.ndarray, int]]) -> Loader[Batch]:
         finish = (lambda batch: batch) if self._asking_trainer else self._completed
         return Loader(lambda: (finish(self._gather(table, *each)) for each in plan), len(plan))
 
-    def _gather(self, table: FrameTable, tiles: np.ndarray, sequence: int) -> Batch:
-        """A tile is the row of an example's first output, then the first and the stop row of its stretch."""
-        starts, first, stop = tiles.T
+    def _gather(self, table: FrameTable, tiles: np.ndarray, sequence: int, burn_in: int = 0) -> Batch:
+        """A tile is the row of an example's first output that counts, then the first and the stop row of its segment.
+
+        A burn-in that would begin before the segment begins with it, as a stream does, and is made up for at the end.
+        """
+        starts, first, stop = tiles.T[..., None]
         past = self.decoder.network.context - 1
-        wanted = starts[:, None] + np.arange(-past, sequence)
-        rows = wanted.clip(first[:, None], stop[:, None] - 1)
-        targets = table.targets[rows[:, past:]]
-        classifies = self.decoder.task == "classification"
-        targets[wanted[:, past:] >= stop[:, None]] = UNKNOWN_CLASS if classifies else np.nan
-        batch = _Stored(table.stored(rows), torch.from_numpy(targets if classifies else targets.astype(np.float32)))
+        wanted = np.maximum(starts - burn_in, first) + np.arange(-past, burn_in + sequence)
+        rows = wanted.clip(first, stop - 1)
+        counts = ((wanted >= starts) & (wanted < np.minimum(starts + sequence, stop)))[:, past:]
+
+        def masked(column: np.ndarray, task_type: TaskType) -> Tensor:
+            values = column[rows[:, past:]]
+            values[~counts] = task_type.masked
+            return as_targets(values)
+
+        extras = {name: masked(table.extra_targets(name), extra_task(name)) for name in self._objective.extra_targets}
+        features, targets = table.stored(rows), masked(table.targets, self.decoder.task_type)
         if self._subject_scaling:
-            self._subject_scaling.apply(*batch, table.subjects_at(first))
-        return batch
+            self._subject_scaling.apply(features, targets, table.subjects_at(first[:, 0]))
+        return _Stored(features | extras, targets)
 
     def _completed(self, batch: Batch, step: int | None = None) -> Batch:
         features = to_features(self.decoder.frontends, batch.features, lead_axes=2)
@@ -193,8 +211,26 @@ class FrameDataModule(LightningDataModule):
         return Batch(features, batch.targets)
 
 
-class RecordingDataModule(FrameDataModule):
-    """Splits recordings, builds their features and fits the scaling, for any `Trainer`.
+class FrameDataModule(_TableDataModule):
+    """Serves tables that are ready, by the settings `fit` with any `changes`."""
+
+    def __init__(
+        self,
+        train: FrameTable,
+        val: FrameTable | None = None,
+        fit: FitSettings | None = None,
+        *,
+        sequence: int | None = None,
+        seed: int = 0,
+        **changes: Any,
+    ) -> None:
+        super().__init__((fit or FitSettings()).changed(changes), seed)
+        self.train, self.val = train, val
+        self.sequence = sequence or self.sequence
+
+
+class RecordingDataModule(_TableDataModule):
+    """Splits recordings and serves their frames, for any `Trainer`.
 
     The split is the recordings' own, or else the most independent one that they allow. Validation repetitions come out
     of the training set. `trainer.predict` runs through the test windows in order.
@@ -208,7 +244,7 @@ class RecordingDataModule(FrameDataModule):
         cache: Where features are kept.
 
     Attributes:
-        decoder: For a `ClassificationModule` or a `RegressionModule`.
+        decoder: For a `ClassificationModule` or a `RegressionModule`. It is made, and its scaling fitted, on first use.
         partition: The recordings, as `train`, `val` and `test`.
 
     Example:
@@ -226,38 +262,56 @@ class RecordingDataModule(FrameDataModule):
         *,
         fit: Changes | None = None,
         seed: int | None = None,
-        cache: FeatureCache | None = None,
+        cache: FeatureCache | Path | str | None = None,
     ) -> None:
         origin = recipe if isinstance(recipe, Decoder) else Recipe.named(recipe)
-        task, own = (
-            (origin.model.task, origin.fit) if isinstance(origin, Recipe) else (origin.task, origin.fit_settings)
-        )
-        settings = FitSettings.of({**vars(own), **(fit or {})})
-        partition = split_recordings(
+        task_type = origin.task_type if isinstance(origin, Decoder) else origin.model.task_type
+        settings = (origin.fit_settings if isinstance(origin, Decoder) else origin.fit).changed(fit or {})
+        super().__init__(settings, checked(Seed, os.environ.get("PL_GLOBAL_SEED", 0) if seed is None else seed, "seed"))
+        self._origin = origin if isinstance(origin, Decoder) else replace(origin, fit=settings)
+        self._cache = FeatureCache.of(cache)
+        self._split = split_recordings(
             listed(recordings),
-            by_label=task == "classification",
+            by_label=task_type.has_classes,
             validation_share=settings.validation_share,
             validate_on_first=settings.validate_on_first,
         )
-        seed = int(os.environ.get("PL_GLOBAL_SEED", 0)) if seed is None else seed
-        data = TrainingData(
-            partition, replace(origin, fit=settings) if isinstance(origin, Recipe) else origin, seed, cache
+
+    @cached_property
+    def _data(self) -> TrainingData:
+        data = prepare(self._split, self._origin, self.seed, self._cache, fit=self.settings)
+        data.complete().note(fit=self.settings)
+        return data
+
+    @property
+    def partition(self) -> Partition:
+        return self._data.partition
+
+    @property
+    def train(self) -> FrameTable:  # type: ignore[override]
+        return self._data.train
+
+    @property
+    def val(self) -> FrameTable | None:  # type: ignore[override]
+        return self._data.val
+
+    @cached_property
+    def test(self) -> FrameTable:
+        return FrameTable(
+            self.decoder, self._split.test, self._cache, None if takes_unlabelled(self.settings) else True
         )
-        data.decoder.provenance["fit"] = settings.as_config()
-        super().__init__(data.train, data.val, seed=seed, **batching(settings, data.decoder))
-        self.partition, self.test = data.partition, FrameTable(data.decoder, partition.test, data.cache)
 
     def test_dataloader(self) -> Loader[Batch]:
         return self._every_window(self.test)
 
     def predict_dataloader(self) -> Loader[Batch]:
-        size = ticks_per_batch(self.decoder.frontends)
-        runs = [(start, first, stop) for first, stop in self.test.stretches for start in range(first, stop, size)]
-        return self._in_order(self.test, [(np.array([each]), min(size, each[2] - each[0])) for each in runs])
+        size = len(self.test.times) if self.decoder.network.is_recurrent else ticks_per_batch(self.decoder.frontends)
+        plan = [(np.array([each]), min(size, each[2] - each[0])) for each in _tiles(self.test, size)]
+        return self._in_order(self.test, plan)
 
     def dataset(self, side: Split = "train") -> Dataset[Batch]:
         """The windows of one side, for a `DataLoader` of your own. They are not augmented."""
-        if (table := {"train": self.train, "val": self.val, "test": self.test}.get(side)) is None:
+        if side not in ("train", "val", "test") or (table := getattr(self, side)) is None:
             raise MyofuseError(f"There are no '{side}' recordings. Use train or test, or set fit.validation_share.")
         return _Windows(self, table)
 
@@ -267,20 +321,19 @@ def _spec_text(decoder: Decoder) -> str:
     return json.dumps(decoder.spec, default=str)
 
 
-def batching(fit: FitSettings, decoder: Decoder) -> dict[str, Any]:
-    """The arguments of a `FrameDataModule` that these settings ask for."""
-    names = ("batch_size", "epoch_share", "steps_per_epoch", "augment", "scale_each_subject")
-    return {"sequence": max(1, round(fit.sequence_s / decoder.step_s)), **{name: fit[name] for name in names}}
+def _tiles(table: FrameTable, length: int) -> list[tuple[int, int, int]]:
+    return [(start, first, stop) for first, stop in table.segments for start in range(first, stop, length)]
 
 
 class _Windows(Dataset[Batch]):
-    def __init__(self, data: FrameDataModule, table: FrameTable) -> None:
+    def __init__(self, data: _TableDataModule, table: FrameTable) -> None:
         self._data, self._table = data, table
-        self._tiles = np.array([(row, first, stop) for first, stop in table.stretches for row in range(first, stop)])
+        self._tiles = np.array(_tiles(table, 1))
 
     def __len__(self) -> int:
         return len(self._tiles)
 
     def __getitem__(self, index: int) -> Batch:
-        features, targets = self._data._completed(self._data._gather(self._table, self._tiles[[index]], 1))
+        data = self._data
+        features, targets = data._completed(data._gather(self._table, self._tiles[[index]], 1, data._burn_in))
         return Batch({name: each[0] for name, each in features.items()}, targets[0])

@@ -11,12 +11,11 @@ from typing import BinaryIO
 import numpy as np
 
 from myofuse.core.errors import MyofuseError
-from myofuse.core.files import atomic_path
-from myofuse.core.locks import held
+from myofuse.core.files import atomic_path, held
 from myofuse.core.recording import Recording
 
 
-class Spool:
+class ScratchFile:
     """One nameless file that arrays are appended to. The system reclaims it however the process ends."""
 
     def __init__(self, folder: Path) -> None:
@@ -24,7 +23,7 @@ class Spool:
         self.size = 0
         self._file: BinaryIO | None = None
 
-    def __enter__(self) -> "Spool":
+    def __enter__(self) -> "ScratchFile":
         return self
 
     def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
@@ -64,7 +63,7 @@ class Spool:
         self._file.flush()
 
 
-class SharedSpool(Spool):
+class SharedScratchFile(ScratchFile):
     """One copy for the processes of a node. The first writes `path`, and the others only compare with it.
 
     Its name is therefore no promise: a process whose arrays turn out to differ goes on in a nameless file.
@@ -112,20 +111,20 @@ def _map(file: BinaryIO, size: int) -> np.ndarray:
     return np.frombuffer(mmap.mmap(file.fileno(), size, access=mmap.ACCESS_READ) if size else b"", dtype=np.uint8)
 
 
-def spool_recordings(recordings: Iterable[Recording], folder: Path | Spool) -> list[Recording]:
+def mapped_recordings(recordings: Iterable[Recording], folder: Path | ScratchFile) -> list[Recording]:
     """The same recordings with their samples memory-mapped; only one is in memory at a time."""
-    spool, hollow, places = folder if isinstance(folder, Spool) else Spool(folder), [], []
+    scratch, hollow, places = folder if isinstance(folder, ScratchFile) else ScratchFile(folder), [], []
     for recording in recordings:
         streams, offsets = dict(recording.streams), {}
         for name, stream in streams.items():
             if isinstance(samples := stream.samples, np.ndarray):
-                spool.append(np.zeros(-spool.size % 8, dtype=np.uint8))  # keeps every array aligned
-                offsets[name] = spool.append(samples)
+                scratch.append(np.zeros(-scratch.size % 8, dtype=np.uint8))  # keeps every array aligned
+                offsets[name] = scratch.append(samples)
                 streams[name] = replace(stream, samples=np.broadcast_to(samples.dtype.type(0), samples.shape))
         hollow.append(replace(recording, streams=streams))
         places.append(offsets)
 
-    content, filled = spool.mapped(), []
+    content, filled = scratch.mapped(), []
     for recording, offsets in zip(hollow, places, strict=True):
         streams = dict(recording.streams)
         for name, offset in offsets.items():

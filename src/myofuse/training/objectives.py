@@ -1,0 +1,119 @@
+"""Objectives: what gradient steps minimise."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+from torch import Tensor, nn
+from torch.nn import functional
+
+from myofuse.config.recipe import FitSettings
+from myofuse.core.checks import Part
+from myofuse.core.errors import MyofuseError, name_choices, require_kind
+from myofuse.core.registry import Registry
+from myofuse.core.tasks import TASKS
+from myofuse.data.batches import Batch, ScaledBatch
+from myofuse.data.frame_table import FrameTable
+from myofuse.inference.pipeline import Pipeline
+from myofuse.models.base import Network, Problem
+
+Sampler = Callable[[int, np.random.Generator], Batch]  # draws so many examples
+
+
+class Objective(nn.Module):
+    """A loss, built as `Objective(problem, **settings)`. Its own parameters are trained with the network's.
+
+    Args:
+        problem: What the network is built for, and the `extra_targets` that the training data offer.
+
+    Attributes:
+        needs_labels: Refuse recordings without labels or targets. Otherwise `batch.mask` is False for their frames.
+        extra_targets: Those of `problem.extra_targets` that it wants in `batch.extras`.
+
+    Example:
+        >>> class MeanAbsoluteError(Objective):
+        ...     def forward(self, network, batch):
+        ...         return (network(batch.inputs) - batch.targets)[batch.mask].abs().mean()
+
+        `OBJECTIVES.register("mae")(MeanAbsoluteError)` then lets a recipe name it as `fit.objective`.
+    """
+
+    needs_labels = False
+    extra_targets: Sequence[str] = ()
+
+    def __init__(self, problem: Problem | None = None) -> None:
+        super().__init__()
+
+    def forward(self, network: Network, batch: ScaledBatch) -> Tensor | Mapping[str, Tensor]:
+        """The mean loss. Or several terms by name, which are logged each and then added up."""
+        raise MyofuseError(f"The objective {type(self).__name__} needs a `forward(network, batch)`.")
+
+    def sampler(self, table: FrameTable) -> Sampler | None:
+        """What draws its training and validation batches from a table, if they are not windows taken at random."""
+        return None
+
+
+OBJECTIVES: Registry[Objective] = Registry("objective", "myofuse.training")
+
+
+@OBJECTIVES.register("cross_entropy")
+class CrossEntropy(Objective):
+    needs_labels = True
+
+    def __init__(self, problem: Problem, *, label_smoothing: Part = 0.0) -> None:
+        super().__init__()
+        _require_task(problem, "cross_entropy", has_classes=True)
+        self.label_smoothing = label_smoothing
+
+    def forward(self, network: Network, batch: ScaledBatch) -> Tensor:
+        return self.of_logits(network(batch.inputs), batch)
+
+    def of_logits(self, logits: Tensor, batch: ScaledBatch) -> Tensor:
+        losses = functional.cross_entropy(
+            logits.float().flatten(0, 1),
+            batch.targets.flatten(),
+            label_smoothing=self.label_smoothing,
+            reduction="none",
+        )
+        return _masked_mean(losses, batch.mask.flatten())
+
+
+@OBJECTIVES.register("mse")
+class MeanSquaredError(Objective):
+    needs_labels = True
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__()
+        _require_task(problem, "mse", has_classes=False)
+
+    def forward(self, network: Network, batch: ScaledBatch) -> Tensor:
+        return _masked_mean((network(batch.inputs).float() - batch.targets).square(), batch.mask)
+
+
+def objective_for(decoder: Pipeline, fit: FitSettings) -> Objective:
+    spec = fit.objective or {"name": decoder.network.default_objective or decoder.task_type.objective}
+    offered = {name: tuple(each) for name, each in decoder.record.extra_targets.items()}
+    objective = OBJECTIVES.build(
+        OBJECTIVES.offering(spec, label_smoothing=fit.label_smoothing), replace(decoder.problem, extra_targets=offered)
+    )
+    require_kind(objective, Objective, "fit.objective", "a subclass of myofuse.Objective")
+    for name in (each for each in objective.extra_targets if offered and each not in offered):
+        raise MyofuseError(
+            f"The objective '{spec['name']}' wants '{name}', which the data lack. {name_choices(name, offered)}"
+        )
+    return objective
+
+
+def takes_unlabelled(fit: FitSettings) -> bool:
+    return fit.objective is not None and not getattr(
+        OBJECTIVES.get(OBJECTIVES.complete(fit.objective)["name"]), "needs_labels", False
+    )
+
+
+def _masked_mean(losses: Tensor, mask: Tensor) -> Tensor:
+    return (losses * mask).sum() / mask.sum().clamp(min=1)
+
+
+def _require_task(problem: Problem, name: str, has_classes: bool) -> None:
+    if (task := TASKS[problem.task]).has_classes != has_classes:
+        raise MyofuseError(f"The objective '{name}' is not for {task.noun}. Use '{task.objective}'.")

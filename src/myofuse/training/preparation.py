@@ -1,0 +1,220 @@
+"""All of a fit but its gradient steps: the decoder, its frames, its scaling, and whatever has a closed form."""
+
+import logging
+import math
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from myofuse.config.recipe import FitSettings, Recipe
+from myofuse.core.checks import Seed, checked
+from myofuse.core.errors import MyofuseError
+from myofuse.core.recording import Recording, Stream
+from myofuse.core.registry import Registry, is_packaged
+from myofuse.data.cache import FeatureCache
+from myofuse.data.examples import examples_of
+from myofuse.data.frame_table import FrameTable, extra_targets_of
+from myofuse.data.leaks import refuse_leaks
+from myofuse.data.moved_probe import with_moved_probes
+from myofuse.data.provenance import note_training, software
+from myofuse.data.splits import Partition
+from myofuse.inference.adapters import Segments, adapter_type
+from myofuse.inference.decoder import Decoder
+from myofuse.inference.frontend import flat_channels
+from myofuse.inference.strength import remember_strengths
+from myofuse.models.base import NETWORKS
+from myofuse.models.contract import PROBE_FRAMES, require_contract
+from myofuse.training.objectives import OBJECTIVES, takes_unlabelled
+from myofuse.training.optimizers import OPTIMIZERS, SCHEDULES
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class TrainingData:
+    """A decoder that is ready for gradient steps, and the frames that they will take."""
+
+    decoder: Decoder
+    partition: Partition
+    train: FrameTable
+    val: FrameTable | None
+    cache: FeatureCache
+    seed: int
+
+    def complete(self) -> Decoder:
+        """The decoder, with what it keeps of these data."""
+        keep_baselines(self.train)
+        note_fit(self.decoder, [*self.partition.train, *self.partition.val], self.seed)
+        return self.decoder
+
+
+def prepare(
+    partition: Partition,
+    origin: Recipe | Decoder,
+    seed: int = 0,
+    cache: FeatureCache | Path | str | None = None,
+    *,
+    fit: FitSettings | None = None,
+    refit: bool = False,
+    fresh: bool = False,
+    device: torch.device | str = "cpu",
+) -> TrainingData:
+    """A new decoder, with its scaling and closed-form part fitted on the training set.
+
+    It is built by a recipe, or copied from a parent, which `fit` will train. The copy's closed-form part is kept unless
+    `refit`, and its other weights unless `fresh`.
+    """
+    cache, seed, training = FeatureCache.of(cache), checked(Seed, seed, "seed"), partition.train
+    fit = fit or (origin.fit if isinstance(origin, Recipe) else origin.fit_settings)
+    require_blocks(fit)
+    task_type = origin.model.task_type if isinstance(origin, Recipe) else origin.task_type
+    labelled = list(filter(task_type.has_truth, training)) if takes_unlabelled(fit) else training
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        if isinstance(origin, Recipe):
+            decoder = Decoder.for_data(origin, training[0], task_type.outputs_of(labelled) if labelled else [])
+            training = _with_moved_probes(decoder, fit, training, seed)
+        else:
+            decoder = inherit(origin, labelled, fresh)
+        refuse_leaks(partition, decoder.frontends)
+        if decoder.classical:  # it has no early stopping to hold anything back for
+            training = [*training, *partition.val]
+            partition = Partition([*partition.train, *partition.val], [], partition.test)
+        options: Any = {"labelled": None if takes_unlabelled(fit) else True, "device": device}
+        train = FrameTable(decoder, training, cache, **options)
+        val = FrameTable(decoder, partition.val, cache, **options) if partition.val else None
+        decoder.note(extra_targets=extra_targets_of(decoder, training))
+        fit_closed_form(train, network=isinstance(origin, Recipe) or refit or decoder.classical)
+    if not is_packaged(type(decoder.network)):  # the tests do this for the packaged ones
+        first, stop = max(train.segments, key=lambda each: each[1] - each[0])
+        rows = np.linspace(first, stop - 1, decoder.network.context + PROBE_FRAMES, dtype=int)
+        require_contract(decoder.network, train.scaled(rows), len(decoder.outputs))
+    if "emg" in decoder.frontends:
+        _warn_if_flat([*partition.train, *partition.val])
+    cache.trim()
+    return TrainingData(decoder, partition, train, val, cache, seed)
+
+
+def require_blocks(fit: FitSettings) -> None:
+    """A misspelt name should show before the features are built."""
+    registries: list[Registry[Any]] = [OBJECTIVES, OPTIMIZERS, SCHEDULES]
+    for registry, spec in zip(registries, (fit.objective, fit.optimizer, fit.schedule), strict=True):
+        if spec is not None:
+            registry.complete(spec)
+
+
+def inherit(parent: Decoder, labelled: Sequence[Recording] | None, fresh: bool = False) -> Decoder:
+    """A copy of the parent, with a new head if the gestures differ, or with new weights throughout if `fresh`."""
+    spec, record = parent.spec.copy(), replace(parent.record, is_adapted=True, stays_near_parent=False)
+    if labelled and (parent.task_type.has_classes or not parent.outputs):
+        outputs = parent.task_type.outputs_of(labelled)
+        spec["outputs"] = parent.outputs if set(outputs) == set(parent.outputs) else outputs
+    if labelled and (network := parent.network.for_person(spec["network"])) != spec["network"]:
+        # The parent took any unit, but this one is fitted in the person's.
+        units = {name: str(labelled[0].streams[name].unit) for name in spec["inputs"] if name in labelled[0].streams}
+        inputs: Any = {name: {**each, "unit": units.get(name, "")} for name, each in spec["inputs"].items()}
+        spec["network"], spec["inputs"], record = NETWORKS.complete(network), inputs, replace(record, took_steps=False)
+    provenance = dict(parent.provenance)
+    provenance["parent"] = {"checkpoint": None, "dashboard_id": provenance.pop("dashboard_id", None)}
+    decoder = Decoder(spec, provenance, replace(record, training_hashes=[]) if fresh else record)
+    if fresh or (parent.classical and labelled):
+        return decoder
+    state = parent.state_dict()
+    if changed := spec != parent.spec:
+        own = decoder.state_dict()
+        state = {
+            name: tensor
+            for name, tensor in state.items()
+            if name in own  # a baseline is not, and is fitted anew
+            and "head" not in parent.network.parts.of(name)
+            and (own[name].shape == tensor.shape or not own[name].numel())
+        }
+    decoder.load_state_dict(state, strict=False)
+    if changed:
+        decoder.count_as_untrained()
+    return decoder
+
+
+def fit_closed_form(table: FrameTable, network: bool = True) -> None:
+    decoder = table.decoder
+    fit_input_scaling(table)
+    if not table.labelled:
+        return
+    if (limits := decoder.task_type.limits(table.labelled, decoder.outputs, decoder.step_s)) is not None:
+        decoder.target_minimum.copy_(torch.from_numpy(limits[0]))
+        decoder.target_range.copy_(torch.from_numpy(limits[1]))
+    decoder.start_from_data(examples_of(table, decoder.target_range.device))
+    if network:
+        fit_network(table)
+
+
+def fit_input_scaling(table: FrameTable) -> None:
+    for name, frontend in table.decoder.frontends.items():
+        frontend.fit_scaling(features[name] for segment in table.segments for _, features, _ in table.batches(*segment))
+        if not (frontend.mean.isfinite().all() and frontend.deviation.isfinite().all()):
+            raise MyofuseError(
+                f"The {name} features of the training data are not finite. Look for huge values with `myofuse inspect`."
+            )
+
+
+def fit_network(table: FrameTable, further: bool = False) -> None:
+    """Its closed-form part, on the table's device if it can be solved there."""
+    network = table.decoder.network
+    device, home = table.device if network.fits_on_device else "cpu", table.decoder.target_range.device
+    try:
+        network.to(device)
+        table.decoder.solve(examples_of(table, device), further)
+    finally:
+        network.to(home)
+
+
+def keep_baselines(table: FrameTable) -> None:
+    """What an adapter, and the strength of a gesture, will compare a stream with."""
+    decoder = table.decoder
+    rows = table.labelled_segments if decoder.task_type.has_classes else table.segments
+
+    def streams(modality: str) -> list[Stream]:
+        return [decoder.frontends[modality].conform(each.streams[modality], each.name) for each in table.recordings]
+
+    def segments(modality: str, most_frames: int | None) -> Segments:
+        for first, stop in rows:
+            step = math.ceil((stop - first) / most_frames) if most_frames else 1
+            frames = [features[modality] for _, features, _ in table.batches(first, stop, step=step)]
+            yield torch.cat(frames), table.targets[first:stop]
+
+    if rows:
+        adapter_type(decoder).remember(decoder, streams, segments)
+        remember_strengths(decoder, table.recordings)
+
+
+def note_fit(decoder: Decoder, recordings: Sequence[Recording], seed: int) -> None:
+    decoder.provenance |= {**software(), "seed": seed}
+    if labelled := list(filter(decoder.task_type.has_truth, recordings)):
+        decoder.note(target_ranges=decoder.ranges_in(labelled))
+    note_training(decoder, recordings)
+
+
+def _warn_if_flat(recordings: Sequence[Recording]) -> None:
+    flat, example = Counter[str](), ""
+    for recording in recordings:
+        if names := flat_channels(recording.streams["emg"]):
+            flat.update(names)
+            example = example or recording.name
+    if flat:
+        log.warning(
+            "The emg channels %s are flat in %s%d of the %d training recordings, such as %s. Check their electrodes, "
+            "or leave them out with a manifest's emg_channels.",
+            *(", ".join(flat), "up to " * (len(set(flat.values())) > 1), max(flat.values()), len(recordings), example),
+        )
+
+
+def _with_moved_probes(decoder: Decoder, fit: FitSettings, training: list[Recording], seed: int) -> list[Recording]:
+    if "bmode" not in decoder.frontends or fit.moved_probe is None:
+        return training
+    boxes = [stage["box"] for stage in decoder.frontends["bmode"].spec["stages"] if stage["name"] == "crop"]
+    return with_moved_probes(training, fit.moved_probe, boxes[0] if boxes else None, seed)
