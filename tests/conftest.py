@@ -54,3 +54,14 @@ def hand_run(tmp_path_factory, private_folders):
     from tests.commands import HAND_RUN, finish
 
     return finish(HAND_RUN, tmp_path_factory.mktemp("hand_run"))
+
+
+@pytest.fixture
+def register(monkeypatch):
+    """`register(NETWORKS, mine=Mine)`, for this test alone."""
+
+    def add(registry, **blocks):
+        for name, block in blocks.items():
+            monkeypatch.setitem(registry._factories, name, block)
+
+    return add

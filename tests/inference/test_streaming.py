@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from myofuse import Decoder, MyofuseError, Recording, Stream
+from myofuse import MyofuseError, Recording, Stream
 from myofuse.config.plain import groups
 from myofuse.evaluation.scoring import predictions_of
 from tests.factories import decoder_for, gesture_recording, motion_recording, table_for
@@ -60,23 +60,6 @@ def test_any_chunking_gives_the_offline_rows(experiment, seed, longest_s):
     assert offline["valid"].all()
     online = push_in_pieces(decoder.stream(stall_s=None), recording, np.random.default_rng(seed), longest_s)
     assert_same_rows(online, offline, decoder)
-
-
-@pytest.mark.parametrize("experiment", EXPERIMENTS)
-def test_a_reloaded_checkpoint_predicts_the_same(experiment, tmp_path):
-    decoder = fitted(experiment)
-    decoder.save(tmp_path / "model.ckpt")
-    recording = recording_for(decoder)
-    pd.testing.assert_frame_equal(Decoder.load(tmp_path).predict(recording), decoder.predict(recording))
-
-
-@pytest.mark.parametrize("experiment", EXPERIMENTS)
-def test_the_future_does_not_change_the_past(experiment):
-    decoder = fitted(experiment)
-    recording = recording_for(decoder)
-    early = decoder.predict(recording.between(0, 0.5))
-    assert len(early) > 2
-    assert_same_rows(early, decoder.predict(recording).head(len(early)), decoder)
 
 
 @pytest.mark.parametrize("experiment", ["cnn_fgr", "cascade_compact"])

@@ -131,6 +131,7 @@ class Decoder(Pipeline):
         rules = self.spec.get("decision", []) if decision is None else checked(Blocks, decision, "decision")
         copy, adapter = deepcopy(self), checked(Block | None, adapter, "adapter") or self.spec.get("adapter")
         copy.spec = _with_blocks(copy.spec, rules, adapter)
+        copy.new_rules()  # so that a mistake shows now
         return copy
 
     @property

@@ -18,7 +18,7 @@ from myofuse.core.recording import Recording
 from myofuse.core.tasks import TASKS, Task
 from myofuse.inference.framing import Framer, Frames
 from myofuse.inference.frontend import Frontend, FrontendSpec
-from myofuse.inference.rules import DECISION_RULES
+from myofuse.inference.rules import DECISION_RULES, DecisionRule
 from myofuse.models.base import NETWORKS, Examples, Inputs, Network, Problem
 
 # Consecutive frames: their times, their features by modality, and by modality which of them are sound.
@@ -79,8 +79,7 @@ class Pipeline(nn.Module):
         )
         self.network = NETWORKS.build(spec["network"], self.problem)
         require_kind(self.network, Network, "model.network", "a subclass of myofuse.Network")
-        for rule in spec.get("decision", []):  # so that a mistake shows before training, and not after it
-            DECISION_RULES.build(rule, self.problem)
+        self.new_rules()  # so that a mistake shows before training, and not after it
         self.register_buffer("target_minimum", torch.zeros(len(self.outputs)))
         self.register_buffer("target_range", torch.ones(len(self.outputs)))
         self.count_as_untrained()
@@ -123,6 +122,9 @@ class Pipeline(nn.Module):
         (self.network.fit_further if further else self.network.fit)(examples)
         if self.classical or not all(torch.equal(*each) for each in before):
             self.count_as_fitted()
+
+    def new_rules(self, instead: Sequence[Block] = ()) -> list[DecisionRule]:
+        return [DECISION_RULES.build(each, self.problem) for each in instead or self.spec.get("decision", [])]
 
     def note(self, **facts: Any) -> None:
         """Change these fields of its `record`."""

@@ -14,7 +14,7 @@ from myofuse.core.errors import MyofuseError
 from myofuse.core.recording import REJECTED
 from myofuse.inference.framing import runs
 from myofuse.inference.pipeline import FeatureBatch, Pipeline
-from myofuse.inference.rules import DECISION_RULES, rules_of
+from myofuse.inference.rules import rules_of
 from myofuse.inference.strength import StrengthMeter
 
 
@@ -56,7 +56,7 @@ class Readout:
         self._frontends, self._device = dict(decoder.frontends), decoder.target_range.device
         self._chooses = decoder.task_type.has_classes
         self._shortcut = _shortcut_of(decoder) if live and self._chooses else None
-        self._rule_specs = rules_of(postprocessing) or decoder.spec.get("decision", [])
+        self._rule_specs = rules_of(postprocessing)
         self._names = np.array([*decoder.outputs, REJECTED, None], dtype=object)
         self._choices = {REJECTED: len(decoder.outputs)} | {name: index for index, name in enumerate(decoder.outputs)}
         values = [*map(decoder.task_type.column.format, decoder.outputs), *(["strength"] if meter else [])]
@@ -71,7 +71,7 @@ class Readout:
 
     def start_afresh(self) -> None:
         self._state: Any = None
-        self._rules = [DECISION_RULES.build(each, self._decoder.problem) for each in self._rule_specs]
+        self._rules = self._decoder.new_rules(self._rule_specs)
 
     def table(self, batches: Iterable[FeatureBatch]) -> pd.DataFrame:
         return self.joined(self.rows(batches))

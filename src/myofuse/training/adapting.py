@@ -25,7 +25,7 @@ from myofuse.training.fitting import checked_watchers
 from myofuse.training.fitting import fit as fit_anew
 from myofuse.training.freezing import Freeze, trainable_paths
 from myofuse.training.modules import ModuleFactory, subclass_named
-from myofuse.training.preparation import fit_input_scaling, inherit, keep_baselines, require_blocks
+from myofuse.training.preparation import fit_input_scaling, fit_with_labels, inherit, keep_baselines, require_blocks
 from myofuse.training.trainers import with_defaults
 from myofuse.training.transfer_steps import Transfer, as_training, is_fine_tuned, recommended
 
@@ -154,7 +154,7 @@ def settled(strategy: str | TransferSettings, parent: Decoder) -> TransferSettin
         return TransferSettings.of(
             vars(options) | {"strategy": "upsampling" if staged else parent.network.default_strategy}
         )
-    if name not in _FOR_ANY_NETWORK and not Freeze(name).trainable_count(parent):
+    if name not in _FOR_ANY_NETWORK and parent.outputs and not Freeze(name).trainable_count(parent):
         raise MyofuseError(
             f"transfer.strategy={name} finds nothing to train in a '{parent.spec['network']['name']}' network. "
             f"Use all, leave the strategy out, or name a module. {name_choices(name, trainable_paths(parent.network))}"
@@ -164,7 +164,7 @@ def settled(strategy: str | TransferSettings, parent: Decoder) -> TransferSettin
 
 def transfer_fit(parent: Decoder, options: TransferSettings, changes: Changes) -> FitSettings:
     """The parent's own recipe, for a fixed number of steps, at the strategy's multiple of its learning rate."""
-    own = parent.fit_settings
+    own = fit_with_labels(parent)
     rate = own.learning_rate * options.learning_rate_factor.get(options.strategy, 1.0)
     adjusted = replace(own, steps_per_epoch=options.steps_per_epoch, scale_each_subject=False, learning_rate=rate)
     settings = adjusted.changed(changes)

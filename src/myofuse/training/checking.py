@@ -21,7 +21,7 @@ _OTHER_CHOICES = 0.02  # the share of rows in which rounding may tip a tie betwe
 _PUSHES = 23  # which cuts most windows and steps in two
 _GESTURES, _REPETITIONS, _SECONDS = ("rest", "fist", "open"), 2, 1.5
 # By modality, the rate and the shape of a sample. Any other sensor gets the last.
-_SENSORS = {"emg": (1000, (8,)), "amode": (100, (1, 400)), "bmode": (50, (48, 48)), "": (100, (3,))}
+_SENSORS = {"emg": (1000, (8,)), "amode": (40, (1, 400)), "bmode": (40, (48, 48)), "": (40, (3,))}
 
 
 def check(recipe: str | Recipe, recordings: Iterable[Recording] | None = None) -> dict[str, float]:
@@ -79,7 +79,10 @@ def _difference(rows: pd.DataFrame, others: pd.DataFrame, fault: str, remedy: st
         raise MyofuseError("The decoder gave no valid row, so nothing can be checked. Give longer recordings.")
     difference = math.inf
     if values.shape == again.shape and np.array_equal(np.isnan(values), np.isnan(again)):
-        difference = float(np.nanmax(np.abs(values - again)) / max(1.0, np.nanmax(values) - np.nanmin(values)))
+        pairs = [(values, again)]
+        if "predicted" in rows:  # probabilities near 0 and 1 would hide a fault
+            pairs.append((np.log(values.clip(1e-30)), np.log(again.clip(1e-30))))
+        difference = max(float(np.nanmax(np.abs(a - b)) / max(1.0, np.nanmax(a) - np.nanmin(a))) for a, b in pairs)
     if not difference <= _TOLERANCE:
         raise MyofuseError(f"The decoder's output {fault}, by {difference:.2g} of its range. {remedy}")
     chosen, again = (each.select_dtypes(object).fillna("").to_numpy() for each in (rows, others))
@@ -121,7 +124,7 @@ def _reversed_after(recording: Recording, time_s: float) -> Recording:
 
 
 def _noise_for(recipe: Recipe) -> list[Recording]:
-    """Noise whose strength on each channel tells the gesture and follows two angles."""
+    """Noise whose strength follows two angles. Gestures differ little, so that the outputs are never certain."""
     inputs, rng, recordings = recipe.model.inputs, np.random.default_rng(0), list[Recording]()
     modalities = as_names(recipe.modalities) or [
         name for name in inputs if name != "ultrasound" or "bmode" not in inputs
@@ -142,7 +145,7 @@ def _noise_for(recipe: Recipe) -> list[Recording]:
         return Stream(samples, rate, depth_rate_hz=12e6 if name == "amode" else None)
 
     for label in _GESTURES:
-        gains = {name: rng.uniform(0.5, 3, _SENSORS.get(name, _SENSORS[""])[1][-1]) for name in modalities}
+        gains = {name: rng.uniform(0.9, 1.1, _SENSORS.get(name, _SENSORS[""])[1][-1]) for name in modalities}
         for repetition in range(1, _REPETITIONS + 1):
             streams = {name: stream(name, gains) for name in modalities} | {"targets": Stream(angles(100), 100)}
             recordings.append(Recording(streams, f"{label}_{repetition}", repetition=repetition, label=label))

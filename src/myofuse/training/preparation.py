@@ -108,12 +108,18 @@ def require_blocks(fit: FitSettings) -> None:
             registry.complete(spec)
 
 
+def fit_with_labels(parent: Decoder) -> FitSettings:
+    """Its own settings, but not an objective that pretrained it without labels, which would leave the head random."""
+    return parent.fit_settings if parent.outputs else replace(parent.fit_settings, objective=None)
+
+
 def inherit(parent: Decoder, labelled: Sequence[Recording] | None, fresh: bool = False) -> Decoder:
     """A copy of the parent, with a new head if the gestures differ, or with new weights throughout if `fresh`."""
     spec, record = parent.spec.copy(), replace(parent.record, is_adapted=True, stays_near_parent=False)
     if labelled and (parent.task_type.has_classes or not parent.outputs):
         outputs = parent.task_type.outputs_of(labelled)
         spec["outputs"] = parent.outputs if set(outputs) == set(parent.outputs) else outputs
+        record = replace(record, fit=fit_with_labels(parent))
     if labelled and (network := parent.network.for_person(spec["network"])) != spec["network"]:
         # The parent took any unit, but this one is fitted in the person's.
         units = {name: str(labelled[0].streams[name].unit) for name in spec["inputs"] if name in labelled[0].streams}
