@@ -1,4 +1,4 @@
-"""Damaged, oversized and foreign files end in our own error."""
+"""Damaged, oversized and foreign files end in a considered refusal. A crash fails: see conftest.py."""
 
 import io
 import os
@@ -16,8 +16,9 @@ from hypothesis import strategies as st
 from scipy.io import savemat
 
 from myofuse import MyofuseError, read
-from myofuse.io import isolation
-from tests.io.binary_files import EMG, WRITERS, write_dicom, write_hdf5
+from myofuse.io import c3d, isolation
+from myofuse.io.failures import ReaderCrash
+from tests.io.binary_files import EMG, WRITERS, write_c3d, write_dicom, write_hdf5
 
 
 def read_all(path):
@@ -42,15 +43,57 @@ def test_a_file_that_is_cut_off(sound_file, tmp_path, share):
         read(tmp_path / "cut", 100)
 
 
-@settings(max_examples=15)
+@settings(max_examples=40)
 @given(changes=st.lists(st.tuples(st.integers(0, 1500), st.integers(0, 255)), min_size=1, max_size=4))
-def test_changed_bytes_never_end_in_a_traceback(sound_file, changes):
+def test_changed_bytes_never_crash_a_reader(sound_file, changes):
     data = bytearray(sound_file.read_bytes())
     for place, value in changes:
         data[place % len(data)] = value
     sound_file.with_name("changed").write_bytes(data)
     with suppress(MyofuseError):
         read_all(sound_file.with_name("changed"))
+
+
+@pytest.mark.parametrize(
+    "slip",
+    [lambda: [][1], lambda: {}["rate"], lambda: struct.unpack("<I", b""), lambda: np.split(np.ones(3), 2)],
+    ids=["index", "key", "struct", "within NumPy"],
+)
+def test_a_crash_is_told_from_a_refusal(tmp_path, monkeypatch, slip):
+    monkeypatch.undo()
+    monkeypatch.setattr(c3d, "_layout", lambda *_: slip())
+    with pytest.raises(ReaderCrash, match=r"a\.c3d: the reader of this C3D file failed at test_damage\.py:\d+"):
+        read(write_c3d(tmp_path / "a.c3d"))
+
+
+LAYOUTS = {
+    "BioPatRec": {
+        "recSession": {"tdata": np.dstack([EMG, EMG]), "mov": ["a", "b"], "sF": 50, "cT": 1, "rT": 1, "nR": 2}
+    },
+    "Spike2": {
+        "a": {"title": "EMG", "values": np.int16(99 * EMG[:, 0]), "interval": 0.01, "scale": 2, "start": 0},
+        "b": {"title": "key", "times": [0.5, 1]},
+    },
+    "EMGworks": {"Channels": ["a", "b", "c"], "Fs": [100] * 3, "Data": EMG.T, "Time": [np.arange(200) / 100] * 3},
+    "Ninapro": {"emg": EMG, "restimulus": np.arange(200) // 50, "frequency": 100},
+}
+
+
+def with_one_field_replaced(struct, odd):
+    for key, value in struct.items():
+        for new in with_one_field_replaced(value, odd) if isinstance(value, dict) else [odd]:
+            yield struct | {key: new}
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_fields_of_the_wrong_kind_never_crash_a_reader(tmp_path, layout):
+    savemat(tmp_path / "a.mat", LAYOUTS[layout])
+    assert "emg" in read(tmp_path / "a.mat").streams
+    for odd in ("text", 0, np.nan, [], np.ones((2, 5)), {"field": 1}):
+        for content in with_one_field_replaced(LAYOUTS[layout], odd):
+            savemat(tmp_path / "a.mat", content)
+            with suppress(MyofuseError):
+                read(tmp_path / "a.mat")
 
 
 def npy_header(shape):

@@ -8,7 +8,8 @@ from pathlib import Path
 
 from myofuse.core.errors import MyofuseError
 from myofuse.core.recording import Recording
-from myofuse.io.base import ReadOptions, parsing, same_rate
+from myofuse.io.base import ReadOptions, same_rate
+from myofuse.io.failures import parsing
 from myofuse.io.formats import READERS, recognise
 from myofuse.io.masking import count_masked
 from myofuse.io.sorting import sorted_streams

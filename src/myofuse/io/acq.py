@@ -10,6 +10,7 @@ from pathlib import Path
 from myofuse.core.errors import MyofuseError
 from myofuse.core.recording import Event, Recording
 from myofuse.io.base import Channel, ReadOptions, short_unit
+from myofuse.io.failures import Damaged
 from myofuse.io.foreign import is_binary
 from myofuse.io.formats import READERS, Rank
 from myofuse.io.libraries import Source, library, streams_of
@@ -32,7 +33,7 @@ class _Bounded(io.BytesIO):
     def read(self, size: int | None = -1, /) -> bytes:
         self._reads[self.tell()] += 1
         if self._reads[self.tell()] > _MOST_REREADS or len(self._reads) > MAX_ITEMS:
-            raise RuntimeError("its headers have no end")
+            raise OSError("its headers have no end")  # bioread would pass over a ValueError
         return super().read(size)
 
 
@@ -48,17 +49,17 @@ def read_acq(path: Path, options: ReadOptions) -> Recording:
         # bioread keeps quiet about headers that it cannot read, and goes on to allocate what they declare.
         reader = bioread.reader_for_streaming(_Bounded(data))
         if reader.datafile is None or (reader.is_compressed and not reader.channel_compression_headers):
-            raise ValueError("its headers are incomplete")
+            raise Damaged("its headers are incomplete")
         if reader.data_start_offset + reader.data_length > len(data):
             raise MyofuseError(f"{path}: is a Biopac file that is cut off among its samples. Copy it again.")
         declared = reader.datafile.channels
         if any(each.point_count < 0 or each.frequency_divider < 1 for each in declared):
-            raise ValueError("a channel has a negative length or rate")
+            raise Damaged("a channel has a negative length or rate")
         check_size(path, [sum(each.point_count for each in declared)], 8)
         check_size(path, [math.lcm(*(each.frequency_divider for each in declared)), len(declared)], 32)
         file = bioread.read(_Bounded(data))
         if any(len(each.data) != each.point_count for each in file.channels):
-            raise ValueError("a channel is not as long as it declares")
+            raise Damaged("a channel is not as long as it declares")
         channels = [
             Channel("", each.name.strip(), each.data, each.samples_per_second, short_unit(each.units))
             for each in file.channels

@@ -3,8 +3,7 @@
 import json
 import math
 import re
-from collections.abc import Container, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Container, Sequence
 from dataclasses import dataclass, fields, replace
 from itertools import count
 from pathlib import Path
@@ -14,6 +13,7 @@ import numpy as np
 
 from myofuse.core.errors import MyofuseError
 from myofuse.core.recording import Stream, are_placeholders
+from myofuse.io.failures import Damaged, parsing
 from myofuse.io.limits import MAX_SIDECAR_BYTES
 from myofuse.io.titles import EMG, MUSCLE, kind_of
 
@@ -101,24 +101,6 @@ def _facts(stream: Stream) -> dict[str, Any]:
     return {field.name: getattr(stream, field.name) for field in fields(Stream)}
 
 
-@contextmanager
-def parsing(path: Path, kind: str) -> Iterator[None]:
-    """Turn whatever a parser raises into an error that names the file."""
-    try:
-        yield
-    except MyofuseError as error:
-        if str(path) in str(error) or str(error).startswith(str(path.parent)):
-            raise
-        raise MyofuseError(f"{path}: {error}") from error
-    except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
-        raise MyofuseError(f"{path}: cannot be opened ({error.strerror}). Check the path.") from error
-    except Exception as error:  # each library fails in its own ways on damaged bytes
-        cause = " ".join(str(getattr(error, "strerror", None) or error).split())[:200] or type(error).__name__
-        raise MyofuseError(
-            f"{path}: is not a readable {kind} ({cause}). It may be corrupt or cut off; copy or export it again."
-        ) from error
-
-
 def require_rate(path: Path, stated: float | None, given: float | None) -> float:
     """The file's own rate, or else the user's. A rate is never guessed."""
     rate = stated or given
@@ -182,7 +164,7 @@ def read_sidecar(path: Path) -> dict[str, Any]:
             raise MyofuseError(f"{path}: is not a JSON file of up to {MAX_SIDECAR_BYTES >> 20} MiB. Replace it.")
         content = json.loads(path.read_bytes())
         if not isinstance(content, dict):
-            raise ValueError("it holds no object")
+            raise Damaged("it holds no object")
     return content
 
 
@@ -191,6 +173,8 @@ def join_channels(channels: Sequence[Channel]) -> dict[str, Stream]:
     groups: dict[tuple[str, float, str], list[Channel]] = {}
     places = {}
     for place, channel in enumerate(map(with_stream, channels)):
+        if not 0 < channel.rate < math.inf:
+            raise Damaged(f"'{channel.name}' has a rate of {channel.rate:g} Hz")
         places[channel] = place
         key = channel.stream, round(channel.rate, 6), "V" if is_voltage(channel.unit) else channel.unit
         groups.setdefault(key, []).append(channel)

@@ -15,6 +15,7 @@ from myofuse.core.errors import MyofuseError
 from myofuse.core.recording import Event, Recording, Stream
 from myofuse.io.base import Channel, ReadOptions, distinct, emg_among, join_channels, require_rate, same_rate
 from myofuse.io.c3d_parameters import BLOCK_BYTES, Parameters
+from myofuse.io.failures import Damaged
 from myofuse.io.formats import READERS, Rank
 from myofuse.io.limits import check_size
 
@@ -46,7 +47,7 @@ def read_c3d(path: Path, options: ReadOptions) -> Recording:
     frames = _frames(path, data, parameters, layout)
     if not parameters.is_whole:
         if layout.channels and not len(parameters.array("ANALOG:SCALE")):
-            raise ValueError("its parameters break off before the scale factors")
+            raise Damaged("its parameters break off before the scale factors")
         logger.warning("%s: its parameters end in a bad link. Any beyond it, such as events, are not read.", path)
     points, analogs = np.split(frames, [4 * layout.points], axis=1)
     streams: dict[str, Stream] = {}
@@ -79,7 +80,7 @@ def _layout(path: Path, data: bytes, parameters: Parameters, given_rate: float |
         and 0 < rate < np.inf
     )
     if not is_consistent:
-        raise ValueError("its header and its parameters disagree")
+        raise Damaged("its header and its parameters disagree")
     frame_bytes = (4 * points + analog_values) * (4 if scale < 0 else 2)
     offset = (data_block - 1) * BLOCK_BYTES
     first, frames = _frame_range(path, parameters, first, last, memoryview(data)[offset:], max(1, frame_bytes))
@@ -148,15 +149,15 @@ def _point_streams(points: np.ndarray, parameters: Parameters, layout: _Layout) 
 
 
 def _analog_channels(stored: np.ndarray, parameters: Parameters, layout: _Layout) -> list[Channel]:
-    offsets, scales = parameters.array("ANALOG:OFFSET"), parameters.array("ANALOG:SCALE")
+    offsets, scales = parameters.numbers("ANALOG:OFFSET"), parameters.numbers("ANALOG:SCALE")
     if parameters.texts("ANALOG:FORMAT", 1) == ["UNSIGNED"]:
         stored, offsets = (each.view(np.uint16) if each.dtype == np.int16 else each for each in (stored, offsets))
     if 0 < len(scales) < layout.channels:
-        raise ValueError(f"it has {layout.channels} analog channels but {len(scales)} scale factors")
+        raise Damaged(f"it has {layout.channels} analog channels but {len(scales)} scale factors")
     names, units, notes = (
         parameters.texts(f"ANALOG:{k}", layout.channels) for k in ("LABELS", "UNITS", "DESCRIPTIONS")
     )
-    plates = {int(number) - 1 for number in parameters.array("FORCE_PLATFORM:CHANNEL")}
+    plates = {number - 1 for number in parameters.numbers("FORCE_PLATFORM:CHANNEL").tolist()}
     plates = plates if parameters.number("FORCE_PLATFORM:USED", 0) else set()
     # Nexus describes any voltage input as `Analog EMG`, so descriptions count only where no label does.
     titles = (
@@ -175,7 +176,7 @@ def _analog_channels(stored: np.ndarray, parameters: Parameters, layout: _Layout
 
 
 def _events(data: bytes, parameters: Parameters) -> list[Event]:
-    times = parameters.array("EVENT:TIMES").astype(np.float64)
+    times = parameters.numbers("EVENT:TIMES").astype(np.float64)
     count = min(int(parameters.number("EVENT:USED", len(times) // 2)), len(times) // 2)
     if count:
         seconds = times[: 2 * count].reshape(-1, 2) @ [60, 1]

@@ -7,6 +7,8 @@ from itertools import count
 
 import numpy as np
 
+from myofuse.io.failures import Damaged
+
 BLOCK_BYTES = 512
 _INTEL, _DEC, _MIPS = 84, 85, 86
 _TEXT, _BYTE, _INTEGER, _FLOAT = -1, 1, 2, 4
@@ -33,7 +35,7 @@ class Parameters:
     def __init__(self, data: bytes) -> None:
         start = (data[0] - 1) * BLOCK_BYTES
         if len(data) < start + 4 or data[start + 3] not in (0, _INTEL, _DEC, _MIPS):  # some writers leave it zero
-            raise ValueError("it has no parameter section")
+            raise Damaged("it has no parameter section")
         self.processor = Processor(data[start + 3])
         # The stated number of blocks is often wrong; the chain of entries is what counts, up to the samples.
         blocks = int(self.processor.integers(data[16:18]).view(np.uint16)[0]) - data[0]
@@ -49,7 +51,7 @@ class Parameters:
             group, name = match[2][0], match[3].decode()
             is_entry = len(name) in (match[1][0], 256 - match[1][0])
             if is_entry and (group, name) not in values and groups.get(group) in (None, "POINT", "ANALOG"):
-                raise ValueError(f"its parameters break off before {name}")
+                raise Damaged(f"its parameters break off before {name}")
         self._values = {f"{groups.get(group)}:{name}": value for (group, name), value in values.items()}
 
     def _follow(self, section: bytes, groups: dict[int, str], values: dict[tuple[int, str], np.ndarray]) -> int:
@@ -72,7 +74,7 @@ class Parameters:
         shape = list(section[at + 2 : first])
         size = math.prod(shape) * abs(kind)
         if kind not in (_TEXT, _BYTE, _INTEGER, _FLOAT) or first + size > len(section):
-            raise ValueError("a parameter does not fit its section")
+            raise Damaged("a parameter does not fit its section")
         raw = section[first : first + size]
         if kind == _TEXT:
             width = max(1, shape[0] if shape else 1)
@@ -89,6 +91,11 @@ class Parameters:
             parts.append(self._values[f"{name}{number}"])
         return np.concatenate(parts)
 
+    def numbers(self, name: str) -> np.ndarray:
+        if (values := self.array(name)).dtype.kind == "U" and len(values):
+            raise Damaged(f"{name} holds text")
+        return values
+
     def texts(self, name: str, length: int) -> list[str]:
         """Exactly `length` of them: lists are often longer or shorter than what is in use."""
         values = self.array(name)
@@ -99,6 +106,8 @@ class Parameters:
         values = self.array(name)
         if not len(values) or values.dtype.kind == "U":
             return default
+        if not np.isfinite(values[0]):
+            raise Damaged(f"{name} is not a number")
         return int(values[0]) & 0xFFFF if values.dtype.kind == "i" else float(values[0])
 
 

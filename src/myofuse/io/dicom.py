@@ -12,6 +12,7 @@ import numpy as np
 from myofuse.core.errors import MyofuseError
 from myofuse.core.recording import Recording, Stream
 from myofuse.io.base import ReadOptions, fit_stamps, require_rate
+from myofuse.io.failures import Damaged, array_in, number_in
 from myofuse.io.formats import READERS
 from myofuse.io.frames import LazyFrames, grey_of
 from myofuse.io.limits import check_size
@@ -27,7 +28,7 @@ def read_dicom(path: Path, options: ReadOptions) -> Recording:
         _require_decoder(path, file)
         file.seek(0)
         header = dcmread(file, stop_before_pixels=True)
-        count = int(header.get("NumberOfFrames") or 1)
+        count = int(number_in(header, "NumberOfFrames", 1))
         if count < 2 or "Rows" not in header:
             raise MyofuseError(f"{path}: is a DICOM file without a cine loop, or is cut off. Export the whole loop.")
         frames = _CineFrames(path, count, header)
@@ -40,8 +41,10 @@ class _CineFrames(LazyFrames):
     kind = "DICOM file"
 
     def __init__(self, path: Path, count: int, header: Any) -> None:
-        super().__init__(path, count, header.Rows, header.Columns)
-        check_size(path, [header.Rows, header.Columns, header.SamplesPerPixel], -(-header.BitsAllocated // 8))
+        keys = "Rows", "Columns", "SamplesPerPixel", "BitsAllocated", "BitsStored"
+        height, width, colours, allocated, self._bits = (int(number_in(header, key, positive=True)) for key in keys)
+        super().__init__(path, count, height, width)
+        check_size(path, [height, width, colours], -(-allocated // 8))
         self._header = header
 
     def _decode(self, rows: range) -> Iterator[np.ndarray]:
@@ -54,7 +57,7 @@ class _CineFrames(LazyFrames):
     def _grey(self, pixels: np.ndarray) -> np.ndarray:
         from pydicom.pixels import apply_color_lut
 
-        bits, colours = self._header.BitsStored, self._header.PhotometricInterpretation
+        bits, colours = self._bits, self._header.PhotometricInterpretation
         if colours == "PALETTE COLOR":
             pixels = apply_color_lut(pixels, self._header)
             bits = 8 * pixels.itemsize
@@ -73,6 +76,8 @@ class _BoundedFile(io.BufferedReader):
         self._size = path.stat().st_size
 
     def read(self, size: int | None = -1, /) -> bytes:
+        if size is not None and size < -1:
+            raise Damaged("an element has a negative length")
         return super().read(size if size is None else min(size, self._size))
 
 
@@ -103,11 +108,10 @@ def _require_decoder(path: Path, file: Any) -> None:
 
 def _clock(header: Any, count: int) -> tuple[float | None, np.ndarray | None]:
     """The recommended display rate is not used: it says how to play the loop, not how it was recorded."""
-    steps_ms = np.atleast_1d(np.array(header.get("FrameTimeVector") or [], float))
-    if steps_ms.any():
+    if header.get("FrameTimeVector") and (steps_ms := array_in(header, "FrameTimeVector")).any():
         if len(steps_ms) != count:
-            raise ValueError(f"it has {count} frames but {len(steps_ms)} frame times")
+            raise Damaged(f"it has {count} frames but {len(steps_ms)} frame times")
         return fit_stamps((np.cumsum(steps_ms) - steps_ms[0]) / 1000)
-    if frame_ms := header.get("FrameTime"):
-        return 1000 / float(frame_ms), None
-    return float(header.get("CineRate") or 0) or None, None
+    if frame_ms := number_in(header, "FrameTime", 0):
+        return 1000 / frame_ms, None
+    return number_in(header, "CineRate", 0) or None, None

@@ -13,6 +13,7 @@ from myofuse.core.errors import MyofuseError
 from myofuse.core.recording import Event, Recording, Stream
 from myofuse.io.base import Channel, ReadOptions, emg_among, join_channels
 from myofuse.io.bids import describe_channels, describe_recording
+from myofuse.io.failures import Damaged
 from myofuse.io.formats import READERS
 from myofuse.io.limits import check_size
 from myofuse.io.titles import MUSCLE, kind_of
@@ -27,6 +28,7 @@ _BLOCK = 256  # the bytes of the file's header, and of each signal's
 _BEFORE_SAMPLE_COUNT = 216  # the bytes of a signal's fields that come before its samples a record
 _LIVELY_SAMPLES = 10_000
 _SHORTEST_PADDING = 16  # samples; a signal may repeat a few by chance
+_ONSET = re.compile(rb" *([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?) *\x14")
 _OTHER_TYPE = re.compile(r"(eeg|ecg|ekg|eog|resp|temp|status|trigger|acc|gyro)", re.IGNORECASE)
 
 
@@ -130,10 +132,15 @@ def _text(field: str) -> str:
 
 def _record_onsets(data: bytes, layout: _Layout) -> np.ndarray:
     """In a file with pauses, each record's annotations begin with its time. edfio does not give these out."""
-    signal = next(index for index, label in enumerate(layout.labels) if label.endswith(b"DF Annotations"))
-    first, step = layout.header_bytes + sum(layout.signal_bytes[:signal]), sum(layout.signal_bytes)
+    signals = [index for index, label in enumerate(layout.labels) if label.endswith(b"DF Annotations")]
+    if not signals:
+        raise Damaged("it declares pauses, but has no annotations to time its records")
+    first, step = layout.header_bytes + sum(layout.signal_bytes[: signals[0]]), sum(layout.signal_bytes)
     starts = range(first, first + layout.records * step, step)
-    onsets_s = np.array([float(data[at : at + layout.signal_bytes[signal]].partition(b"\x14")[0]) for at in starts])
+    stamps = [_ONSET.match(data, at, at + layout.signal_bytes[signals[0]]) for at in starts]
+    if None in stamps:
+        raise Damaged(f"record {stamps.index(None) + 1} does not begin with its time")
+    onsets_s = np.array([float(stamp[1]) for stamp in stamps if stamp])
     return onsets_s - onsets_s[0]
 
 

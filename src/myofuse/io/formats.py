@@ -10,7 +10,8 @@ from pathlib import Path
 from myofuse.core.errors import MyofuseError
 from myofuse.core.recording import Recording
 from myofuse.core.registry import Factory, Registry, is_packaged
-from myofuse.io.base import ReadOptions, parsing
+from myofuse.io.base import ReadOptions
+from myofuse.io.failures import parsing
 from myofuse.io.foreign import why_refused
 
 Recogniser = Callable[[Path, bytes], object]

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from myofuse.core.errors import MyofuseError
-from myofuse.io.base import parsing
+from myofuse.io.failures import parsing
 from myofuse.io.limits import check_frames
 
 _LUMA_WEIGHTS = np.array([0.299, 0.587, 0.114], np.float32)  # ITU-R BT.601

@@ -10,6 +10,7 @@ from myofuse.core.errors import MyofuseError
 from myofuse.core.recording import Recording
 from myofuse.io.arrays import streams_of_arrays
 from myofuse.io.base import ReadOptions
+from myofuse.io.failures import Damaged
 from myofuse.io.formats import READERS
 from myofuse.io.isolation import run_isolated
 from myofuse.io.limits import Budget
@@ -45,6 +46,8 @@ def members(group: Any, budget: Budget) -> Iterator[tuple[str, Any]]:
 
 
 def read_dataset(dataset: Any, budget: Budget) -> np.ndarray:
+    if not hasattr(dataset, "shape"):
+        raise Damaged("a group or a type stands where an array should")
     if dataset.external or dataset.is_virtual:
         raise _points_outside(budget.path, dataset.name)
     if dataset.shape is None:
@@ -69,8 +72,8 @@ def _is_plain(array: np.ndarray) -> bool:
 def _load(node: Any, budget: Budget, depth: int) -> Any:
     budget.enter(depth, 1 + len(node.attrs))
     # Dimension scales are bookkeeping, and arrays of numbers in attributes are never signals.
-    names = [name for name in node.attrs if not name.startswith(("DIMENSION_", "REFERENCE_"))]
-    attributes = {name: np.asarray(node.attrs[name]) for name in names}
+    names = [name for name in node.attrs if not str(name).startswith(("DIMENSION_", "REFERENCE_"))]
+    attributes = {str(name): np.asarray(node.attrs[name]) for name in names}
     attributes = {name: value for name, value in attributes.items() if value.size == 1 or value.dtype.kind in "OSU"}
     # A reference to another object means nothing outside the file.
     attributes = {name: value for name, value in attributes.items() if _is_plain(value)}

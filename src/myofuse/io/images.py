@@ -12,7 +12,8 @@ import numpy as np
 
 from myofuse.core.errors import MyofuseError
 from myofuse.core.recording import Recording, Stream, natural_order
-from myofuse.io.base import ReadOptions, parsing, require_rate
+from myofuse.io.base import ReadOptions, require_rate
+from myofuse.io.failures import parsing
 from myofuse.io.formats import READERS, Rank
 from myofuse.io.frames import LazyFrames
 from myofuse.io.limits import check_frames

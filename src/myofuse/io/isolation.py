@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import Any
 
 from myofuse.core.errors import MyofuseError
-from myofuse.io.base import parsing
+from myofuse.io.failures import Damaged, parsing
 from myofuse.io.limits import byte_limit
 
 # Processor time, so that a slow disk or a busy machine never counts against a file.
@@ -37,7 +37,7 @@ def run_isolated(parser: Callable[[Path], Any], path: Path, kind: str) -> Any:
             result = _ask((parser, Path.cwd(), path, kind, limits))
         except (EOFError, OSError, pickle.UnpicklingError):
             _stop_worker()
-            raise ValueError("the parser crashed or did not finish") from None
+            raise Damaged("the parser crashed or did not finish") from None
         except BaseException:  # after an interrupt, the next file would get this one's answer
             _stop_worker()
             raise

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from myofuse.core.errors import MyofuseError
-from myofuse.io.base import parsing
+from myofuse.io.failures import parsing
 from myofuse.io.hdf5 import members, read_dataset
 from myofuse.io.isolation import run_isolated
 from myofuse.io.limits import Budget

@@ -10,6 +10,7 @@ import numpy as np
 from myofuse.core.recording import Event, Recording, Stream
 from myofuse.io.arrays import streams_of_arrays
 from myofuse.io.base import Channel, Columns, ReadOptions, emg_among, join_channels, stream_name
+from myofuse.io.failures import Damaged, array_in, number_in
 from myofuse.io.formats import READERS, Rank
 from myofuse.io.matlab import load_matlab, matlab_version
 from myofuse.io.variables import texts_of
@@ -22,7 +23,7 @@ def read_matlab(path: Path, options: ReadOptions) -> Recording:
         return _biopatrec(content["recSession"])
     if any(_has(value, "title", "values", "interval") for value in content.values()):
         return _spike2(content)
-    if _has(content, "Channels", "Fs", "Time", "Data") and np.ndim(content["Data"]) == np.ndim(content["Time"]) == 2:
+    if _has(content, "Channels", "Fs", "Time", "Data") and all(_is_matrix(content[key]) for key in ("Data", "Time")):
         return _emgworks(content)
     if _has(content, "emg", "restimulus") or _has(content, "emg", "stimulus", "repetition"):
         return _ninapro(path, content, options.rate)
@@ -33,47 +34,61 @@ def _has(struct: Any, *fields: str) -> bool:
     return isinstance(struct, Mapping) and all(field in struct for field in fields)
 
 
+def _is_matrix(value: Any) -> bool:
+    return getattr(value, "ndim", 0) == 2
+
+
 def _biopatrec(session: Mapping[str, Any]) -> Recording:
     """The movements end to end, with an event for each cued contraction."""
-    movements = [str(name) for name in np.atleast_1d(session["mov"])]
-    signals, rate = session["tdata"], float(session["sF"])
-    if signals.ndim > 3 or (len(movements) > 1 and signals.shape[-1] != len(movements)):
-        raise ValueError(f"tdata is {signals.shape}, which does not fit {len(movements)} movements")
+    movements = texts_of(session["mov"]) or [str(each) for each in array_in(session, "mov")]
+    signals, rest_s = array_in(session, "tdata"), number_in(session, "rT")
+    rate, contraction_s, repetitions = (number_in(session, key, positive=True) for key in ("sF", "cT", "nR"))
+    if (
+        signals.ndim > 3
+        or not (signals.size and movements)
+        or (len(movements) > 1 and signals.shape[-1] != len(movements))
+    ):
+        raise Damaged(f"tdata is {signals.shape}, which does not fit {len(movements)} movements")
     blocks = np.moveaxis(signals.reshape(len(signals), -1, len(movements)), 2, 0)
     emg = Stream(np.concatenate(blocks), rate)
-    block_s, contraction_s, cycle_s = len(signals) / rate, float(session["cT"]), float(session["cT"] + session["rT"])
-    if not (session["nR"] - 1) * max(cycle_s, 1 / rate) < block_s:
-        raise ValueError(f"tdata is too short for {session['nR']} repetitions")
+    block_s, cycle_s = len(signals) / rate, contraction_s + rest_s
+    if not (repetitions - 1) * max(cycle_s, 1 / rate) < block_s:
+        raise Damaged(f"tdata is too short for {repetitions:g} repetitions")
     events = [
         Event(index * block_s + repetition * cycle_s, contraction_s, movement)
         for index, movement in enumerate(movements)
-        for repetition in range(int(session["nR"]))
+        for repetition in range(int(repetitions))
     ]
     return Recording({"emg": emg}, events=events)
 
 
 def _spike2(content: Mapping[str, Any]) -> Recording:
     """A struct a channel. Waveforms have an interval; event and marker channels have times."""
-    titled = [(str(value["title"] or name), value) for name, value in content.items() if _has(value, "title")]
+    titled = [
+        ("".join(texts_of(value["title"])) or name, value) for name, value in content.items() if _has(value, "title")
+    ]
     # A channel of spike shapes has all three.
     waveforms = [(title, c) for title, c in titled if _has(c, "values", "interval") and "times" not in c]
     units = [str(fields.get("units", "")).strip() for _, fields in waveforms]
     is_emg = emg_among([title for title, _ in waveforms], units)
     channels = []
     for (title, fields), unit, emg in zip(waveforms, units, is_emg, strict=True):
-        values, rate = np.ravel(fields["values"]), 1 / float(fields["interval"])
+        values, rate = array_in(fields, "values").ravel(), 1 / number_in(fields, "interval", positive=True)
         if values.dtype.kind == "i":  # exported as the converter's own numbers
-            values = values * float(fields.get("scale", 1)) + float(fields.get("offset", 0))
+            values = values * number_in(fields, "scale", 1) + number_in(fields, "offset", 0)
         stream = "emg" if emg else stream_name(title)
-        channels.append(Channel(stream, title, values, rate, unit, float(fields.get("start", 0))))
-    events = [Event(float(time), 0.0, title) for title, fields in titled for time in np.ravel(fields.get("times", ()))]
+        channels.append(Channel(stream, title, values, rate, unit, number_in(fields, "start", 0)))
+    marks = [(title, array_in(fields, "times")) for title, fields in titled if "times" in fields]
+    events = [Event(float(time), 0.0, title) for title, times in marks for time in times.flat]
     return Recording(join_channels(channels), events=sorted(events, key=lambda event: event.start_s))
 
 
 def _emgworks(content: Mapping[str, Any]) -> Recording:
     """A row a channel, each with its own rate and times. The slower ones are filled up with zeros."""
-    names, rates = texts_of(content["Channels"]), np.ravel(content["Fs"]).tolist()
+    names, rates = texts_of(content["Channels"]), array_in(content, "Fs").ravel().tolist()
     rows, times = (each if len(each) == len(names) else each.T for each in (content["Data"], content["Time"]))
+    if not len(names) == len(rates) == len(rows) == len(times) or not np.isfinite(rates).all():
+        raise Damaged("Channels, Fs, Data and Time do not list the same channels")
     counts = [int(np.flatnonzero(each > 0).max(initial=0)) + 1 for each in times]
     shortest = {rate: min(n for n, own in zip(counts, rates, strict=True) if own == rate) for rate in rates}
     channels = [
@@ -87,16 +102,18 @@ def _ninapro(path: Path, content: dict[str, Any], given_rate: float | None) -> R
     """The glove is `targets`. Only some of the databases state their rate."""
     names = {"frequency": "rate", "glove": "targets"}
     streams = streams_of_arrays(path, {names.get(name, name): value for name, value in content.items()}, given_rate)
-    emg = streams["emg"]
+    if (emg := streams.get("emg")) is None:
+        raise Damaged("emg is not an array of samples")
     # The first database's electrodes give an RMS envelope.
     streams["emg"] = replace(
         emg.take() if isinstance(emg, Columns) else emg, is_envelope=not (emg.samples[:] < 0).any()
     )
-    movements = np.ravel(content["restimulus" if "restimulus" in content else "stimulus"]).astype(np.int64)
+    cues = array_in(content, "restimulus" if "restimulus" in content else "stimulus")
+    movements = np.where(np.isfinite(cues), cues, 0).ravel().astype(np.int64)
     firsts = np.flatnonzero(np.diff(movements, prepend=-1)).tolist()
     events = [
         Event(first / emg.rate, (stop - first) / emg.rate, str(movements[first]))
-        for first, stop in zip(firsts, [*firsts[1:], len(movements)], strict=True)
+        for first, stop in zip(firsts, [*firsts[1:], len(movements)], strict=False)
         if movements[first]
     ]
     return Recording(streams, events=events)

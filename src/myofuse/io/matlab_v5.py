@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from myofuse.io.failures import Damaged
 from myofuse.io.limits import Budget
 
 _HEADER_BYTES = 128
@@ -43,12 +44,13 @@ def load_v5(path: Path) -> dict[str, Any]:
 
 def _require(condition: bool) -> None:
     if not condition:
-        raise ValueError("a variable's contents do not match its header")
+        raise Damaged("a variable's contents do not match its header")
 
 
 def _elements(data: memoryview, order: str, budget: Budget) -> list[Element]:
     elements, offset = [], 0
     while offset < len(data):
+        _require(offset + 8 <= len(data))
         kind, size = struct.unpack_from(f"{order}II", data, offset)
         if kind >> 16:  # up to four bytes are packed into the tag
             _require(kind >> 16 <= 4 and kind & 0xFFFF in _ITEM_BYTES)
@@ -64,7 +66,8 @@ def _elements(data: memoryview, order: str, budget: Budget) -> list[Element]:
 
 def _inflate(packed: memoryview, order: str, budget: Budget) -> Element:
     inflater = zlib.decompressobj()
-    kind, size = struct.unpack(f"{order}II", inflater.decompress(packed, 8))
+    _require(len(tag := inflater.decompress(packed, 8)) == 8)
+    kind, size = struct.unpack(f"{order}II", tag)
     budget.spend([size], 1)
     body = inflater.decompress(inflater.unconsumed_tail, size + 8)
     _require(len(body) >= size and inflater.eof)
@@ -76,14 +79,16 @@ def _check_matrix(body: memoryview, order: str, budget: Budget, depth: int) -> N
     if not body:
         return
     parts = _elements(body, order, budget)
-    _require(len(parts[0][1]) == 8)
+    _require(len(parts) > 2 and len(parts[0][1]) == 8)
     (flags,) = struct.unpack_from(f"{order}I", parts[0][1])
     kind, number_parts = flags & 0xFF, 2 if flags & _COMPLEX_FLAG else 1
+    _require(kind == _OPAQUE or len(parts[1][1]) % 4 == 0)
     shape = [1] if kind == _OPAQUE else np.frombuffer(parts[1][1], f"{order}i4").tolist()
     _require(0 < len(shape) <= 32 and min(shape) >= 0)
     count = math.prod(shape)
     if kind in (_STRUCT, _OBJECT):
         plain = 5 if kind == _STRUCT else 6
+        _require(len(parts) >= plain and len(parts[plain - 2][1]) == 4)
         (name_bytes,) = struct.unpack(f"{order}i", parts[plain - 2][1])
         nested = count * (len(parts[plain - 1][1]) // max(name_bytes, 1))
         budget.enter(depth, 0 if nested else count)

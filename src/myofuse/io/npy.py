@@ -13,6 +13,7 @@ from myofuse.core.recording import Recording
 from myofuse.core.scratch import allocate, pieces_of
 from myofuse.io.arrays import streams_of_arrays
 from myofuse.io.base import ReadOptions
+from myofuse.io.failures import Damaged
 from myofuse.io.formats import READERS, zip_members
 from myofuse.io.limits import Budget
 
@@ -51,14 +52,14 @@ def load_npz(path: Path) -> dict[str, np.ndarray]:
         budget.enter(0, len(members))
         for name, member in members.items():
             if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
-                raise ValueError(f"'{name}' is compressed in a way that NumPy never writes")
+                raise Damaged(f"'{name}' is compressed in a way that NumPy never writes")
             with archive.open(member) as file:
                 headers[name] = _checked_header(file, member.file_size, f"'{name}'", budget)
         for name, member in members.items():
             with archive.open(member) as file:
                 arrays[name] = _read_array(file, headers[name])
                 if file.read(1):  # the checksum is compared only at the end
-                    raise ValueError(f"'{name}' is longer than its header says")
+                    raise Damaged(f"'{name}' is longer than its header says")
     return arrays
 
 
@@ -77,7 +78,7 @@ def _checked_header(file: IO[bytes], stored_bytes: int, what: str, budget: Budge
     is_first_version = npy_format.read_magic(file) == (1, 0)
     if not is_first_version:
         if int.from_bytes(file.read(4), "little") > _MAX_HEADER_BYTES:
-            raise ValueError(f"the header of {what} is too long")
+            raise Damaged(f"the header of {what} is too long")
         file.seek(npy_format.MAGIC_LEN)
     read_header = npy_format.read_array_header_1_0 if is_first_version else npy_format.read_array_header_2_0
     shape, is_fortran, dtype = read_header(file)
@@ -88,5 +89,5 @@ def _checked_header(file: IO[bytes], stored_bytes: int, what: str, budget: Budge
         )
     budget.spend([length or 1 for length in shape], max(1, dtype.itemsize))
     if file.tell() + math.prod(shape) * dtype.itemsize > stored_bytes:
-        raise ValueError(f"{what} is shorter than its declared shape, {shape}")
+        raise Damaged(f"{what} is shorter than its declared shape, {shape}")
     return _Header(shape, is_fortran, dtype, file.tell())

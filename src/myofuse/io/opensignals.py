@@ -4,10 +4,9 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-import numpy as np
-
 from myofuse.core.recording import Recording, natural_order
 from myofuse.io.base import Channel, join_channels
+from myofuse.io.failures import array_in, number_in
 from myofuse.io.titles import COUNTER, DIGITAL, kind_of
 from myofuse.io.variables import VALUES, texts_of
 
@@ -38,14 +37,15 @@ def read_devices(devices: list[Mapping[str, Any]]) -> Recording:
     """Without the counter, and the summaries under `support` by which the program draws."""
     found = []
     for device in devices:
-        for group in ("raw", "digital"):
-            for key in sorted(device.get(group, {}).keys() - {"nSeq"}, key=natural_order):
+        rate = number_in(device, "sampling rate", positive=True)
+        for group in (name for name in ("raw", "digital") if isinstance(device.get(name), Mapping)):
+            for key in sorted(device[group].keys() - {"nSeq"}, key=natural_order):
                 node = device[group][key] if isinstance(device[group][key], Mapping) else {VALUES: device[group][key]}
                 label, sensor = ("".join(texts_of(node.get(fact, ""))) for fact in ("label", "sensor"))
                 kind = sensor_kind(sensor) if group == "raw" else DIGITAL
-                found.append((label or key, kind, np.ravel(node[VALUES]), float(device["sampling rate"])))
+                found.append((label or key, kind, array_in(node, VALUES).ravel(), rate))
     # Devices stop a few samples apart.
-    duration_s = min(len(samples) / rate for _, _, samples, rate in found if len(samples))
+    duration_s = min((len(samples) / rate for _, _, samples, rate in found if len(samples)), default=0.0)
     channels = [
         Channel("", name, samples[: round(duration_s * rate)], rate, stated=kind)
         for name, kind, samples, rate in found

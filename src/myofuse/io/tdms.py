@@ -13,6 +13,7 @@ import numpy as np
 from myofuse.core.errors import MyofuseError
 from myofuse.core.recording import Recording
 from myofuse.io.base import Channel, ReadOptions, fit_stamps, require_rate, short_unit
+from myofuse.io.failures import Damaged
 from myofuse.io.formats import READERS
 from myofuse.io.libraries import Source, library, streams_of
 from myofuse.io.limits import MAX_ARRAYS, check_size
@@ -76,7 +77,7 @@ def _groups(path: Path) -> list[list[tuple[Any, np.ndarray]]]:
         last_chunk = (declared.file_status.channel_statuses or {}).values()
         check_size(path, [sum(map(len, listed)) + sum(each.expected_length for each in last_chunk)], 8)
         if any(int(each.properties.get("NI_Number_Of_Scales", 0)) > MAX_ARRAYS for each in listed):
-            raise ValueError("a channel declares too many scales")
+            raise Damaged("a channel declares too many scales")
         file = nptdms.TdmsFile.read(io.BytesIO(data))
         groups = [
             [(each, each[:]) for each in group.channels() if len(each) > 1 and each.dtype.kind in "biufM"]

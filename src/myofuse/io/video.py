@@ -12,8 +12,9 @@ import numpy as np
 
 from myofuse.core.errors import MyofuseError
 from myofuse.core.recording import Recording, Stream
-from myofuse.io.base import ReadOptions, fit_stamps, parsing
+from myofuse.io.base import ReadOptions, fit_stamps
 from myofuse.io.containers import container_of, is_cut_off
+from myofuse.io.failures import Damaged, parsing
 from myofuse.io.formats import READERS, Rank
 from myofuse.io.frames import LazyFrames
 from myofuse.io.limits import MAX_FRAME_PIXELS, check_frames
@@ -138,7 +139,7 @@ class _Cursor:
             self.position += 1
             if self.position > row:
                 return frame
-        raise ValueError(f"frame {self.position + 1} of {len(self._index.ticks)} cannot be decoded")
+        raise Damaged(f"frame {self.position + 1} of {len(self._index.ticks)} cannot be decoded")
 
 
 def _turn_of(path: Path, index: _Index) -> _Turn:
@@ -203,7 +204,7 @@ def _index_packets(path: Path, container: Any) -> _Index:
         if packet.stream.index != video.index or not packet.size:
             continue
         if packet.is_corrupt:
-            raise ValueError(f"frame {len(shown) + 1} is incomplete")
+            raise Damaged(f"frame {len(shown) + 1} is incomplete")
         end_byte = (packet.pos or 0) + packet.size
         if packet.is_keyframe:
             keys.append(packet.pts)
@@ -211,7 +212,7 @@ def _index_packets(path: Path, container: Any) -> _Index:
             shown.append(packet.pts)
             stored.append(packet.dts)
     if not shown:
-        raise ValueError("it has no frames")
+        raise Damaged("it has no frames")
     _require_complete(path, container, end_s, len(shown))
     if is_cut_off(path, end_byte):
         raise MyofuseError(f"{path}: the video is cut off after {len(shown)} frames. Copy it again.")

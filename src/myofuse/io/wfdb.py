@@ -8,7 +8,8 @@ from typing import Any
 
 from myofuse.core.errors import MyofuseError
 from myofuse.core.recording import Event, Recording
-from myofuse.io.base import Channel, ReadOptions, parsing, require_rate, short_unit
+from myofuse.io.base import Channel, ReadOptions, require_rate, short_unit
+from myofuse.io.failures import Damaged, parsing
 from myofuse.io.foreign import is_binary
 from myofuse.io.formats import READERS, Rank
 from myofuse.io.libraries import Source, library, streams_of
@@ -54,7 +55,7 @@ def read_wfdb(path: Path, options: ReadOptions) -> Recording:
         parts = [header.with_name(f"{name}.hea") for name in getattr(whole, "seg_name", ()) if name != _ABSENT]
         segments = [_checked(wfdb, part) for part in parts] or [whole]
         if any(hasattr(segment, "seg_name") for segment in segments):
-            raise ValueError("one of its segments has segments itself")
+            raise Damaged("one of its segments has segments itself")
         if parts:  # absent segments are filled in, so they count against the size of those that are there
             files = {header.with_name(name) for each in segments for name in each.file_name if name != _ABSENT}
             shape = [max(whole.sig_len or 0, sum(whole.seg_len)) // len(files), sum(segments[0].samps_per_frame)]
@@ -101,7 +102,7 @@ def _checked(wfdb: Any, header: Path) -> Any:
         raise MyofuseError(f"{header}: lists {outside[0]}, outside its folder. Put the file beside it, and list that.")
     record = wfdb.rdheader(_record_name(header))
     if not 0 < record.n_sig <= MAX_CHANNELS or len(lines) - 1 != getattr(record, "n_seg", record.n_sig):
-        raise ValueError(f"it declares {record.n_sig} signals, and has {len(lines) - 1} lines for them")
+        raise Damaged(f"it declares {record.n_sig} signals, and has {len(lines) - 1} lines for them")
     if hasattr(record, "seg_name"):
         return record
     widths: Counter[str] = Counter()
@@ -133,7 +134,7 @@ def _events(wfdb: Any, header: Path, time_scale: float) -> list[Event]:
             # A note is its length, 0xFC and its text. wfdb loops for ever on a `##` note that it does not know.
             notes = (data[m.start() + 2 : m.start() + 2 + m[0][0]] for m in re.finditer(rb"(?s).\xfc## ", data))
             if not data.endswith(b"\0\0") or not _KNOWN_NOTES.fullmatch(b"".join(notes)):
-                raise ValueError("it has no end mark, or a definition that is not known")
+                raise Damaged("it has no end mark, or a definition that is not known")
             marks = wfdb.rdann(_record_name(header), "atr")
             return [
                 Event(float(sample * time_scale / marks.fs), 0.0, note.strip("\0 ") or str(symbol))

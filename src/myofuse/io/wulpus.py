@@ -9,26 +9,28 @@ import numpy as np
 from myofuse.core.errors import MyofuseError
 from myofuse.core.recording import Recording, Stream
 from myofuse.io.base import ReadOptions, read_sidecar
+from myofuse.io.failures import Damaged, array_in, number_in, parsing
 from myofuse.io.formats import READERS, Rank, zip_members
 from myofuse.io.limits import check_size
 from myofuse.io.npy import load_npz
 
 logger = logging.getLogger(__name__)
 
+_ARRAYS = "data_arr", "acq_num_arr", "tx_rx_id_arr"
 _COUNTER_PERIOD = 1 << 16
 
 
 def _is_wulpus(path: Path, head: bytes) -> bool:
-    return {"data_arr.npy", "acq_num_arr.npy", "tx_rx_id_arr.npy"} <= set(zip_members(path, head))
+    return {f"{key}.npy" for key in _ARRAYS} <= set(zip_members(path, head))
 
 
 @READERS.register("wulpus", _is_wulpus, "WULPUS recording", rank=Rank.SPECIAL)
 def read_wulpus(path: Path, options: ReadOptions) -> Recording:
     """A sample is one sweep over the transducers, so the rate is each transducer's. A dropped echo is masked."""
     arrays = load_npz(path)
-    echoes, counter, transducer = arrays["data_arr"].T, arrays["acq_num_arr"], arrays["tx_rx_id_arr"]
+    echoes, counter, transducer = (array_in(arrays, key).T for key in _ARRAYS)
     if echoes.ndim != 2 or not counter.shape == transducer.shape == (len(echoes),):
-        raise ValueError("data_arr, acq_num_arr and tx_rx_id_arr differ in their number of frames")
+        raise Damaged("data_arr, acq_num_arr and tx_rx_id_arr differ in their number of frames")
     # The arrays are sized before recording starts, and stay zero after it is stopped.
     filled = int(np.flatnonzero(echoes.any(axis=1)).max(initial=-1)) + 1
     if not filled:
@@ -90,6 +92,7 @@ def _settings(path: Path, depth: int, transducers: int) -> tuple[Any, Any]:
             continue  # any JSON file may lie here
         shape = settings.get("num_samples", depth), settings.get("num_txrx_configs", transducers)
         if "meas_period" in settings and shape == (depth, transducers):
-            fitting[file.stem] = float(settings["meas_period"]), float(settings.get("sampling_freq", 0)) or None
+            with parsing(file, "WULPUS configuration"):
+                fitting[file.stem] = number_in(settings, "meas_period"), number_in(settings, "sampling_freq", 0) or None
     choices = {fitting[path.stem]} if path.stem in fitting else set(fitting.values())
     return choices.pop() if len(choices) == 1 else (None, None)

@@ -18,7 +18,8 @@ from myofuse.datasets.manifest.muscles import Looks, Sorted
 from myofuse.datasets.manifest.sensors import sensor_channels
 from myofuse.datasets.manifest.vocabulary import STREAMS, identity
 from myofuse.io import read_unsorted
-from myofuse.io.base import Columns, MissingRateError, ReadOptions, parsing, same_rate
+from myofuse.io.base import Columns, MissingRateError, ReadOptions, same_rate
+from myofuse.io.failures import parsing
 from myofuse.io.formats import recognise
 from myofuse.io.masking import count_masked, is_bad
 from myofuse.io.sorting import Place

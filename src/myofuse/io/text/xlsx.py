@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from myofuse.core.errors import MyofuseError
+from myofuse.io.failures import parsing
 from myofuse.io.limits import MAX_CHANNELS
 
 logger = logging.getLogger(__name__)
@@ -23,7 +24,7 @@ def workbook_text(path: Path) -> bytes:
     """The first visible sheet that has anything in it."""
     import openpyxl
 
-    try:
+    with parsing(path, "xlsx workbook"):
         budget_bytes = _check_size(path)
         # From a handle, because openpyxl would judge a path by its suffix.
         with path.open("rb") as handle, warnings.catch_warnings():
@@ -36,10 +37,6 @@ def workbook_text(path: Path) -> bytes:
                     if len(sheets) > 1:
                         logger.warning("%s: has %d sheets; only %r was read.", path, len(sheets), sheet.title)
                     return text.encode(errors="replace")
-    except MyofuseError:
-        raise
-    except Exception as error:  # zip, zlib, XML and openpyxl each fail in their own ways
-        raise MyofuseError(f"{path}: is not a readable xlsx workbook ({error}). Save it again, or as CSV.") from error
     raise MyofuseError(f"{path}: is empty. Export it again.")
 
 
