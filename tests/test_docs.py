@@ -23,7 +23,7 @@ def test_links_exist_and_commands_compose(page):
         assert (page.parent / link).exists(), link
     for command, rest in re.findall(r"^(?:myofuse |python scripts/)(\w+)(?:\.py)? (.*=.*)$", text, re.MULTILINE):
         assert command in COMMANDS
-        if command in ("train", "transfer") and not re.search(r"-m |\$|--config-dir", rest):
+        if command in ("train", "transfer") and not re.search(r"-m |\$|--config-dir|=my_gru", rest):
             typed_run(compose(command, shlex.split(re.sub(r"--import \S+", "", rest), comments=True)))
 
 

@@ -15,7 +15,6 @@ from myofuse.core.checks import Positive, Seed, checked
 from myofuse.core.errors import MyofuseError
 from myofuse.core.files import without_nan
 from myofuse.core.recording import Recording, listed
-from myofuse.core.tasks import label_of
 from myofuse.data.cache import FeatureCache
 from myofuse.data.frame_table import FrameTable
 from myofuse.data.provenance import seen_in_training
@@ -143,9 +142,9 @@ def _beside_truth(
         "time": predicted["time"].round(6),
     }
     if decoder.task_type.has_classes:
-        columns["label"] = each_row([label_of(each) for each in recordings])
+        columns["label"] = each_row([each.label for each in recordings])
         columns |= predicted.drop(columns=["time", "valid"]).to_dict("series")
-        decoded, known = predicted["predicted"].notna(), np.ones(len(predicted), dtype=bool)
+        decoded, known = predicted["predicted"].notna(), pd.notna(columns["label"])
     else:
         for name, measured in zip(decoder.outputs, targets.T, strict=True):
             if name in columns:

@@ -30,6 +30,7 @@ from myofuse.inference.frontend import plan_frontend, require_window
 from myofuse.runs.recorded_run import RecordedRun
 from myofuse.runs.run_folder import read_config
 from myofuse.training.fitting import fit, takes_steps
+from myofuse.training.objectives import labels_needed
 from myofuse.training.preparation import prepare
 
 log = logging.getLogger(__name__)
@@ -70,7 +71,7 @@ def _train(settings: TrainRun, run: RecordedRun) -> None:
     )
     # All that the data can be wrong in shows here, before an earlier run in the folder is overwritten.
     data = prepare(partition, recipe, settings.seed, run.cache, device=run.placement.exact_device)
-    test = FrameTable(data.decoder, partition.test, run.cache, device=run.placement.exact_device)
+    test = FrameTable(data.decoder, partition.test, run.cache, labels_needed(recipe.fit), run.placement.exact_device)
     if settings.follow:
         require_following(data.decoder, fitted_anew=True)
     run.begin(data.partition, takes_steps(data.decoder, recipe.trainer))
@@ -79,11 +80,15 @@ def _train(settings: TrainRun, run: RecordedRun) -> None:
         log.info("Windows: %d to fit, %d to validate, %d to score. Writing to %s", *counts, run.folder.path)
 
     decoder = fit(data, recipe, seed=settings.seed, **run.watchers)
-    if run.is_main:
-        run.save(decoder)
-        ranges = decoder.record.target_ranges
-        validation = {"validation": scores_of(predictions_of(data.val), decoder, ranges)} if data.val else {}
-        run.finish(test, data.partition, ranges, decoder.history, **validation)
+    if not run.is_main:
+        return
+    run.save(decoder)
+    if not (test.labelled and decoder.outputs):
+        log.warning("The recordings have no labels or targets, so there are no scores.")
+        return
+    ranges, val = decoder.record.target_ranges, data.val
+    validation = {"validation": scores_of(predictions_of(val), decoder, ranges)} if val and val.labelled else {}
+    run.finish(test, data.partition, ranges, decoder.history, **validation)
 
 
 def _require_windows(settings: TrainRun, recording: Recording) -> None:
@@ -108,7 +113,7 @@ def _transfer(settings: TransferRun, run: RecordedRun) -> None:
 
     parent = Decoder.load(settings.checkpoint)
     options = settled(settings.transfer, parent)
-    transfer_fit(parent, options, settings.fit)  # a mistake in it must not cost an earlier run
+    fit_settings = transfer_fit(parent, options, settings.fit)  # a mistake in it must not cost an earlier run
     if settings.follow and options.strategy != "new":
         require_following(parent, fitted_anew=options.strategy not in UNLABELLED_STRATEGIES)
     if set(as_names(settings.data.modalities) or parent.frontends) != set(parent.frontends):
@@ -132,7 +137,7 @@ def _transfer(settings: TransferRun, run: RecordedRun) -> None:
             f"The calibration's recordings are shorter than a window, {window_s:g} s. Record longer ones."
         )
     seen, partition = seen_in_training(parent, recordings), Partition(calibration, [], whole.test)
-    needs_labels = options.strategy not in UNLABELLED_STRATEGIES
+    needs_labels = options.strategy not in UNLABELLED_STRATEGIES and labels_needed(fit_settings)
     FrameTable(parent, [*calibration, *whole.test], run.cache, labelled=needs_labels)  # likewise one in the data
     lineage = {"checkpoint": Path(settings.checkpoint).name, "dashboard_id": parent.provenance.get("dashboard_id")}
     run.begin(partition, adapts_by_steps(parent, options.strategy), parent, parent=lineage)

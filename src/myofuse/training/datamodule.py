@@ -29,7 +29,7 @@ from myofuse.data.splits import Partition, split_recordings
 from myofuse.data.subject_scaling import SubjectScaling
 from myofuse.inference.decoder import Decoder
 from myofuse.inference.framing import ticks_per_batch
-from myofuse.training.objectives import Objective, objective_for, takes_unlabelled
+from myofuse.training.objectives import Objective, labels_needed, objective_for
 from myofuse.training.preparation import TrainingData, prepare
 
 _VALIDATION_BATCHES = 16  # from an objective's own sampler
@@ -297,9 +297,7 @@ class RecordingDataModule(_TableDataModule):
 
     @cached_property
     def test(self) -> FrameTable:
-        return FrameTable(
-            self.decoder, self._split.test, self._cache, None if takes_unlabelled(self.settings) else True
-        )
+        return FrameTable(self.decoder, self._split.test, self._cache, labels_needed(self.settings))
 
     def test_dataloader(self) -> Loader[Batch]:
         return self._every_window(self.test)

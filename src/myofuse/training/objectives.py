@@ -104,10 +104,10 @@ def objective_for(decoder: Pipeline, fit: FitSettings) -> Objective:
     return objective
 
 
-def takes_unlabelled(fit: FitSettings) -> bool:
-    return fit.objective is not None and not getattr(
-        OBJECTIVES.get(OBJECTIVES.complete(fit.objective)["name"]), "needs_labels", False
-    )
+def labels_needed(fit: FitSettings) -> bool | None:
+    """As `FrameTable` takes it: True, or `None` for an objective that makes do with the labels that there are."""
+    factory = fit.objective and OBJECTIVES.get(OBJECTIVES.complete(fit.objective)["name"])
+    return not factory or getattr(factory, "needs_labels", False) or None
 
 
 def _masked_mean(losses: Tensor, mask: Tensor) -> Tensor:

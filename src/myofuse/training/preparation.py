@@ -29,7 +29,7 @@ from myofuse.inference.frontend import flat_channels
 from myofuse.inference.strength import remember_strengths
 from myofuse.models.base import NETWORKS
 from myofuse.models.contract import PROBE_FRAMES, require_contract
-from myofuse.training.objectives import OBJECTIVES, takes_unlabelled
+from myofuse.training.objectives import OBJECTIVES, labels_needed
 from myofuse.training.optimizers import OPTIMIZERS, SCHEDULES
 
 log = logging.getLogger(__name__)
@@ -73,7 +73,7 @@ def prepare(
     fit = fit or (origin.fit if isinstance(origin, Recipe) else origin.fit_settings)
     require_blocks(fit)
     task_type = origin.model.task_type if isinstance(origin, Recipe) else origin.task_type
-    labelled = list(filter(task_type.has_truth, training)) if takes_unlabelled(fit) else training
+    labelled = training if labels_needed(fit) else list(filter(task_type.has_truth, training))
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
         if isinstance(origin, Recipe):
@@ -85,7 +85,7 @@ def prepare(
         if decoder.classical:  # it has no early stopping to hold anything back for
             training = [*training, *partition.val]
             partition = Partition([*partition.train, *partition.val], [], partition.test)
-        options: Any = {"labelled": None if takes_unlabelled(fit) else True, "device": device}
+        options: Any = {"labelled": labels_needed(fit), "device": device}
         train = FrameTable(decoder, training, cache, **options)
         val = FrameTable(decoder, partition.val, cache, **options) if partition.val else None
         decoder.note(extra_targets=extra_targets_of(decoder, training))
