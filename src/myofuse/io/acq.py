@@ -33,7 +33,7 @@ class _Bounded(io.BytesIO):
     def read(self, size: int | None = -1, /) -> bytes:
         self._reads[self.tell()] += 1
         if self._reads[self.tell()] > _MOST_REREADS or len(self._reads) > MAX_ITEMS:
-            raise OSError("its headers have no end")  # bioread would pass over a ValueError
+            raise Damaged("its headers have no end")
         return super().read(size)
 
 

@@ -44,7 +44,7 @@ class Parameters:
         values: dict[tuple[int, str], np.ndarray] = {}
         try:
             self.is_whole = self._follow(section, groups, values) <= len(section)
-        except (ValueError, IndexError):
+        except (Damaged, ValueError, IndexError):
             self.is_whole = False
         # Some writers leave a bad link after the last entry. One that cuts off what the samples need is damage.
         for match in () if self.is_whole else _NEEDED.finditer(section):

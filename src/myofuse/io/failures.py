@@ -18,7 +18,7 @@ _TOOLS = {*sys.stdlib_module_names, "numpy", "pandas"}
 _PARSERS = ("json", "zipfile", "numpy.lib.format", "numpy.lib._format_impl")
 
 
-class Damaged(ValueError):
+class Damaged(Exception):  # not a ValueError, which libraries that call back into a reader pass over
     """What a reader has found wrong with the bytes. `parsing` adds the file's name and the remedy."""
 
 
