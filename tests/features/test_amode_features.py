@@ -5,7 +5,7 @@ import torch
 from myofuse.core.errors import MyofuseError
 from myofuse.features.amode import DepthRms, EchoEnvelope, SegmentLines
 from myofuse.features.base import FEATURES, STAGES, Signal
-from myofuse.features.derivation import Derivation
+from myofuse.features.filters import Derivation
 
 
 def noise(*shape):

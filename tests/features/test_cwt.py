@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from myofuse.core.errors import MyofuseError
 from myofuse.features import CWT
 from myofuse.features.base import Signal
-from myofuse.features.wavelet_map import WaveletMap
+from myofuse.features.cwt import WaveletMap
 
 FAMILIES = ["mexh", "gaus1", "cmor", "shan", "fbsp", "cgau1"]
 pytestmark = pytest.mark.filterwarnings("ignore:Wavelets .* without parameters:FutureWarning")

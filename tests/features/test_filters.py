@@ -1,17 +1,16 @@
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import signal
+from scipy.signal import lfilter
 
 from myofuse import MyofuseError
 from myofuse.features import filters
 from myofuse.features.base import Signal
-from myofuse.features.butterworth import design, settled_state
-from myofuse.features.derivation import Neighbours
-from myofuse.features.filters import Butterworth, Envelope
-from myofuse.features.spectrum import EnvelopeSpectrum
+from myofuse.features.filters import Averages, Butterworth, Envelope, Neighbours
+from myofuse.features.windows import EnvelopeSpectrum, Root
 
 EMG = Signal(1000, (2,))
 TIMES = np.arange(6000) / 1000
@@ -70,17 +69,36 @@ def test_each_pair_of_neighbours_is_subtracted_once(channels, added):
     assert stage(np.array([channels], np.float32)).tolist() == [channels + added]
 
 
-@given(
-    order=st.integers(1, 10),
-    edges=st.sampled_from([(20, None), (0.5, None), (None, 6), (None, 450), (20, 450), (45, 55), (1, 499)]),
-    rate_hz=st.sampled_from([1000, 2048, 10_000]),
-)
-def test_the_design_filters_as_scipys_does(order, edges, rate_hz):
-    kind = "bandpass" if all(edges) else "highpass" if edges[0] else "lowpass"
-    theirs = signal.butter(order, edges if all(edges) else edges[0] or edges[1], kind, fs=rate_hz, output="sos")
-    ours, noise = design(order, *edges, rate_hz), np.random.default_rng(0).normal(1, 1, 2000)
-    expected = signal.sosfilt(theirs, noise, zi=signal.sosfilt_zi(theirs))[0]
-    np.testing.assert_allclose(signal.sosfilt(ours, noise, zi=settled_state(ours))[0], expected, atol=1e-7)
+@pytest.fixture
+def designs(tmp_path, monkeypatch):
+    """The folder of the designs, which each new stage reads as a new process would."""
+    monkeypatch.setattr(filters, "_DESIGNS", tmp_path / "designs")
+    monkeypatch.setattr(filters, "_designed", filters._designed.__wrapped__)
+    return tmp_path / "designs"
+
+
+@pytest.mark.parametrize("order", [1, 4, 7])
+def test_a_kept_design_filters_as_scipy_does(order, designs, monkeypatch):
+    noise, expected = np.random.default_rng(0).normal(1, 1, (500, 2)), []
+    cases = [({"low_hz": 20}, "highpass"), ({"high_hz": 20}, "lowpass"), ({"low_hz": 20, "high_hz": 450}, "bandpass")]
+    for edges, kind in cases:
+        sections = signal.butter(order, np.squeeze([*edges.values()]), kind, fs=1000, output="sos")
+        expected.append(signal.sosfilt(sections, noise, 0, signal.sosfilt_zi(sections)[..., None] * noise[0])[0])
+        Butterworth(EMG, order=order, **edges)
+    monkeypatch.delattr(signal, "butter")
+    np.testing.assert_allclose(
+        [Butterworth(EMG, order=order, **edges)(noise) for edges, _ in cases], expected, atol=1e-9
+    )
+
+
+def test_a_design_that_is_damaged_or_cannot_be_kept_is_made_anew(designs):
+    designs.write_text("a file is in the folder's way")
+    sections = Butterworth(EMG, low_hz=20).sections
+    designs.unlink()
+    Butterworth(EMG, low_hz=20)
+    (kept,) = designs.iterdir()
+    kept.write_text(kept.read_text()[:50])
+    np.testing.assert_array_equal(Butterworth(EMG, low_hz=20).sections, sections)
 
 
 def test_a_filter_gives_the_same_bits_before_its_loop_is_compiled(monkeypatch):
@@ -89,3 +107,48 @@ def test_a_filter_gives_the_same_bits_before_its_loop_is_compiled(monkeypatch):
     stage.reset()
     monkeypatch.setattr(filters, "worth_compiling", lambda rows: rows > 100)
     np.testing.assert_array_equal(np.concatenate([stage(part) for part in np.split(noise, [7, 90])]), compiled)
+
+
+def test_an_average_is_a_first_order_filter_from_the_first_sample():
+    samples = np.random.default_rng(0).normal(5, 1, (50, 2, 3)).astype(np.float32)
+    result = Averages(Signal(30, (2, 3)), times_s=[0.1, 2])(samples)
+    for index, kept in enumerate(np.exp(-1 / (30 * np.array([0.1, 2])))):
+        expected = samples[0] + lfilter([1 - kept], [1, -kept], samples - samples[0], axis=0)
+        np.testing.assert_allclose(result[:, index], expected, rtol=1e-6)
+
+
+def test_a_pulse_rises_and_falls_with_its_own_time_constants():
+    pulse = np.repeat([0.0, 1.0, 0.0], [10, 20, 100])[:, None]
+    result = Averages(Signal(100, (1,)), times_s=[[0.2, 4]])(pulse).ravel()
+    assert result[29] == pytest.approx(1 - np.exp(-1))
+    assert result[-1] == pytest.approx((1 - np.exp(-1)) * np.exp(-1 / 4))
+
+
+def test_a_slow_average_of_steady_noise_does_not_show_the_time_since_the_start():
+    rectified = np.abs(np.random.default_rng(0).standard_normal((4000, 200)))
+    rectified[0] = 0  # as after a high-pass
+    level = Averages(Signal(2000, (200,)), times_s=[8])(rectified).mean((1, 2))
+    np.testing.assert_allclose(level[60:], np.sqrt(2 / np.pi), rtol=0.04)
+
+
+@settings(max_examples=20, deadline=None, derandomize=True)
+@given(st.sets(st.integers(1, 59), max_size=6))
+def test_chunks_and_an_earlier_life_make_no_difference(cuts):
+    samples = np.random.default_rng(0).random((60, 3))
+    stage = Averages(Signal(1000, (3,)), times_s=[0.01, [0.005, 1]])
+    whole = stage(samples)
+    stage.reset()
+    np.testing.assert_array_equal(np.concatenate([stage(each) for each in np.split(samples, sorted(cuts))]), whole)
+
+
+@pytest.mark.parametrize("times_s", [[], [0], [[1]], [[1, -1]], ["ab"], [None], 0.5, [float("nan")]])
+def test_bad_time_constants_are_refused(times_s):
+    with pytest.raises(MyofuseError, match="times_s"):
+        Averages(Signal(100, (1,)), times_s=times_s)
+
+
+def test_root_compresses_the_newest_magnitudes():
+    windows = torch.tensor([[[1.0, 16.0], [1.0, 0.0], [1.0, -81.0]]])
+    torch.testing.assert_close(Root(Signal(100, (3,)), 2)(windows), torch.tensor([[2.0, 0.0, 3.0]]))
+    with pytest.raises(MyofuseError, match="power"):
+        Root(Signal(100, (3,)), 2, power=0)

@@ -12,6 +12,7 @@ from sklearn.preprocessing import scale
 import myofuse
 from myofuse import MyofuseError
 from myofuse.models.base import NETWORKS, Problem
+from myofuse.models.frames import solve_ridge
 from tests.factories import differing, gesture_recording, motion_recording
 
 OUTPUTS = ("a", "b", "c")
@@ -46,6 +47,11 @@ def test_ridge_equals_scikit_learn_around_masked_targets(features):
         known = np.isfinite(target)
         expected = Ridge(0.1 * known.sum()).fit(vectors[known].astype(float), target[known])
         np.testing.assert_allclose(column, expected.predict(vectors + 1), atol=1e-5)
+
+
+def test_a_penalty_that_is_lost_in_rounding_gives_the_shortest_solution():
+    gram, moments = torch.ones(2, 2, dtype=torch.float64), torch.full((2, 1), 6, dtype=torch.float64)
+    np.testing.assert_allclose(solve_ridge(gram, moments, 1e-30), [[3], [3]])
 
 
 def test_ridge_chooses_each_targets_penalty_on_held_out_segments():

@@ -43,7 +43,7 @@ def decoder(pretraining):
     return Decoder.load(pretraining)
 
 
-def test_pretraining_is_a_run_that_learns_and_scores_a_stranger(pretraining, decoder):
+def test_pretraining_is_a_run_that_learns_and_scores_a_new_user(pretraining, decoder):
     metrics = metrics_of(pretraining)
     assert metrics["history"][-1]["train_accuracy"] > 0.9
     assert decoder.network.matcher.names.abs().sum() > 0
@@ -134,7 +134,7 @@ def test_myo_armband_decodes_another_labs_person_without_calibration(real_data):
     assert myofuse.evaluate(Decoder.load("myo_armband"), mirrored, follow=True)["accuracy"] > 0.85
 
 
-def test_the_networks_chart_is_the_ridged_logarithm():
+def test_the_networks_vectors_are_the_ridged_logarithm():
     samples = np.random.default_rng(0).standard_normal((6, 40))
     covariance, space = samples @ samples.T, LogEuclidean(1, 6)
     expected = logm(covariance + 0.003 * np.trace(covariance) * np.eye(6))

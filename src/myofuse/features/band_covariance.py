@@ -1,6 +1,6 @@
 """How the channels move together, in each of a few frequency bands."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Annotated
 
 import numpy as np
@@ -22,6 +22,22 @@ _FAINTEST = 1e-3  # of the mean eigenvalue, added to each so that a flat channel
 def band_edges_hz(rate_hz: float, bands: int) -> np.ndarray:
     """From 0 to the top of the sEMG spectrum or to Nyquist, whichever is lower."""
     return np.geomspace(_KNEE_HZ, _KNEE_HZ + min(_TOP_HZ, rate_hz / 2), bands + 1) - _KNEE_HZ
+
+
+def of_eigenvalues(matrices: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
+    """A function of symmetric matrices, such as their logarithm. It is given all of a matrix's eigenvalues at once."""
+    values, axes = torch.linalg.eigh(matrices)
+    return axes * function(values)[..., None, :] @ axes.mT
+
+
+def matrix_log(matrices: Tensor, ridge: float, floor: float) -> Tensor:
+    """Of positive semi-definite matrices, after adding to each eigenvalue `ridge` times their sum, and `floor`."""
+    return of_eigenvalues(matrices, lambda values: ridged_log(values, ridge, floor))
+
+
+def ridged_log(values: Tensor, ridge: float, floor: float) -> Tensor:
+    values = values.clamp(min=0)
+    return (values + ridge * values.sum(-1, keepdim=True) + floor).log()
 
 
 @FEATURES.register("band_covariance")
@@ -108,8 +124,9 @@ class LogCovariance(BandCovariance):
     """
 
     def forward(self, windows: Tensor) -> Tensor:
-        values, axes = torch.linalg.eigh(super().forward(windows).double())
-        floor = _FAINTEST * values.mean(-1, keepdim=True) + torch.finfo(torch.float32).tiny
-        logarithms = axes * (values + floor).log()[..., None, :] @ axes.mT
-        rows, columns = torch.triu_indices(*axes.shape[-2:])
+        channels = windows.shape[1]
+        logarithms = matrix_log(
+            super().forward(windows).double(), _FAINTEST / channels, torch.finfo(torch.float32).tiny
+        )
+        rows, columns = torch.triu_indices(channels, channels)
         return (logarithms[..., rows, columns] * torch.where(rows == columns, 1, 2**0.5)).float()

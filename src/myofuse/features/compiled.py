@@ -1,8 +1,7 @@
-"""The compiled loops of the sEMG filters and features."""
+"""The compiled loops of the filters and features."""
 
 import numpy as np
 
-from myofuse.core.compiling import Kernel as Kernel
 from myofuse.core.compiling import compiled, compiled_sums
 
 
@@ -93,6 +92,24 @@ def filter_sections(sections: np.ndarray, samples: np.ndarray, state: np.ndarray
                 first[channel] = b1 * sample - a1 * row[channel] + second[channel]
                 second[channel] = b2 * sample - a2 * row[channel]
     return samples
+
+
+@compiled
+def exponential_averages(
+    values: np.ndarray, weights: np.ndarray, state: np.ndarray, seen: int, starting: int
+) -> np.ndarray:
+    """(time, values) -> (time, averages, values), carrying on from `state` and leaving the last row in it."""
+    averages = np.empty((len(values), len(state), values.shape[1]), np.float32)
+    for time in range(len(values)):
+        for index in range(len(state)):
+            rising, falling = weights[index, 0], weights[index, 1]
+            if seen + time < starting:
+                rising = falling = 1 / (seen + time + 1)
+            for column in range(values.shape[1]):
+                step = values[time, column] - state[index, column]
+                state[index, column] += step * (rising if step > 0 else falling)
+                averages[time, index, column] = state[index, column]
+    return averages
 
 
 @compiled_sums

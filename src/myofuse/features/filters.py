@@ -1,16 +1,41 @@
-"""Sample-wise stages for sEMG."""
+"""Sample-wise stages: choosing and combining channels, filters, and running averages."""
 
+import json
+import math
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import lru_cache
+from importlib.util import cache_from_source
+from pathlib import Path
+from typing import Annotated
 
 import numpy as np
+from pydantic import Field
 
-from myofuse.core.checks import Whole
+from myofuse.core.checks import Positive, Whole
 from myofuse.core.compiling import worth_compiling
-from myofuse.core.errors import MyofuseError
+from myofuse.core.errors import MyofuseError, name_choices
+from myofuse.core.files import write_json
 from myofuse.features.base import STAGES, Signal, Stage
-from myofuse.features.butterworth import design, settled_state
-from myofuse.features.compiled import filter_sections
+from myofuse.features.compiled import exponential_averages, filter_sections
+
+_DESIGNS = Path(cache_from_source(__file__)).parent
+# Of four monopolar electrodes at the corners of an ultrasound probe.
+DERIVATIONS = {
+    "M1": (1, 0, 0, 0),
+    "M2": (0, 1, 0, 0),
+    "M3": (0, 0, 1, 0),
+    "M4": (0, 0, 0, 1),
+    "MA": (0.25, 0.25, 0.25, 0.25),
+    "B1": (1, 0, 0, -1),
+    "B2": (0, 1, -1, 0),
+}
+# Until then every average is the plain mean so far. One that climbed from zero, or from a single sample of raw sEMG,
+# would tell a network how long the recording has run, and in a timed protocol that gives the movement away.
+_START_S = 0.03
+Times = Annotated[
+    list[Positive | tuple[Positive, Positive]], Field(min_length=1), "seconds, each one or [rising, falling]"
+]
 
 
 @STAGES.register("channels")
@@ -25,6 +50,48 @@ class Channels(Stage):
 
     def __call__(self, chunk: np.ndarray) -> np.ndarray:
         return chunk if self.keep is None else chunk[:, self.keep]
+
+
+@STAGES.register("derivation")
+class Derivation(Stage):
+    """(time, 4) -> (time, 1): one electrode, their average, or a bipolar pair. `None` keeps every channel as it is."""
+
+    def __init__(self, signal: Signal, *, channel: str | None = None) -> None:
+        self.weights = None
+        if channel is None:
+            return
+        if channel not in DERIVATIONS:
+            raise MyofuseError(f"There is no sEMG derivation '{channel}'. {name_choices(channel, DERIVATIONS)}")
+        if signal.shape != (4,):
+            raise MyofuseError(
+                f"The derivation {channel} needs 4 monopolar channels, and the data have {signal.shape[0]}. "
+                "Pick four with a `channels` stage before it, or set its channel to null."
+            )
+        self.weights = np.array(DERIVATIONS[channel], dtype=np.float64)[:, None]
+
+    def __call__(self, chunk: np.ndarray) -> np.ndarray:
+        return chunk if self.weights is None else chunk @ self.weights
+
+    def describe(self) -> dict[str, object]:
+        return {} if self.weights is None else {"weights": self.weights[:, 0].tolist()}
+
+
+@STAGES.register("neighbours")
+class Neighbours(Stage):
+    """The channels, then each minus the one before it, around the ring.
+
+    The power of a difference tells how alike two neighbours are, which each channel's own power does not.
+    """
+
+    def __init__(self, signal: Signal) -> None:
+        count = signal.shape[0]
+        self._pairs = count if count > 2 else count - 1
+
+    def __call__(self, chunk: np.ndarray) -> np.ndarray:
+        return np.hstack([chunk, (chunk - np.roll(chunk, 1, axis=1))[:, : self._pairs]])
+
+    def describe(self) -> dict[str, object]:
+        return {"appends": f"channel[i] - channel[i - 1] for i under {self._pairs}, where channel[-1] is the last"}
 
 
 @STAGES.register("butterworth")
@@ -80,7 +147,24 @@ class Butterworth(Stage):
 
 @lru_cache(maxsize=64)  # each recording gets stages of its own
 def _designed(order: int, low_hz: float | None, high_hz: float | None, rate_hz: float) -> tuple[np.ndarray, np.ndarray]:
-    return (sections := design(order, low_hz, high_hz, rate_hz)), settled_state(sections)
+    """Second-order sections, and their state after an input of one for ever.
+
+    Importing `scipy.signal` would add a third to a short `myofuse predict`, so a design is kept beside the bytecode,
+    as compiled loops are.
+    """
+    path = _DESIGNS / f"butterworth-{order}-{float(low_hz or 0)}-{float(high_hz or 0)}-{float(rate_hz)}.json"
+    with suppress(OSError, ValueError):
+        sections, state = json.loads(path.read_bytes())
+        return np.array(sections), np.array(state)
+    from scipy import signal
+
+    kind = "bandpass" if low_hz and high_hz else "highpass" if low_hz else "lowpass"
+    edges_hz = [low_hz, high_hz] if low_hz and high_hz else low_hz or high_hz
+    sections = signal.butter(order, edges_hz, kind, fs=rate_hz, output="sos")
+    state = signal.sosfilt_zi(sections)
+    with suppress(MyofuseError):  # the installation may be read-only
+        write_json(path, [sections.tolist(), state.tolist()])
+    return sections, state
 
 
 def _filter_rows(sections: np.ndarray, samples: np.ndarray, state: np.ndarray) -> np.ndarray:
@@ -117,3 +201,42 @@ class Envelope(Stage):
 
     def describe(self) -> dict[str, object]:
         return {"rectify": self._rectify, **self._lowpass.describe()}
+
+
+def starting_samples(rate_hz: float) -> int:
+    return max(1, round(_START_S * rate_hz))
+
+
+@STAGES.register("averages")
+class Averages(Stage):
+    """Exponential averages of every value: (time, *shape) -> (time, len(times_s), *shape).
+
+    An entry of `times_s` is a time constant, or [rising, falling] for an average that holds peaks or troughs.
+    """
+
+    def __init__(self, signal: Signal, *, times_s: Times) -> None:
+        pairs = [each if isinstance(each, tuple) else (each, each) for each in times_s]
+        self._weights = -np.expm1(-1 / (signal.rate_hz * np.array(pairs, dtype=np.float64)))
+        self._starting = starting_samples(signal.rate_hz)
+        self._state = np.zeros((len(pairs), math.prod(signal.shape)))
+        self._seen = 0
+
+    def __call__(self, chunk: np.ndarray) -> np.ndarray:
+        # One type and memory layout, so that the kernel is compiled once.
+        values = np.require(chunk.reshape(len(chunk), -1), np.float32, ["C", "W"])
+        averages = exponential_averages(values, self._weights, self._state, self._seen, self._starting)
+        self._seen += len(chunk)
+        return averages.reshape(len(chunk), len(self._weights), *chunk.shape[1:])
+
+    def reset(self) -> None:
+        self._state.fill(0)
+        self._seen = 0
+
+    def describe(self) -> dict[str, object]:
+        return {
+            "update": "average += (rising if sample > average else falling) * (sample - average)",
+            "start": "for samples n = 1 to starting_samples, both weights are 1 / n",
+            "starting_samples": self._starting,
+            "rising": self._weights[:, 0].tolist(),
+            "falling": self._weights[:, 1].tolist(),
+        }

@@ -1,7 +1,7 @@
 """Classical descriptors of each sEMG channel, singly or as named sets."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import torch
@@ -11,7 +11,6 @@ from myofuse.core.compiling import worth_compiling
 from myofuse.core.errors import MyofuseError, name_choices
 from myofuse.features.base import FEATURES, Signal, WindowFeatures
 from myofuse.features.compiled import sample_entropy, sliding_hudgins
-from myofuse.features.wavelet_packet import packet_log_energies
 
 Descriptor = Callable[[Tensor], Tensor]  # (..., length) -> (..., values)
 
@@ -25,6 +24,9 @@ SETS = {
 }
 # Descriptors make several passes over their windows, which is much faster for a batch that fits in the cache.
 _BATCH_VALUES = 1 << 17
+_PACKET_WAVELET = "db4"
+_PACKET_LEVELS = 3
+_SILENCE = 1e-20  # far under any amplifier's noise, in volts squared too
 
 
 def _sum(terms: Tensor) -> Tensor:
@@ -96,6 +98,21 @@ def _cepstrum(windows: Tensor, order: int) -> Tensor:
 def _sample_entropy(windows: Tensor) -> Tensor:
     rows = windows.detach().flatten(0, -2).contiguous().cpu().numpy()
     return torch.from_numpy(sample_entropy(rows)).to(windows).reshape(*windows.shape[:-1], 1)
+
+
+@cache
+def _analysis_matrix(length: int) -> np.ndarray:
+    """(length, bands, coefficients), the bands in order of frequency."""
+    import pywt
+
+    tree = pywt.WaveletPacket(np.eye(length), _PACKET_WAVELET, mode="periodization", maxlevel=_PACKET_LEVELS)
+    return np.stack([band.data for band in tree.get_level(_PACKET_LEVELS, order="freq")], axis=1).astype(np.float32)
+
+
+def packet_log_energies(windows: Tensor) -> Tensor:
+    """(..., length) -> (..., 8): the log mean square of each band, from low to high."""
+    matrix = torch.as_tensor(_analysis_matrix(int(windows.shape[-1])), dtype=windows.dtype, device=windows.device)
+    return torch.tensordot(windows, matrix, dims=1).square().mean(-1).clamp(min=_SILENCE).log()
 
 
 # Each descriptor, with the fewest samples for which it is defined.

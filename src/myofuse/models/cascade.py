@@ -128,7 +128,7 @@ class OverlappingLSTMCell(nn.LSTMCell):
 class Cascade(Network):
     """An upsampling and a downsampling stage for each modality, then an LSTM over `context` frames and an MLP.
 
-    The frames are `stride` ticks apart. With `scaled_start`, the random weights are scaled to the training data.
+    The frames are `stride` steps apart. With `scaled_start`, the random weights are scaled to the training data.
 
     Chen, Zhang, Li, He, Shou and Zhang, "Towards Neurorobotic Interface for Finger Joint Angle Estimation: A
     Multi-Stage CNN-LSTM Network with Transfer Learning".

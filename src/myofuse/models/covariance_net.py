@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from myofuse.core.checks import Amount, Count, Positive, Share, Whole
 from myofuse.core.errors import MyofuseError
 from myofuse.models.base import NETWORKS, Examples, Inputs, Network, Problem, ProjectableExamples
-from myofuse.models.frames import UNSEEN_LOGIT, Sample, most_sampled, require_task, squared_distances
+from myofuse.models.frames import UNSEEN_LOGIT, Sample, most_sampled, require_task, solve_ridge, squared_distances
 from myofuse.models.kernels import Shortcut, unless_hooked
 from myofuse.models.kernels.covariance import head_inputs, linear_probabilities
 from myofuse.models.other_sensors import OtherSensors, weigh
@@ -262,7 +262,5 @@ class CovarianceNet(Network):
                 strip = slice(first, first + _STRIP)
                 gram[strip, : strip.stop].addmm_(closeness[:, strip].T, closeness[:, : strip.stop])
         # Frames can coincide, as those of a silent recording do.
-        penalty = _SMOOTHNESS * _closeness(centres, centres) + 1e-4 * torch.eye(count, device=points.device)
-        factor = torch.linalg.cholesky(gram + penalty)
-        weights = torch.cholesky_solve(moments, factor)
+        weights = solve_ridge(gram + _SMOOTHNESS * _closeness(centres, centres), moments, 1e-4)
         return nn.functional.pad(weights.T.float(), (0, len(self.centres) - count))

@@ -8,8 +8,7 @@ from torch import Tensor
 
 from myofuse.core.checks import Count, Fraction
 from myofuse.models.base import NETWORKS, Examples, Inputs, Network, Problem
-from myofuse.models.frames import Components, require_task
-from myofuse.models.log_frames import LogFrames, Modalities, by_mask
+from myofuse.models.frames import Components, Frames, Modalities, by_mask, require_task
 
 
 def _flattened(tree: Any, first_split: int, first_value: int) -> tuple[int, dict[str, np.ndarray]]:
@@ -63,7 +62,7 @@ class ExtraTrees(Network):
         require_task(problem, "regression", "extra_trees")
         self.outputs, self.most_frames = problem.outputs, most_frames
         self.trees, self.leaf_frames, self.feature_share = trees, leaf_frames, feature_share
-        self.frames = LogFrames(problem, log, pca)
+        self.frames = Frames(problem, pca, log)
         self.register_buffer("roots", torch.zeros(0, trees, dtype=torch.int32))
         self.register_buffer("split_features", torch.zeros(0, dtype=torch.int32))
         self.register_buffer("thresholds", torch.zeros(0))

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
 from typing import Annotated
@@ -16,9 +16,10 @@ from myofuse.core.errors import MyofuseError, name_choices
 from myofuse.core.tasks import Task
 from myofuse.models.base import Examples, Inputs, Problem
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 Components = Annotated[Mapping[str, Count | None], "a whole number by modality, such as {amode: 30}"] | None
+Modalities = Annotated[list[str] | None, "a list of modalities, such as [emg]"]
 
 # The logit of a class that training never showed. It is finite so that losses and averages stay so.
 UNSEEN_LOGIT = -1e30
@@ -27,6 +28,8 @@ _USUAL_MODALITIES = ("emg", "amode", "bmode", "ultrasound")
 _MOST_SAMPLED_VALUES = 1 << 24
 _MOST_FEATURES = 4096
 _FOLDS = 4
+_LOG_FLOOR = 1e-3  # of a feature's training mean
+_MOST_LOGGED_VALUES = 1 << 20
 
 
 def require_task(problem: Problem, task: Task, network: str) -> None:
@@ -39,7 +42,7 @@ def is_input(problem: Problem, modality: str, setting: str) -> bool:
     if modality not in problem.shapes and modality not in _USUAL_MODALITIES:
         if get_close_matches(modality, known := sorted({*_USUAL_MODALITIES, *problem.shapes})):
             raise MyofuseError(f"{setting} names no modality '{modality}'. {name_choices(modality, known)}")
-        log.warning("%s names '%s', which is not among the network's inputs, and is left out.", setting, modality)
+        logger.warning("%s names '%s', which is not among the network's inputs, and is left out.", setting, modality)
     return modality in problem.shapes
 
 
@@ -52,6 +55,16 @@ def squared_distances(vectors: Tensor, others: Tensor) -> Tensor:
     """(..., size) and (others, size) -> (..., others), as a mean over the features so that it suits any size."""
     lengths = vectors.square().sum(-1, keepdim=True) + torch.linalg.vector_norm(others, dim=-1).square()
     return lengths.sub_(vectors @ others.T, alpha=2).div_(others.shape[-1])
+
+
+def solve_ridge(gram: Tensor, moments: Tensor, penalty: float) -> Tensor:
+    """The x of (gram + penalty * I) @ x = moments. Only the lower triangle of `gram` is read."""
+    penalised = gram.clone()
+    penalised.diagonal().add_(penalty)
+    factor, failed = torch.linalg.cholesky_ex(penalised)
+    if failed:  # the penalty is lost in rounding
+        return torch.linalg.pinv(penalised, hermitian=True) @ moments
+    return torch.cholesky_solve(moments, factor)
 
 
 @dataclass(frozen=True)
@@ -109,6 +122,42 @@ class Sample:
                 yield fold != held_out, fold == held_out
 
 
+def by_mask(sample: Sample, outputs: Sequence[str]) -> Iterator[tuple[list[int], Sample]]:
+    """Targets that are masked alike, and so can be fitted together: their indices, and the frames that have them."""
+    known, groups = np.isfinite(sample.targets), dict[bytes, list[int]]()
+    for index, name in enumerate(outputs):
+        if not known[:, index].any():
+            raise MyofuseError(f"The target '{name}' is masked in all the training data. Leave it out.")
+        groups.setdefault(known[:, index].tobytes(), []).append(index)
+    for columns in groups.values():
+        rows = sample[known[:, columns[0]]]
+        yield columns, Sample(rows.vectors, rows.targets[:, columns].astype(float), rows.segments)
+
+
+class Logarithm(nn.Module):
+    """The standardised logarithm of magnitudes. Its floor is fitted, so that it needs no knowledge of their unit."""
+
+    floor: Tensor
+    mean: Tensor
+    deviation: Tensor
+
+    def __init__(self, features: int) -> None:
+        super().__init__()
+        for name in ("floor", "mean", "deviation"):
+            self.register_buffer(name, torch.ones(features, dtype=torch.float64))
+
+    def forward(self, vectors: Tensor) -> Tensor:
+        # In float64, so that a frame rounds alike alone and in a batch: a tree's answer jumps at a threshold.
+        return ((vectors.double().maximum(self.floor).log() - self.mean) / self.deviation).float()
+
+    def fit(self, vectors: Tensor) -> None:
+        level = vectors.double().mean(0)
+        self.floor.copy_(torch.where(level > 0, _LOG_FLOOR * level, 1.0))  # any will do for a dead channel
+        deviation, mean = torch.std_mean(vectors.double().maximum(self.floor).log(), 0, correction=0)
+        self.mean.copy_(mean)
+        self.deviation.copy_(torch.where(deviation > 1e-5, deviation, 1.0))
+
+
 class PrincipalComponents(nn.Module):
     """PCA, scaled to a mean variance of one so that its scores weigh as much as standardised features."""
 
@@ -137,11 +186,17 @@ class PrincipalComponents(nn.Module):
 
 
 class Frames(nn.Module):
-    """Flattens each modality, reduces it to `pca[modality]` components if that is set, and joins them."""
+    """Flattens each modality and joins them.
 
-    def __init__(self, problem: Problem, pca: Components = None) -> None:
+    Those in `log`, which must arrive unscaled, are first taken as logarithms. Those in `pca` are then reduced to so
+    many components.
+    """
+
+    def __init__(self, problem: Problem, pca: Components = None, log: Modalities = None) -> None:
         super().__init__()
         self.sizes = {modality: math.prod(shape) for modality, shape in problem.shapes.items()}
+        logged = [modality for modality in log or () if is_input(problem, modality, "log")]
+        self.log = nn.ModuleDict({modality: Logarithm(self.sizes[modality]) for modality in logged})
         self.pca = nn.ModuleDict()
         for modality, count in (pca or {}).items():
             if count and is_input(problem, modality, "pca"):
@@ -153,7 +208,7 @@ class Frames(nn.Module):
         """{modality: (batch, time, *features)} -> (batch, time, size)"""
         parts = []
         for modality in self.sizes:
-            flat = inputs[modality].flatten(2)
+            flat = self._logged(modality, inputs[modality].flatten(2))
             parts.append(self.pca[modality](flat) if modality in self.pca else flat)
         return torch.cat(parts, -1) if len(parts) > 1 else parts[0]
 
@@ -166,10 +221,22 @@ class Frames(nn.Module):
             )
 
     def fit(self, examples: Examples) -> None:
+        for modality, logarithm in self.log.items():
+            assert isinstance(logarithm, Logarithm)
+            segments = (inputs[modality].flatten(1) for inputs, _ in examples)
+            whole = (each[each.isfinite().all(-1)] for each in segments)
+            most = 1 + _MOST_LOGGED_VALUES // len(logarithm.floor)
+            sample = Sample.draw(((each, each[:, 0]) for each in whole), most)
+            if (sample.vectors < 0).any():
+                raise MyofuseError(
+                    f"log takes magnitudes, but some {modality} features are negative. "
+                    f"Set model.inputs.{modality}.scaling=none, or take {modality} out of model.network.log."
+                )
+            logarithm.fit(torch.from_numpy(sample.vectors))
         for modality, pca in self.pca.items():
             assert isinstance(pca, PrincipalComponents)
-            segments = (_usable(inputs[modality].flatten(1), targets) for inputs, targets in examples)
-            pca.fit(Sample.draw(segments, max(len(pca.axes), _MOST_SAMPLED_VALUES // len(pca.mean))).vectors)
+            usable = (_usable(self._logged(modality, each[modality].flatten(1)), targets) for each, targets in examples)
+            pca.fit(Sample.draw(usable, max(len(pca.axes), _MOST_SAMPLED_VALUES // len(pca.mean))).vectors)
 
     def segments(self, examples: Examples) -> Iterator[tuple[Tensor, Tensor]]:
         """Each segment as float64 (time, size), with its targets."""
@@ -178,6 +245,9 @@ class Frames(nn.Module):
 
     def sample(self, examples: Examples, most_frames: int) -> Sample:
         return Sample.draw(self.segments(examples), most_sampled(most_frames, self.size))
+
+    def _logged(self, modality: str, flat: Tensor) -> Tensor:
+        return self.log[modality](flat) if modality in self.log else flat
 
 
 def _usable(vectors: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:

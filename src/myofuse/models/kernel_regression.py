@@ -11,7 +11,7 @@ from torch import Tensor
 from myofuse.core.checks import Amount, Count, Positive
 from myofuse.core.errors import MyofuseError
 from myofuse.models.base import NETWORKS, Examples, Inputs, Network, Problem
-from myofuse.models.frames import Components, Frames, Sample, require_task, squared_distances
+from myofuse.models.frames import Components, Frames, Sample, require_task, solve_ridge, squared_distances
 
 log = logging.getLogger(__name__)
 
@@ -145,10 +145,9 @@ class LeastSquaresSVM(Network):
         return _best_on_grid(error, self._grid)
 
     def _solve(self, kernel: Tensor, targets: Tensor, cost: float) -> tuple[Tensor, float]:
-        """The dual coefficients and the bias. It may overwrite `kernel`."""
-        kernel.diagonal().add_(len(targets) / cost)
+        """The dual coefficients and the bias."""
         sides = torch.stack([targets, torch.ones_like(targets)], -1)
-        of_targets, of_ones = torch.cholesky_solve(sides, torch.linalg.cholesky(kernel)).T
+        of_targets, of_ones = solve_ridge(kernel, sides, len(targets) / cost).T
         bias = float(of_targets.sum() / of_ones.sum())
         return of_targets - bias * of_ones, bias
 

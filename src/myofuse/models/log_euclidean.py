@@ -1,13 +1,13 @@
 """Band covariances as vectors in which a turn of the electrodes only reorders the entries."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from myofuse.core.electrodes import Electrodes
+from myofuse.features.band_covariance import matrix_log, of_eigenvalues, ridged_log
 from myofuse.models.tangent_space import RidgedLog
 
 # Beyond this, whole matrices would take too long, and the channels' powers alone tell enough.
@@ -18,16 +18,6 @@ _SILENCE = 1e-30
 # It is nearly all in the channels' powers, and alike in all bands: correlations and spectra stay as they were.
 _EFFORT, _POWER, _CORRELATION = 3.0, 1.0, 0.04
 _POWER_BY_BAND, _CORRELATION_BY_BAND = 0.025, 0.007
-
-
-def _of_eigenvalues(matrices: np.ndarray, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-    values, axes = np.linalg.eigh(matrices)
-    return (axes * function(values)[..., None, :]) @ axes.mT
-
-
-def _ridged_log(values: np.ndarray) -> np.ndarray:
-    values = np.maximum(values, 0)
-    return np.log(values + _RIDGE * values.sum(-1, keepdims=True) + _SILENCE)
 
 
 class LogEuclidean:
@@ -49,11 +39,11 @@ class LogEuclidean:
         """Of (..., bands, channels, channels). Entries of channels that are not `good` are NaN."""
         if good is not None:
             covariances = np.where(np.outer(good, good), covariances, 0)
+        matrices = torch.from_numpy(covariances.astype(np.float64))
         if self.is_whole:
-            logarithms = _of_eigenvalues(covariances.astype(np.float64), _ridged_log)
-            entries = logarithms[..., self._rows, self._columns] * self._weights
+            entries = matrix_log(matrices, _RIDGE, _SILENCE).numpy()[..., self._rows, self._columns] * self._weights
         else:
-            entries = _ridged_log(covariances[..., self._rows, self._columns].astype(np.float64))
+            entries = ridged_log(matrices.diagonal(dim1=-2, dim2=-1), _RIDGE, _SILENCE).numpy()
         if good is not None:
             entries[..., ~(good[self._rows] & good[self._columns])] = np.nan
         return entries.reshape(*covariances.shape[:-3], self.size)
@@ -66,7 +56,7 @@ class LogEuclidean:
             return correlations * amplitudes[..., None] * amplitudes[..., None, :]
         logarithms = np.empty((*vectors.shape[:-1], self.bands, self.channels, self.channels))
         logarithms[..., self._rows, self._columns] = logarithms[..., self._columns, self._rows] = entries
-        return _of_eigenvalues(logarithms, np.exp)
+        return of_eigenvalues(torch.from_numpy(logarithms), torch.exp).numpy()
 
     def entries(self, order: np.ndarray) -> np.ndarray:
         """`vectors[..., entries(order)]` are the vectors of `samples[:, order]`."""
@@ -147,7 +137,6 @@ class LogEuclideanVectors(nn.Module):
 
     def forward(self, covariances: Tensor) -> Tensor:
         if self.log is None:
-            powers = covariances.flatten(-2).index_select(-1, self.entries)
-            return (powers + _RIDGE * powers.sum(-1, keepdim=True) + _SILENCE).log().flatten(-2)
+            return ridged_log(covariances.flatten(-2).index_select(-1, self.entries), _RIDGE, _SILENCE).flatten(-2)
         logarithms = self.log(covariances.flatten(0, -3) + _SILENCE * self.log.identity).flatten(1)
         return (logarithms.index_select(1, self.entries) * self.weights).reshape(*covariances.shape[:-3], -1)

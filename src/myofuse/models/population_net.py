@@ -33,7 +33,7 @@ _MATCHER_SAY, _HALVING_S = 0.7, 8.0  # its share of the logits, and the seconds 
 class PopulationNet(Network):
     """Decodes the gestures of a new user, with the band on either arm, at any turn, and in any unit.
 
-    A frame is either one of the `postures` that the wearer has shown, or else a gesture as it is `expected` of people,
+    A frame is either one of the `postures` that the user has shown, or else a gesture as it is `expected` of people,
     for one of the ways to put the band on. As fitted it knows no posture, and all ways are equally likely; following
     fills in both. Gradient steps train the `matcher` alone, which a `PersonalNet` inherits.
     """

@@ -7,8 +7,7 @@ from torch import Tensor, nn
 
 from myofuse.core.checks import Count, Positive
 from myofuse.models.base import NETWORKS, Examples, Inputs, Network, Problem
-from myofuse.models.frames import Components, Sample, require_task
-from myofuse.models.log_frames import LogFrames, Modalities, by_mask
+from myofuse.models.frames import Components, Frames, Modalities, Sample, by_mask, require_task, solve_ridge
 
 logger = logging.getLogger(__name__)
 
@@ -16,11 +15,15 @@ _PENALTIES = tuple(10 ** (power / 2) for power in range(-12, 7))
 
 
 def _solve(vectors: Tensor, targets: Tensor, penalties: Tensor) -> tuple[Tensor, Tensor]:
-    """Weights (penalties, outputs, features) and biases (penalties, outputs), all from one decomposition."""
+    """Weights (penalties, outputs, features) and biases (penalties, outputs)."""
     centre, level = vectors.mean(0), targets.mean(0)
-    left, spreads, axes = torch.linalg.svd(vectors - centre, full_matrices=False)
-    gains = spreads / (spreads.square() + len(vectors) * penalties[:, None])
-    weights = (gains[:, None] * ((targets - level).T @ left)) @ axes
+    vectors, targets, scaled = vectors - centre, targets - level, (len(vectors) * penalties).tolist()
+    if len(vectors) < vectors.shape[1]:  # the dual problem is the smaller
+        gram = vectors @ vectors.T
+        weights = torch.stack([solve_ridge(gram, targets, each).T @ vectors for each in scaled])
+    else:
+        gram, moments = vectors.T @ vectors, vectors.T @ targets
+        weights = torch.stack([solve_ridge(gram, moments, each).T for each in scaled])
     return weights, level - weights @ centre
 
 
@@ -49,7 +52,7 @@ class Ridge(Network):
         require_task(problem, "regression", "ridge")
         self.outputs, self.most_frames = problem.outputs, most_frames
         self._grid = (penalty,) if penalty else _PENALTIES
-        self.frames = LogFrames(problem, log, pca)
+        self.frames = Frames(problem, pca, log)
         self.frames.require_few_features("ridge")
         self.register_buffer("weight", torch.zeros(len(self.outputs), self.frames.size, dtype=torch.float64))
         self.register_buffer("bias", torch.zeros(len(self.outputs), dtype=torch.float64))

@@ -9,6 +9,7 @@ from numpy.polynomial import chebyshev
 from torch import Tensor, nn
 
 from myofuse.core.compiling import worth_compiling
+from myofuse.features.band_covariance import matrix_log
 from myofuse.models.kernels import suits_loops
 from myofuse.models.kernels.covariance import ridged_logs
 
@@ -29,7 +30,7 @@ def _chebyshev_terms(matrices: Tensor, identity: Tensor, count: int) -> list[Ten
 class RidgedLog(nn.Module):
     """log(C + ridge * trace(C) * I) of positive semi-definite matrices, (batch, size, size).
 
-    The ridge bounds the condition number, so one polynomial serves every matrix. Unlike an eigendecomposition it
+    The ridge bounds the condition number, so one polynomial serves every matrix. Unlike `matrix_log` it
     exports to ONNX, and has a finite gradient where eigenvalues coincide. It is evaluated as a Chebyshev series in
     T_8(X) whose coefficients are Chebyshev series in X (after Paterson and Stockmeyer), in 14 matrix products.
     """
@@ -113,10 +114,10 @@ class TangentSpace(nn.Module):
         covariances = covariances.double()
         powers = covariances.mean(0).diagonal(dim1=-2, dim2=-1)
         scales = torch.where(powers > _FLAT * powers.max(), powers.rsqrt(), 0)
-        values, axes = torch.linalg.eigh(covariances * scales[:, None] * scales[..., None])
-        floors = _FAINTEST_COMPONENT * (values.mean(-1, keepdim=True) + SILENCE)
-        mean_log = (axes * (values.clamp(min=0) + floors).log()[..., None, :] @ axes.mT).mean(0)
-        values, axes = torch.linalg.eigh(mean_log)
+        scaled = covariances * scales[:, None] * scales[..., None]
+        floors = _FAINTEST_COMPONENT * (scaled.diagonal(dim1=-2, dim2=-1).mean(-1, keepdim=True) + SILENCE)
+        logarithms = matrix_log(scaled, _FAINTEST_COMPONENT / scaled.shape[-1], _FAINTEST_COMPONENT * SILENCE)
+        values, axes = torch.linalg.eigh(logarithms.mean(0))
         gains = (-values / 2).exp() * (values > (2 * floors).log().mean(0))
         self.whitening.copy_((gains[..., None] * axes.mT * scales[:, None])[:, -self.mixing.shape[-1] :])
         self.mixing.copy_(self.log.identity)

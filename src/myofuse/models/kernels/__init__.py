@@ -1,4 +1,4 @@
-"""Compiled forms of the networks' layers, and when they may stand in. `benchmarks.kernels` times each of them."""
+"""Compiled forms of the networks' layers, and when they may stand in. `benchmarks.tuned` times each of them."""
 
 from collections.abc import Callable, Iterable, Sized
 

@@ -50,7 +50,7 @@ def _places(height: int, width: int, layers: int) -> np.ndarray:
 
 
 def pooling_pays(maps: Tensor) -> bool:
-    """Whether `pooled_convolution` beats the library: for one live frame, and for batches of thin and large maps."""
+    """Whether `pooled_convolution` is quicker than the library: for one live frame, and for thin and large maps."""
     is_live = len(maps) == 1 and not torch.is_grad_enabled()
     return is_live or (maps.shape[1] <= _FEW_CHANNELS and maps.shape[2] * maps.shape[3] >= _MANY_PIXELS)
 
