@@ -66,3 +66,23 @@ for name in ("a.npy", "a.csv"):
     print(sorted({libraries} & set(sys.modules)))"""
     result = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True, check=True)
     assert result.stdout.splitlines() == ["[]", "['pandas']"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"path": None}, "path=None .* a path"),
+        ({"path": ["a.npy"]}, "It takes a path"),
+        ({"path": "~nobody-at-all/a.npy"}, "does not exist"),
+        ({"rate": True}, "rate=True"),
+        ({"rate": 10**400}, "positive number of Hz"),
+        ({"encoding": "utf9"}, "encoding=utf9"),
+        ({"encoding": 5}, "encoding=5"),
+        ({"decimal": "comma"}, "decimal must be"),
+    ],
+)
+def test_a_wrong_argument_is_named_whatever_the_format(tmp_path, arguments, message):
+    np.save(tmp_path / "a.npy", np.eye(9, 2))
+    assert read(str(tmp_path / "a.npy"), "200").streams["emg"].rate == 200
+    with pytest.raises(MyofuseError, match=message):
+        read(**{"path": tmp_path / "a.npy", "rate": 200} | arguments)

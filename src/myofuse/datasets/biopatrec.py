@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from myofuse.core.errors import MyofuseError
+from myofuse.core.checks import Fraction
 from myofuse.core.recording import Recording, Stream
 from myofuse.datasets.base import DATASETS
 from myofuse.datasets.layout import choose_subjects, find_paths, reading
@@ -14,13 +14,13 @@ FOLDER = "10mov4chForearmUntargeted"
 
 
 @DATASETS.register("biopatrec")
-def load(root: Path | None, subjects: Sequence[str] | None, *, contraction_share: float = 0.7) -> Iterator[Recording]:
+def load(
+    root: Path | None, subjects: Sequence[str] | None, *, contraction_share: Fraction = 0.7
+) -> Iterator[Recording]:
     """One recording a contraction; the last repetition is the test set.
 
     The cue leads the movement, so only the central `contraction_share` of each cued contraction is kept.
     """
-    if not 0 < contraction_share <= 1:
-        raise MyofuseError(f"data.options.contraction_share must be over 0 and at most 1, not {contraction_share}.")
     layouts = (f"{FOLDER}/*.mat", f"*/{FOLDER}/*.mat", "[0-9]*.mat")
     files = {path.stem: path for path in find_paths("biopatrec", root, *layouts)}
     for subject in choose_subjects("biopatrec", subjects, files):

@@ -2,16 +2,20 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from typing import Annotated
 
 import numpy as np
 
-from myofuse.core.errors import MyofuseError, name_choices
+from myofuse.core.checks import Amount, checked
+from myofuse.core.errors import MyofuseError, name_choices, require_kind
 from myofuse.core.recording import TIME_TOLERANCE_S, Stream
+
+Fingers = Annotated[Mapping[str, Sequence[str]], "{index: [base, knuckle, phalanx_end], ...}"]
 
 _JOINTS = ("cmc", "mcp", "pip")
 
 
-def mcp_angles(markers: Stream, fingers: Mapping[str, Sequence[str]] | None = None, smooth_s: float = 1 / 6) -> Stream:
+def mcp_angles(markers: Stream, fingers: Fingers | None = None, smooth_s: float = 1 / 6) -> Stream:
     """Degrees between each finger's metacarpal and proximal phalanx: (time, markers, 3) -> (time, fingers).
 
     `fingers` maps a target name to its three markers: the metacarpal's base, the knuckle and the phalanx's end. The
@@ -19,11 +23,11 @@ def mcp_angles(markers: Stream, fingers: Mapping[str, Sequence[str]] | None = No
     three points give no sign, so hyperextension reads as flexion. The moving mean over `smooth_s` is centred, so it
     adds no delay, and a frame that lacks a marker stays NaN.
     """
+    require_kind(markers, Stream, "markers", "a Stream, such as recording.streams['markers']")
     if len(markers.samples.shape) != 3 or markers.samples.shape[2] != 3:
         raise MyofuseError(f"Markers must have the shape (time, markers, 3), not {markers.samples.shape}.")
-    if not smooth_s >= 0:
-        raise MyofuseError(f"smooth_s must be 0 or more seconds, not {smooth_s}.")
-    fingers = fingers or _named_fingers(markers.channels)
+    smooth_s = checked(Amount, smooth_s, "smooth_s")
+    fingers = checked(Fingers | None, fingers, "fingers") or _named_fingers(markers.channels)
     columns = np.array([_columns(finger, names, markers.channels) for finger, names in fingers.items()])
     points = np.asarray(markers.samples[:])[:, columns].astype(np.float64)  # (time, fingers, joints, 3)
     metacarpal, phalanx = points[:, :, 1] - points[:, :, 0], points[:, :, 2] - points[:, :, 1]
@@ -54,7 +58,7 @@ def _named_fingers(markers: Sequence[str]) -> dict[str, list[str]]:
 
 
 def _columns(finger: str, names: Sequence[str], markers: Sequence[str]) -> list[int]:
-    if isinstance(names, str) or len(names) != len(_JOINTS) or len(set(names)) != len(_JOINTS):
+    if len(names) != len(_JOINTS) or len(set(names)) != len(_JOINTS):
         raise MyofuseError(
             f"The finger '{finger}' needs three different markers (metacarpal base, knuckle, phalanx end), not {names}."
         )
@@ -70,7 +74,7 @@ def _columns(finger: str, names: Sequence[str], markers: Sequence[str]) -> list[
 
 
 def _moving_mean(values: np.ndarray, times: np.ndarray, width_s: float) -> np.ndarray:
-    """The mean of the known values within half a width of each time, so that dropped frames do not stretch it."""
+    """The mean of the known values within half a width of each time, so that dropped frames do not widen it."""
     known = np.isfinite(values)
     reach_s = width_s / 2 + TIME_TOLERANCE_S
     first, stop = np.searchsorted(times, times - reach_s), np.searchsorted(times, times + reach_s)

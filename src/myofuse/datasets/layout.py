@@ -9,7 +9,9 @@ from typing import TypeVar
 
 from myofuse.core.errors import MyofuseError
 from myofuse.core.recording import natural_order
+from myofuse.datasets.base import named_subjects
 from myofuse.datasets.sources import how_to_get
+from myofuse.io.base import as_path
 
 log = logging.getLogger(__name__)
 
@@ -25,7 +27,7 @@ def find_paths(dataset: str, root: Path | None, *patterns: str) -> list[Path]:
                 "data.root, or set MYOFUSE_DATA to the folder above it."
             )
         root = Path(os.environ["MYOFUSE_DATA"]) / dataset
-    root = Path(root).expanduser()
+    root = as_path(root, "data.root")
     remedy = f"{how_to_get(dataset)}, or set data.root to your copy."
     if not root.is_dir():
         raise MyofuseError(f"{root}: there is no such folder for the dataset '{dataset}'. {remedy}")
@@ -38,7 +40,7 @@ def find_paths(dataset: str, root: Path | None, *patterns: str) -> list[Path]:
 def choose_subjects(dataset: str, asked: Sequence[str] | None, present: Iterable[str]) -> list[str]:
     """The subjects asked for, each once, or everyone present."""
     known = sorted(set(present), key=natural_order)
-    chosen = known if asked is None else list(dict.fromkeys(map(str, asked)))
+    chosen = known if (names := named_subjects(asked)) is None else names
     for subject in chosen:
         if subject not in known:
             raise MyofuseError(

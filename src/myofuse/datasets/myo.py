@@ -8,7 +8,7 @@ import numpy as np
 
 from myofuse.core.errors import MyofuseError
 from myofuse.core.recording import Recording, Split, Stream
-from myofuse.datasets.base import DATASETS
+from myofuse.datasets.base import DATASETS, named_subjects
 from myofuse.datasets.layout import choose_subjects, find_paths, present_files, reading
 
 RATE_HZ = 200
@@ -43,6 +43,7 @@ def load(root: Path | None, subjects: Sequence[str] | None, *, pretraining: bool
             evaluation[person.name] = person
         elif person.parent.name == "PreTrainingDataset" and f"Pre{person.name}" not in COPIES_OF_FEMALE0:
             extra[f"Pre{person.name}"] = person
+    subjects = named_subjects(subjects)
     for subject in subjects or ():
         if subject in COPIES_OF_FEMALE0:
             raise MyofuseError(f"data.subjects: '{subject}' is a copy of a session of 'Female0'. Use 'Female0'.")

@@ -13,6 +13,7 @@ from myofuse.core.errors import MyofuseError
 from myofuse.core.recording import Recording, Stream
 from myofuse.datasets.base import DATASETS
 from myofuse.datasets.layout import choose_subjects, find_paths, reading
+from myofuse.io.base import Rate
 
 log = logging.getLogger(__name__)
 
@@ -54,7 +55,7 @@ def load(
     exercises: Sequence[int] | None = (1,),
     test_repetitions: Sequence[int] = TEST_REPETITIONS,
     include_rest: bool = True,
-    rate_hz: float | None = None,
+    rate_hz: Rate | None = None,
     glove_columns: Mapping[str, int] | None = None,
 ) -> Iterator[Recording]:
     """One recording a repetition of a movement, with the rest that follows it unless `include_rest` is off.
@@ -69,6 +70,10 @@ def load(
             streams, movements, repetitions, is_db8 = _read_file(file.path, rate_hz, glove_columns)
             whole, rate = Recording(streams), streams["emg"].rate
             by_session = is_db8 and tuple(test_repetitions) == TEST_REPETITIONS
+            if tuple(test_repetitions) != TEST_REPETITIONS and (
+                absent := set(test_repetitions) - set(np.unique(repetitions))
+            ):
+                log.warning("%s: has no repetition %s of data.options.test_repetitions.", file.path, str(min(absent)))
             for movement, repetition, first, stop in _trials(movements, repetitions, include_rest):
                 label = f"E{file.exercise}_M{movement:02}" if file.exercise else f"M{movement:02}"
                 is_test = file.session == DB8_TEST_SESSION if by_session else repetition in test_repetitions

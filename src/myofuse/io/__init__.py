@@ -3,12 +3,11 @@
 import logging
 import math
 from dataclasses import replace
-from numbers import Real
 from pathlib import Path
 
 from myofuse.core.errors import MyofuseError
 from myofuse.core.recording import Recording
-from myofuse.io.base import ReadOptions, same_rate
+from myofuse.io.base import ReadOptions, as_path, same_rate
 from myofuse.io.failures import parsing
 from myofuse.io.formats import READERS, recognise
 from myofuse.io.masking import count_masked
@@ -34,10 +33,8 @@ def read(
         >>> myofuse.read("trial.csv", rate=1000).streams["emg"].samples.shape
         (500, 8)
     """
-    path = Path(path).expanduser()
-    if rate is not None and not (isinstance(rate, Real) and math.isfinite(rate) and rate > 0):
-        raise MyofuseError(f"{path}: the rate must be a positive number of Hz, not {rate!r}.")
-    recording = read_unsorted(path, ReadOptions(rate, encoding, decimal))
+    options, path = ReadOptions(rate, encoding, decimal), as_path(path, "path")
+    recording, rate = read_unsorted(path, options), options.rate
     with parsing(path, "recording"):
         streams = sorted_streams(path, recording.streams)
     if rate is not None and not any(same_rate(stream.rate, rate) for stream in streams.values()):

@@ -2,20 +2,25 @@
 
 import json
 import math
+import os
 import re
 from collections.abc import Container, Sequence
 from dataclasses import dataclass, fields, replace
 from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
+from pydantic import Field
 
+from myofuse.core.checks import Location, checked
 from myofuse.core.errors import MyofuseError
 from myofuse.core.recording import Stream, are_placeholders
 from myofuse.io.failures import Damaged, parsing
 from myofuse.io.limits import MAX_SIDECAR_BYTES
 from myofuse.io.titles import EMG, MUSCLE, kind_of
+
+Rate = Annotated[float, Field(gt=1e-9, lt=1e12), "a positive number of Hz"]
 
 RATE_TOLERANCE = 0.01
 # Time without a unit is in seconds only if that gives a rate at which movement is recorded; 5 kHz in ms gives 5.
@@ -34,6 +39,15 @@ class ReadOptions:
     encoding: str | None = None
     decimal: str | None = None
     label_column: str | None = None  # which alone then gives the events
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "rate", checked(Rate | None, self.rate, "rate"))
+        if self.decimal not in (None, ".", ","):
+            raise MyofuseError(f"decimal must be '.' or ',', not {self.decimal!r}.")
+        try:
+            "".encode(self.encoding or "ascii")  # a misspelt one fails now, not on the first file that needs it
+        except (LookupError, TypeError, ValueError):
+            raise MyofuseError(f"encoding={self.encoding} is not an encoding. Try utf-8, cp1252 or cp1251.") from None
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +113,10 @@ class MissingRateError(MyofuseError):
 
 def _facts(stream: Stream) -> dict[str, Any]:
     return {field.name: getattr(stream, field.name) for field in fields(Stream)}
+
+
+def as_path(given: object, key: str) -> Path:
+    return Path(os.path.expanduser(checked(Location, given, key)))  # noqa: PTH111  (Path's raises for ~nobody)
 
 
 def require_rate(path: Path, stated: float | None, given: float | None) -> float:

@@ -6,14 +6,15 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Annotated
 
 import numpy as np
 
+from myofuse.core.checks import Amount
 from myofuse.core.errors import MyofuseError, name_choices
 from myofuse.core.notices import gathered
 from myofuse.core.recording import TIME_TOLERANCE_S, Recording, Stream, are_untitled
-from myofuse.datasets.base import DATASETS
+from myofuse.datasets.base import DATASETS, named_subjects
+from myofuse.datasets.kinematics import Fingers
 from myofuse.datasets.manifest.entries import Entry, Table
 from myofuse.datasets.manifest.numbering import Repetitions, row_names
 from myofuse.datasets.manifest.opening import Opener
@@ -21,7 +22,7 @@ from myofuse.datasets.manifest.problems import Problems, lines_text
 from myofuse.datasets.manifest.streams import Reading, assuming_rate
 from myofuse.datasets.manifest.vocabulary import MANIFEST_NAME, STREAMS, identity
 from myofuse.io import read
-from myofuse.io.base import ReadOptions
+from myofuse.io.base import ReadOptions, as_path
 
 log = logging.getLogger(__name__)
 
@@ -39,8 +40,8 @@ def load(
     check: Check | None = None,
     *,
     emg_is_envelope: bool = False,
-    fingers: Annotated[Mapping[str, Sequence[str]], "{index: [base, knuckle, phalanx_end], ...}"] | None = None,
-    shortest_stretch_s: float = 0.0,
+    fingers: Fingers | None = None,
+    shortest_stretch_s: Amount = 0.0,
     encoding: str | None = None,
     decimal: str | None = None,
 ) -> Iterator[Recording]:
@@ -48,12 +49,14 @@ def load(
 
     What `check` raises of a row that stays whole is told with the manifest's other problems.
     """
+    options, subjects = ReadOptions(None, encoding, decimal), named_subjects(subjects)
     path = _find_manifest(root)
     problems = Problems(path)
     table = Table(path, encoding, problems)
     entries = _of_subjects(path, table.entries, subjects) if table.require_column("subject") else table.entries
-    opener = Opener(problems, Reading(ReadOptions(None, encoding, decimal)), True, emg_is_envelope, fingers)
-    recordings = _checked(table, entries, opener, check)
+    recordings = _checked(table, entries, Opener(problems, Reading(options), True, emg_is_envelope, fingers), check)
+    if fingers and not any("markers" in each.cells and "targets" not in each.cells for each in entries):
+        log.warning("%s: data.options.fingers is not used, as no row has markers in place of targets.", path)
     repetitions, short, labels = Repetitions(entries), 0, Counter[str | None]()
     for recording in recordings:
         long_enough = [each for each in recording.events if each.duration_s + TIME_TOLERANCE_S >= shortest_stretch_s]
@@ -114,13 +117,14 @@ def _with_untitled_sensors(recording: Recording, expected: Mapping[str, Stream])
 def listed_files(root: Path, encoding: str | None) -> list[Path]:
     """The manifest, and those files in it that exist."""
     path = _find_manifest(root)
-    return [path, *Table(path, encoding, Problems(path)).listed_files()]
+    return [path, *Table(path, ReadOptions(encoding=encoding).encoding, Problems(path)).listed_files()]
 
 
 def _find_manifest(root: Path | None) -> Path:
     if root is None:
         raise MyofuseError(f"data=manifest needs data.root=DIR, the folder that holds {MANIFEST_NAME}.")
-    path = Path(root) if Path(root).is_file() else Path(root) / MANIFEST_NAME
+    root = as_path(root, "data.root")
+    path = root if root.is_file() else root / MANIFEST_NAME
     if not path.is_file():
         raise MyofuseError(f"{path}: does not exist. Check data.root, or draft the manifest with `myofuse init`.")
     return path
@@ -129,11 +133,11 @@ def _find_manifest(root: Path | None) -> Path:
 def _of_subjects(path: Path, entries: Sequence[Entry], subjects: Sequence[str] | None) -> list[Entry]:
     known = {identity(entry.subject): entry.subject for entry in entries if entry.subject}
     for subject in subjects or []:
-        if identity(str(subject)) not in known:
+        if identity(subject) not in known:
             raise MyofuseError(
                 f"data.subjects: {path} has no subject '{subject}'. {name_choices(subject, known.values())}"
             )
-    asked = known if subjects is None else {identity(str(subject)) for subject in subjects}
+    asked = known if subjects is None else {identity(subject) for subject in subjects}
     return [entry for entry in entries if identity(entry.subject) in asked or not entry.subject]
 
 

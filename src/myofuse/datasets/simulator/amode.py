@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from myofuse.core.checks import Amount, Count
+from myofuse.core.checks import Count
 from myofuse.core.recording import Recording
 from myofuse.datasets.base import DATASETS
 from myofuse.datasets.simulator.anatomy import FOREARM
@@ -14,7 +14,7 @@ from myofuse.datasets.simulator.body import Body
 from myofuse.datasets.simulator.echoes import MUSCLE_LAYERS, Beam, Scanner, scan
 from myofuse.datasets.simulator.emg import MotorUnits
 from myofuse.datasets.simulator.holding import hold, personal_pattern
-from myofuse.datasets.simulator.people import Repetitions, generator, last_third_is_test, people, wander
+from myofuse.datasets.simulator.people import Repetitions, Slip, generator, last_third_is_test, people, wander
 
 SCANNER = Scanner(centre_hz=2.976e6, depth_rate_hz=11.904e6, samples=1536)
 BURST_FRAMES, BURST_S, PAUSE_S = 100, 0.9, 0.36
@@ -53,7 +53,7 @@ def load(
     repetitions: Repetitions = 6,
     bursts: Count = 2,
     transducers: Count = 1,
-    probe_slip_mm: Amount = 0.4,
+    probe_slip_mm: Slip = 0.4,
 ) -> Iterator[Recording]:
     """One recording a held gesture; the last third of the repetitions is the test set."""
     period = round((BURST_S + PAUSE_S) * FRAME_RATE_HZ)

@@ -14,7 +14,7 @@ from myofuse.datasets.simulator.anatomy import FOREARM
 from myofuse.datasets.simulator.body import Body
 from myofuse.datasets.simulator.emg import MotorUnits
 from myofuse.datasets.simulator.holding import hold, personal_pattern
-from myofuse.datasets.simulator.people import Repetitions, generator, people
+from myofuse.datasets.simulator.people import Duration, Repetitions, generator, people
 
 EMG_RATE_HZ = 1000
 ACTIVATION_RATE_HZ = 100
@@ -41,8 +41,8 @@ def load(
     subjects: Sequence[str] | None,
     *,
     repetitions: Repetitions = 3,
-    duration_s: Annotated[float, Field(ge=0.05), "0.05 s or more"] = 2.0,
-    turn_deg: float = 45.0,
+    duration_s: Duration = 2.0,
+    turn_deg: Annotated[float, Field(allow_inf_nan=False), "a number of degrees"] = 45.0,
 ) -> Iterator[Recording]:
     """One recording a held gesture, in a training and a test session of so many repetitions each.
 

@@ -5,13 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from myofuse.core.checks import Amount, Count
+from myofuse.core.checks import Count
 from myofuse.core.recording import Recording, Stream
 from myofuse.datasets.base import DATASETS
 from myofuse.datasets.simulator.anatomy import UPPER_ARM
 from myofuse.datasets.simulator.echoes import MUSCLE_LAYERS, Beam, Scanner, scan
 from myofuse.datasets.simulator.emg import MotorUnits
-from myofuse.datasets.simulator.people import Repetitions, generator, people, wander
+from myofuse.datasets.simulator.people import Repetitions, Slip, generator, people, wander
 
 SCANNER = Scanner(centre_hz=5e6, depth_rate_hz=100e6, samples=8192)
 FRAME_RATE_HZ = 20
@@ -32,7 +32,7 @@ def load(
     repetitions: Repetitions = 5,
     cycles: Count = 5,
     transducers: Count = 1,
-    probe_slip_mm: Amount = 0.8,
+    probe_slip_mm: Slip = 0.8,
 ) -> Iterator[Recording]:
     """One recording a trial, which is a repetition; the last is the test set. Targets are in degrees and N m."""
     times = np.arange(round(cycles * CYCLE_S * DYNAMOMETER_RATE_HZ)) / DYNAMOMETER_RATE_HZ

@@ -2,10 +2,8 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Annotated
 
 import numpy as np
-from pydantic import Field
 
 from myofuse.core.checks import Amount
 from myofuse.core.recording import Recording
@@ -14,7 +12,7 @@ from myofuse.datasets.simulator.anatomy import FOREARM
 from myofuse.datasets.simulator.body import Body
 from myofuse.datasets.simulator.emg import MotorUnits
 from myofuse.datasets.simulator.holding import hold, personal_pattern
-from myofuse.datasets.simulator.people import Repetitions, generator, last_third_is_test, people
+from myofuse.datasets.simulator.people import Duration, Repetitions, generator, last_third_is_test, people
 
 EMG_RATE_HZ = 2000
 ACTIVATION_RATE_HZ = 100
@@ -49,7 +47,7 @@ def load(
     subjects: Sequence[str] | None,
     *,
     repetitions: Repetitions = 6,
-    duration_s: Annotated[float, Field(ge=0.05), "0.05 s or more"] = 3.0,
+    duration_s: Duration = 3.0,
     rest: bool = False,
     electrode_shift_mm: Amount = 3.0,
 ) -> Iterator[Recording]:

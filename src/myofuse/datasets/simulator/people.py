@@ -8,13 +8,16 @@ import numpy as np
 from pydantic import Field
 
 from myofuse.core.recording import Split
+from myofuse.datasets.base import named_subjects
 
 Repetitions = Annotated[int, Field(ge=2), "a whole number from 2 up"]
+Duration = Annotated[float, Field(ge=0.05, le=86_400), "seconds, from 0.05 up to a day"]
+Slip = Annotated[float, Field(ge=0, le=100), "millimetres, from 0 to 100"]
 
 
 def people(subjects: Sequence[str] | None) -> list[str]:
     """Every name is another person."""
-    return ["1"] if subjects is None else list(dict.fromkeys(map(str, subjects)))
+    return ["1"] if (names := named_subjects(subjects)) is None else names
 
 
 def generator(*keys: object) -> np.random.Generator:

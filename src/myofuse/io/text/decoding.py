@@ -77,14 +77,11 @@ def _transcode(path: Path, data: bytes, encoding: str | None) -> bytes:
     try:
         if wide:
             return data.decode(wide).encode()
-        "".encode(encoding or "ascii")  # a misspelt encoding fails now, not on the first file that needs it
         try:
             if not data.isascii():
                 data.decode()
         except UnicodeDecodeError as error:
             return (data.decode(encoding) if encoding else _from_code_page(path, data, error.start)).encode()
-    except LookupError:
-        raise MyofuseError(f"{path}: '{encoding}' is not an encoding. Try utf-8, cp1252 or cp1251.") from None
     except UnicodeError as error:
         raise MyofuseError(
             f"{path}: is not valid {wide or encoding} text ({error}). Give its real encoding, or save it as UTF-8."

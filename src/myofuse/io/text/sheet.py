@@ -83,8 +83,6 @@ def split(line: str, separator: str) -> list[str]:
 
 def sheet_of_numbers(path: Path, data: bytes, decimal: str | None, separator: str | None = None) -> Sheet:
     """The sheet in the dialect under which most cells are numbers."""
-    if decimal not in (None, ".", ","):
-        raise MyofuseError(f"{path}: `decimal` must be '.' or ',', not {decimal!r}.")
     lines = _sample_lines(data)
     if separator is None and (declared := _SEPARATOR_LINE.match(data)):
         separator = declared[1].decode()
