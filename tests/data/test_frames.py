@@ -14,7 +14,7 @@ from myofuse.core.tasks import target_limits, targets_at
 from myofuse.data.augmentation import gain, shift
 from myofuse.data.cache import FeatureCache
 from myofuse.data.frame_table import FrameTable
-from myofuse.data.scratch_files import mapped_recordings
+from myofuse.data.loading import mapped_recordings
 from myofuse.evaluation.scoring import predictions_of
 from myofuse.inference.decoder import Decoder
 from myofuse.training.datamodule import FrameDataModule

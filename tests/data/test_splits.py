@@ -61,7 +61,7 @@ def test_without_a_split_the_most_independent_one_is_chosen(caplog):
     assert {each.subject for each in split_recordings(people, by_label=True).test} == {"2"}
 
 
-def test_a_lone_recording_is_cut_into_stretches_that_share_no_sample():
+def test_a_lone_recording_is_cut_into_segments_that_share_no_sample():
     recording = motion_recording()
     partition = split_recordings([recording], by_label=False)
     pieces = [each.streams["emg"].times for side in vars(partition).values() for each in side]
@@ -87,7 +87,7 @@ def test_calibration_covers_every_movement_within_its_share(fraction):
         assert set(chosen) <= set(recordings)
 
 
-def test_an_unlabelled_recording_gives_stretches_from_all_over():
+def test_an_unlabelled_recording_gives_segments_from_all_over():
     recording = Recording({"emg": Stream(np.zeros((10_000, 1)), 100)})
     chosen = calibration_share([recording], 0.2)
     assert duration_s(chosen) == pytest.approx(20, abs=0.1)
@@ -135,7 +135,7 @@ def test_other_sessions_go_by_their_listing_and_the_choice_is_named(listed, capl
 
 
 @given(st.lists(st.integers(0, 20), min_size=4, max_size=4), st.integers(0, 9), st.sampled_from([1, 5]))
-def test_stretches_of_one_signal_are_refused_exactly_when_they_overlap(ends, seed, held):
+def test_segments_of_one_signal_are_refused_exactly_when_they_overlap(ends, seed, held):
     samples = np.random.default_rng(seed).integers(-3, 4, (1000, 5)).astype(float).repeat(held, axis=0)
     samples[470:480], samples[:, :2] = np.nan, 0
     (a, b), (c, d) = sorted(ends[:2]), sorted(ends[2:])
@@ -157,7 +157,7 @@ def test_silence_is_no_leak_and_validation_that_overlaps_is_only_warned_of(caplo
     assert "Validation overlaps training" in caplog.text
 
 
-def test_stretches_of_one_video_that_overlap_are_refused(tmp_path):
+def test_segments_of_one_video_that_overlap_are_refused(tmp_path):
     for number, frame in enumerate(np.random.default_rng(0).integers(0, 256, (6, 4, 4), dtype=np.uint8)):
         Image.fromarray(frame).save(tmp_path / f"{number}.png")
     video = read(tmp_path, rate=1)

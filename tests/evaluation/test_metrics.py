@@ -73,7 +73,7 @@ def test_smoothing_removes_fast_noise_without_delay():
     assert scores["smoothed"]["rmse"] < 0.08
 
 
-def test_errors_at_rest_do_not_count_towards_the_moving_stretch():
+def test_errors_at_rest_do_not_count_towards_the_moving_segment():
     times = np.arange(400) / 20
     measured = np.where(times < 8, np.sin(np.pi * times), 0)
     scores = score_motion(motion(measured, measured + (times >= 10)), {"x": 2.0})["targets"]["x"]

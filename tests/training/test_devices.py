@@ -9,8 +9,8 @@ import torch
 
 import myofuse
 from myofuse.cli import main
+from myofuse.core.scratch import SharedScratchFile
 from myofuse.data.frame_table import FrameTable
-from myofuse.data.scratch_files import SharedScratchFile
 from myofuse.models import tangent_space
 from myofuse.models.base import NETWORKS
 from myofuse.runs import doctor

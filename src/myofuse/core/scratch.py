@@ -1,16 +1,20 @@
-"""Going through long arrays a piece at a time, and keeping them out of memory meanwhile."""
+"""Arrays kept in scratch files and mapped into memory, so that neither a recording nor a dataset is bounded by RAM."""
 
 import math
 import mmap
 import os
 import tempfile
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
-from typing import Any
+from pathlib import Path
+from typing import Any, BinaryIO
 
 import numpy as np
 from numpy.typing import DTypeLike
+
+from myofuse.core.errors import MyofuseError
+from myofuse.core.files import atomic_path, held
 
 _LONG_BYTES = 16 << 20
 _PIECE_PIXELS, _PIECE_VALUES = 1 << 23, 1 << 19
@@ -82,3 +86,99 @@ def _scratch_of(array: Any) -> _Scratch | None:
     while isinstance(array, np.ndarray):
         array = array.base
     return array if isinstance(array, _Scratch) else None
+
+
+class ScratchFile:
+    """One nameless file that arrays are appended to. The system reclaims it however the process ends."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self.size = 0
+        self._file: BinaryIO | None = None
+
+    def __enter__(self) -> "ScratchFile":
+        return self
+
+    def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
+        if failure:
+            self.discard()
+
+    def discard(self) -> None:
+        if self._file is not None:
+            with suppress(OSError):
+                self._file.close()
+
+    def append(self, array: np.ndarray) -> int:
+        """Store an array, and return the offset of its first byte."""
+        content, offset = np.ascontiguousarray(array).reshape(-1).view(np.uint8), self.size
+        try:
+            self._store(content)
+        except OSError as error:
+            raise MyofuseError(
+                f"{self._folder}: scratch data could not be written ({error.strerror}). Free some space, "
+                "or set cache.dir."
+            ) from error
+        self.size += len(content)
+        return offset
+
+    def mapped(self) -> np.ndarray:
+        """Everything stored, as read-only bytes. This ends the appending."""
+        if self._file is None:
+            return np.frombuffer(b"", dtype=np.uint8)
+        with self._file:
+            return _map(self._file, self.size)
+
+    def _store(self, content: np.ndarray) -> None:
+        if self._file is None:
+            self._folder.mkdir(parents=True, exist_ok=True)
+            self._file = tempfile.TemporaryFile(dir=self._folder)  # noqa: SIM115 (closed by `mapped`)
+        self._file.write(content.data)
+        self._file.flush()
+
+
+class SharedScratchFile(ScratchFile):
+    """One copy for the processes of a node. The first writes `path`, and the others only compare with it.
+
+    Its name is therefore no promise: a process whose arrays turn out to differ goes on in a nameless file.
+    """
+
+    def __init__(self, path: Path, lock: Path) -> None:
+        super().__init__(path.parent)
+        self.path, self._lock = path, lock
+        self._turn = ExitStack()
+        self._stored: np.ndarray | None = None
+
+    def mapped(self) -> np.ndarray:
+        content = super().mapped() if self._stored is None else self._stored[: self.size]
+        self._turn.close()
+        return content
+
+    def discard(self) -> None:
+        """Processes that have mapped the file keep it until they end."""
+        super().discard()
+        self._turn.__exit__(GeneratorExit, GeneratorExit(), None)  # so that half a file never gets the name
+        with suppress(OSError):
+            self.path.unlink()
+
+    def _store(self, content: np.ndarray) -> None:
+        if self._file is None and self._stored is None:
+            self._begin()
+        if self._stored is not None:
+            if np.array_equal(self._stored[self.size : self.size + len(content)], content):
+                return
+            alike, self._stored = self._stored[: self.size], None
+            super()._store(alike)
+        super()._store(content)
+
+    def _begin(self) -> None:
+        self._turn.enter_context(held(self._lock))
+        try:
+            with self.path.open("rb") as file:
+                self._stored = _map(file, file.seek(0, 2))
+            self._turn.close()
+        except FileNotFoundError:
+            self._file = self._turn.enter_context(atomic_path(self.path)).open("wb+")
+
+
+def _map(file: BinaryIO, size: int) -> np.ndarray:
+    return np.frombuffer(mmap.mmap(file.fileno(), size, access=mmap.ACCESS_READ) if size else b"", dtype=np.uint8)

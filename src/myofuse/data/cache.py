@@ -16,7 +16,7 @@ import numpy as np
 from myofuse.core.checks import Gigabytes, Location, checked
 from myofuse.core.errors import require_kind
 from myofuse.core.files import PARTIAL_PREFIX, atomic_path, held
-from myofuse.data.scratch_files import ScratchFile, SharedScratchFile
+from myofuse.core.scratch import ScratchFile, SharedScratchFile
 
 log = logging.getLogger(__name__)
 

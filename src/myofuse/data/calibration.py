@@ -8,7 +8,7 @@ from myofuse.core.recording import Recording, span_of
 from myofuse.data.splits import group_by, segment_of
 
 _MOST_SEGMENTS = 8
-_SHORTEST_STRETCH_S = 2.0
+_SHORTEST_SEGMENT_S = 2.0
 _HELD_OUT_SHARE, _BLOCK_S = 0.25, 10.0
 _FEWEST_WINDOWS = 1.5  # in a piece of a recording, by its length
 
@@ -90,6 +90,6 @@ def _blocks(recording: Recording) -> list[Recording]:
 
 
 def _spread_segments(recording: Recording, fraction: float) -> list[Recording]:
-    count = max(1, min(_MOST_SEGMENTS, int(fraction * duration_s([recording]) / _SHORTEST_STRETCH_S)))
+    count = max(1, min(_MOST_SEGMENTS, int(fraction * duration_s([recording]) / _SHORTEST_SEGMENT_S)))
     margin = (1 - fraction) / 2
     return [segment_of(recording, (index + margin) / count, (index + 1 - margin) / count) for index in range(count)]

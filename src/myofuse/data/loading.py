@@ -6,17 +6,19 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from myofuse.config.plain import Config
 from myofuse.config.run import DataSettings
 from myofuse.core.checks import as_names
 from myofuse.core.errors import MyofuseError
 from myofuse.core.notices import gathered
 from myofuse.core.recording import Recording
+from myofuse.core.scratch import ScratchFile
 from myofuse.data.cache import FeatureCache
 from myofuse.data.labels import is_ignored, without_ignored
 from myofuse.data.leaks import refuse_leaks
 from myofuse.data.moved_probe import move_probe
-from myofuse.data.scratch_files import mapped_recordings
 from myofuse.data.splits import Partition, split_recordings
 from myofuse.datasets.base import DATASETS
 from myofuse.datasets.manifest import Check
@@ -124,3 +126,26 @@ def partition_recordings(
     if shift := data.test_video_shift:
         partition = replace(partition, test=[move_probe(each, *shift, box=data.crop) for each in partition.test])
     return partition
+
+
+def mapped_recordings(recordings: Iterable[Recording], folder: Path | ScratchFile) -> list[Recording]:
+    """The same recordings with their samples memory-mapped; only one is in memory at a time."""
+    scratch, hollow, places = folder if isinstance(folder, ScratchFile) else ScratchFile(folder), [], []
+    for recording in recordings:
+        streams, offsets = dict(recording.streams), {}
+        for name, stream in streams.items():
+            if isinstance(samples := stream.samples, np.ndarray):
+                scratch.append(np.zeros(-scratch.size % 8, dtype=np.uint8))  # keeps every array aligned
+                offsets[name] = scratch.append(samples)
+                streams[name] = replace(stream, samples=np.broadcast_to(samples.dtype.type(0), samples.shape))
+        hollow.append(replace(recording, streams=streams))
+        places.append(offsets)
+
+    content, filled = scratch.mapped(), []
+    for recording, offsets in zip(hollow, places, strict=True):
+        streams = dict(recording.streams)
+        for name, offset in offsets.items():
+            like = streams[name].samples
+            streams[name] = replace(streams[name], samples=np.ndarray(like.shape, like.dtype, content, offset))
+        filled.append(replace(recording, streams=streams))
+    return filled

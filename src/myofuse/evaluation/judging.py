@@ -59,7 +59,7 @@ class Performance:
         error = float(np.square((truth - predicted) / unit).mean())
         return cls(float(np.average(r, weights=weights)), error, slopes, intercepts)
 
-    def beats(self, other: "Performance", margin: float = 0.0) -> bool:
+    def is_better_than(self, other: "Performance", margin: float = 0.0) -> bool:
         """With a smaller or the same error, and a score that is higher by the margin."""
         tolerance = 0 if self.slopes is None else _R_TOLERANCE
         return self.error <= other.error and self.score >= other.score + margin - tolerance

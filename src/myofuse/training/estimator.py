@@ -92,7 +92,7 @@ class GestureClassifier(ClassifierMixin, BaseEstimator):
             for index, part in enumerate(staged.tensor_split(min(_SEGMENTS, len(staged)))):
                 stream = Stream(part.flatten(0, 1).numpy(), self.rate)
                 recordings.append(Recording({"emg": stream}, f"{label}_{index}", repetition=index, label=str(label)))
-        unfiltered = recipe.changed({"model.inputs.emg.stages": [], "model.step_s": window_s})
+        unfiltered = recipe.changed({"model.inputs.emg.stages": [], "model.step_s": window_s, "fit.burn_in_s": 0})
         with tempfile.TemporaryDirectory() as scratch:
             fitted = fit(recordings, unfiltered, seed=self.seed, cache=FeatureCache(scratch))
         decoder.load_state_dict(fitted.state_dict())

@@ -204,12 +204,12 @@ class Transfer:
             if before.score < _USELESS:
                 margin = -_TRIAL_SHORTFALL
             in_other_units = before.slopes is not None and before.error > _OTHER_UNITS * own.error
-            better = own.beats(before) if near else own.score >= before.score + margin
+            better = own.is_better_than(before) if near else own.score >= before.score + margin
             check |= {"parent": before.score, "kept_parent": not (better or in_other_units)}
             best = before if check["kept_parent"] else own
         if best.score < 1 - _CLEARLY and (rival := self._new_fit(split, unit)):
             margin = _FLATTERY if near and not split.other_repetitions else _CLEARLY
-            check |= {"new": rival.score, "new_is_better": rival.beats(best, margin)}
+            check |= {"new": rival.score, "new_is_better": rival.is_better_than(best, margin)}
         return check
 
     def _near(self, start: Decoder, split: HeldOut) -> Decoder:

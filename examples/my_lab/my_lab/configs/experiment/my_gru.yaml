@@ -9,6 +9,5 @@ model:
 fit:
   objective: {name: focal}
   learning_rate: 0.01
-  burn_in_s: 0.25
 trainer:
   max_epochs: 10
