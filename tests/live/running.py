@@ -1,10 +1,17 @@
 """Waiting for, and starting, things that run in real time."""
 
+import asyncio
 import signal
 import subprocess
 import sys
 import time
 from contextlib import contextmanager
+
+import aiohttp
+
+from myofuse import Postprocessing, Stream
+from myofuse.live.clock import now
+from myofuse.live.decoding import Decoding
 
 
 def eventually(condition, seconds=30):
@@ -29,3 +36,27 @@ def live_command(folder, *arguments):
             assert (process.returncode, "Traceback" in errors) == (0, False), errors
         finally:
             process.kill()
+
+
+def answers(address, *messages, query=None, **options):
+    async def talk():
+        url = f"ws://{address.netloc}/socket?{address.query if query is None else query}"
+        async with aiohttp.ClientSession() as client, client.ws_connect(url, **options) as connection:
+            replies = []
+            for message in messages:
+                await (connection.send_str if isinstance(message, str) else connection.send_json)(message)
+                reply = await connection.receive()
+                replies.append(reply.json() if reply.type == aiohttp.WSMsgType.TEXT else reply.data)
+            return replies
+
+    return asyncio.run(talk())
+
+
+def decided(decoder, samples, packet=10, **settings):
+    """Without threads, and on a clock far ahead, so that nothing is late."""
+    decoding, start_s = Decoding(decoder, Postprocessing(**settings), False, 0.3), now() + 1e4
+    chunks = (
+        Stream(samples[first:][:packet], 1000, unit="mV", start_s=start_s + first / 1000)
+        for first in range(0, len(samples), packet)
+    )
+    return [each for chunk in chunks for each in decoding.decide({"emg": chunk}, now())]

@@ -1,6 +1,5 @@
 """The guards of the page's server, on a port that the test opened."""
 
-import asyncio
 import http.client
 import signal
 import socket
@@ -19,7 +18,7 @@ from myofuse.live.own_parts import OwnParts
 from myofuse.live.status import OFF_RATE, Status
 from myofuse.live.web.server import PageServer
 from myofuse.live.web.workspace import Workspace
-from tests.live.running import eventually
+from tests.live.running import answers, eventually
 
 
 @pytest.fixture(scope="module")
@@ -41,20 +40,6 @@ def status_of(address, path, **headers):
     with connection.getresponse() as response:
         connection.close()
         return response.status
-
-
-def answers(address, *messages, query=None, **options):
-    async def talk():
-        url = f"ws://{address.netloc}/socket?{address.query if query is None else query}"
-        async with aiohttp.ClientSession() as client, client.ws_connect(url, **options) as connection:
-            replies = []
-            for message in messages:
-                await (connection.send_str if isinstance(message, str) else connection.send_json)(message)
-                reply = await connection.receive()
-                replies.append(reply.json() if reply.type == aiohttp.WSMsgType.TEXT else reply.data)
-            return replies
-
-    return asyncio.run(talk())
 
 
 @pytest.mark.parametrize("path", ["/", "/static/main.js", "/static/style.css"])

@@ -10,12 +10,12 @@ import pytest
 import myofuse
 from myofuse import MyofuseError, Postprocessing, Stream
 from myofuse.cli import main
-from myofuse.live import Decision, LiveSession, Source, SourceSettings, output_from
+from myofuse.live import Decision, LiveSession, Page, Source, SourceSettings, output_from, source_from
 from myofuse.live.clock import now
 from myofuse.live.decoding import Decoding
 from myofuse.live.sources.replay import blocks_of
 from tests.commands import refusal
-from tests.live.running import eventually
+from tests.live.running import decided, eventually
 
 
 @pytest.fixture(scope="module")
@@ -45,16 +45,6 @@ class Fed(Source):
 
 def like(channels=8, rate=1000, unit="mV", modality="emg"):
     return {modality: Stream(np.zeros((0, channels)), rate, unit=unit)}
-
-
-def decided(decoder, samples, packet=10, **settings):
-    """Without threads, and on a clock far ahead, so that nothing is late."""
-    decoding, start_s = Decoding(decoder, Postprocessing(**settings), False, 0.3), now() + 1e4
-    chunks = (
-        Stream(samples[first:][:packet], 1000, unit="mV", start_s=start_s + first / 1000)
-        for first in range(0, len(samples), packet)
-    )
-    return [each for chunk in chunks for each in decoding.decide({"emg": chunk}, now())]
 
 
 def test_decisions_are_the_rows_of_predict(armband, fist):
@@ -176,6 +166,50 @@ def test_a_failing_output_ends_the_session_and_the_others_hold(armband):
         with pytest.raises(ZeroDivisionError):
             session.wait(30)
         assert (decisions[-1].reason, session.running) == ("stopped", False)
+
+
+def test_a_path_stands_for_its_decoder_and_one_output_for_a_list(armband_file):
+    decisions = []
+    with LiveSession("simulator", armband_file, outputs=decisions.append, follow="false") as session:
+        eventually(lambda: any(each.command == "rest" for each in decisions))
+        assert session.belief is None
+        session.use(str(armband_file), follow="true")
+        assert session.belief is not None
+        with pytest.raises(MyofuseError, match="only once"):
+            session.start()
+
+
+class Forgetful(Fed):
+    def __init__(self):
+        pass
+
+
+@pytest.mark.parametrize(
+    ("call", "cause"),
+    [
+        (lambda: LiveSession(None), "sources takes a Source"),
+        (lambda: LiveSession(["simulator", 3]), "sources takes a Source"),
+        (lambda: LiveSession(Forgetful()), r"must call super"),
+        (lambda: LiveSession(Fed({"emg": np.zeros((5, 8))})).start(), r"Return self\.stamped"),
+        (lambda: LiveSession("simulator", 3), "decoder takes a Decoder"),
+        (lambda: LiveSession("simulator", "absent.ckpt"), "no such checkpoint"),
+        (lambda: LiveSession("simulator", outputs=[3]), "outputs takes a function"),
+        (lambda: LiveSession("simulator", follow="perhaps"), "follow=perhaps"),
+        (lambda: LiveSession("simulator", postprocessing={"votes": 3}), "'vote'"),
+        (lambda: LiveSession("simulator").wait("long"), "seconds=long"),
+        (lambda: LiveSession("simulator").use(None), "decoder takes a Decoder"),
+        (lambda: Page("simulator"), "session takes a LiveSession"),
+        (lambda: Page(LiveSession("simulator"), None), "folder=None"),
+        (lambda: Page(LiveSession("simulator"), port=70_000), "port=70000"),
+        (lambda: Page(LiveSession("simulator"), checkpoint="absent.ckpt"), "no such checkpoint"),
+        (lambda: Page(LiveSession("simulator"), recipe=3), "no recipe"),
+        (lambda: source_from(None), "A source takes text"),
+        (lambda: output_from(5005), "An output takes text"),
+    ],
+)
+def test_a_wrong_argument_is_refused_by_name(call, cause):
+    with pytest.raises(MyofuseError, match=cause):
+        call()
 
 
 def test_a_reader_that_never_reads_does_not_block_the_output(tmp_path):

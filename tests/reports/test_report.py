@@ -9,9 +9,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from myofuse import MyofuseError
 from myofuse.cli import main
 from myofuse.core.files import write_csv, write_json
 from myofuse.evaluation.metrics import score_gestures, score_motion
+from myofuse.reports.comparison import write_comparison
 from myofuse.reports.figures import run_figures
 from myofuse.reports.motion_figures import directions
 from myofuse.reports.report import write_report
@@ -204,3 +206,10 @@ def test_a_damaged_file_is_named(gesture_run, tmp_path, capsys, name, damage):
 def test_wrong_paths_are_explained(gesture_run, tmp_path, capsys):
     assert "holds no metrics.json" in refusal(capsys, "report", gesture_run, tmp_path)
     assert ".html" in refusal(capsys, "report", gesture_run, "--out", tmp_path / "model.ckpt")
+    for call, name in [
+        (lambda: write_report(None), "run_dir"),
+        (lambda: write_report(gesture_run, 3), "path"),
+        (lambda: write_comparison([], tmp_path / "page.html"), "run_dirs"),
+    ]:
+        with pytest.raises(MyofuseError, match=f"{name}=.* It takes a"):
+            call()

@@ -22,8 +22,6 @@ def main(arguments: Sequence[str]) -> None:
     from threadpoolctl import threadpool_limits
 
     from myofuse.config.run import Postprocessing
-    from myofuse.inference.checkpoint import find_checkpoint
-    from myofuse.inference.decoder import Decoder
     from myofuse.live import LiveSession, Page, source_from
     from myofuse.live.processes import put_threads_first
 
@@ -31,16 +29,15 @@ def main(arguments: Sequence[str]) -> None:
     threadpool_limits(1)
     first, *others = options.source
     sources = [source_from(first, rate=options.rate), *map(source_from, others)]
-    checkpoint = find_checkpoint(options.checkpoint) if options.checkpoint else None
     session = LiveSession(
         sources,
-        Decoder.load(checkpoint) if checkpoint else None,
+        options.checkpoint,
         outputs=options.output or (["jsonl"] if options.no_page else []),
         follow=options.follow,
         postprocessing=Postprocessing(**postprocessing(options)),
         stall_s=options.stall,
     )
-    page = None if options.no_page else Page(session, options.folder, options.port, checkpoint, options.recipe)
+    page = None if options.no_page else Page(session, options.folder, options.port, options.checkpoint, options.recipe)
     gc.freeze()  # a full collection among torch's objects would stop the decoder for a tenth of a second
     with ExitStack() as running, suppress(KeyboardInterrupt):
         if threading.current_thread() is threading.main_thread():  # so that the outputs get their last hold
@@ -78,8 +75,6 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
     parser.add_argument("--stall", type=float, default=0.3, metavar="S", help="the silence that is a stall (0.3)")
     add_steadying(parser)
     options = parser.parse_args(arguments)
-    if not 0 <= options.port < 1 << 16:
-        parser.error("--port must be from 0 to 65535")
     if options.no_page and not options.checkpoint:
         parser.error("--no-page needs a checkpoint to decode with")
     if options.no_page and options.recipe:

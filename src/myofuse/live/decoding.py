@@ -2,26 +2,30 @@
 
 import logging
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
 
+from myofuse.adaptation.channels import ChannelWatch, too_many_bad
 from myofuse.config.run import Postprocessing
 from myofuse.core.errors import MyofuseError
-from myofuse.core.recording import REJECTED
+from myofuse.core.recording import REJECTED, Stream
 from myofuse.inference.decoder import Decoder
+from myofuse.inference.frontend import Frontend
 from myofuse.inference.readout import Rows
 from myofuse.io.base import is_voltage
 from myofuse.live.chunks import end_of
 from myofuse.live.clock import now
 from myofuse.live.decisions import HOLD, MOVE, Decision, Reason
-from myofuse.live.signal_checks import SignalChecks
 from myofuse.live.sources.base import Chunks
 
 log = logging.getLogger(__name__)
 
 _RESTART_S = 1.0  # after a longer silence of every sensor, nothing from before it is worth keeping
 _LATE_BEYOND_STALL_S = 0.2
+_STUCK_S = {"emg": 0.2, "amode": 0.5, "bmode": 0.5}
+_LEVEL_S, _OTHER_UNIT = 1.0, 30.0  # so much signal shows its level; so many times that of training is another unit
 
 
 class Decoding:
@@ -92,7 +96,9 @@ class Decoding:
     def _too_many_channels_are_bad(self) -> bool:
         """A following decoder can do without half of them."""
         bad = self.live.bad_channels()
-        return self._checks.half_is_bad or (bool(bad) and 2 * len(bad) > self.decoder.frontends["emg"].shape[0])
+        return self._checks.half_is_bad or (
+            bool(bad) and too_many_bad(len(bad), self.decoder.frontends["emg"].shape[0])
+        )
 
     def _warm_up(self) -> None:
         """The first rows load compiled filters, and would take a second."""
@@ -105,3 +111,55 @@ class Decoding:
         live = self.decoder.stream(strength=self._classifies)
         for part in range(parts := math.ceil(seconds / self.decoder.step_s)):
             live.push(**{name: np.array_split(each, parts)[part] for name, each in noise.items()})
+
+
+class SignalChecks:
+    """Signs that samples which keep coming are not those of a worn, working sensor.
+
+    `stuck_from` is quick, and comes before a decision. `judge` takes longer, and comes after.
+    """
+
+    def __init__(self, frontends: Mapping[str, Frontend], judge_channels: bool) -> None:
+        # An envelope rests on its lowest step.
+        watched = [name for name in _STUCK_S if name in frontends and not frontends[name].spec["is_envelope"]]
+        self._latest = dict.fromkeys(watched, (b"", math.inf))  # the newest sample, and from when it counts as stuck
+        emg = frontends.get("emg")
+        self._emg = emg if emg and "channel_levels" in emg.baseline.tensors else None
+        self._watch = ChannelWatch(self._emg) if self._emg and judge_channels else None
+        self._first: list[np.ndarray] | None = []
+        self.half_is_bad = False
+
+    def stuck_from(self, chunks: Chunks) -> float:
+        """The time from which a sensor has long repeated one sample, as one that is off or frozen does."""
+        for name in self._latest.keys() & chunks.keys():
+            samples = chunks[name].samples[:]
+            if (newest := samples[-1].tobytes()) != self._latest[name][0] or (samples != samples[-1]).any():
+                self._latest[name] = newest, end_of(chunks[name]) + _STUCK_S[name]
+        return min((from_s for _, from_s in self._latest.values()), default=math.inf)
+
+    def judge(self, chunks: Chunks) -> None:
+        if not (self._emg and "emg" in chunks):
+            return
+        emg = self._emg.conform(chunks["emg"], "The source")
+        if self._watch:
+            self._watch.watch(emg.samples[:], emg.times)
+            while self._watch.verdicts:
+                causes = self._watch.verdicts.popleft()[1]
+                self.half_is_bad = bool(2 * np.count_nonzero(causes) >= len(causes))
+        if self._first is not None and not self._emg.spec["is_envelope"]:
+            self._first.append(emg.samples[:][np.isfinite(emg.samples[:]).all(1)])
+            if sum(map(len, self._first)) >= _LEVEL_S * emg.rate:
+                _check_level(self._emg, replace(emg, samples=np.concatenate(self._first), timestamps=None))
+                self._first = None
+            elif not len(self._first[-1]):
+                self._first.pop()
+
+
+def _check_level(frontend: Frontend, emg: Stream) -> None:
+    quiet, active = frontend.baseline.tensors["channel_levels"][:2].sqrt().tolist()
+    level = float(np.median(emg.samples[:].std(0)))
+    if level > _OTHER_UNIT * active or 0 < level < quiet / _OTHER_UNIT:
+        log.warning(
+            "The sEMG varies by %.3g, but in training by %.3g to %.3g. Check the source's unit= and its gain.",
+            *(level, quiet, active),
+        )

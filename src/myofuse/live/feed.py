@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 from myofuse.core.errors import MyofuseError
-from myofuse.core.recording import GAP_PERIODS
+from myofuse.core.recording import GAP_PERIODS, Stream
 from myofuse.live.chunks import SideBySide, header_of, same_set_up
 from myofuse.live.clock import now
 from myofuse.live.sources.base import Chunks, SettingsError, Source, SourceEnded
@@ -115,10 +115,16 @@ class Feed:
         self.source.open()
         return {}
 
+    def _read(self) -> Chunks:
+        chunks = self.source.read()
+        if chunks is None or (isinstance(chunks, dict) and all(isinstance(each, Stream) for each in chunks.values())):
+            return chunks or {}
+        raise SettingsError(f"{self.source.name}: `read` must give {{modality: Stream}}. Return self.stamped(samples).")
+
     def _read_until_lost(self) -> None:
         active_s = now()
         while not self._closing.is_set() and now() - active_s < _RECONNECT_S:
-            if (chunks := self._attempt(self.source.read)) is None:
+            if (chunks := self._attempt(self._read)) is None:
                 return
             changed = {
                 name: header_of(each)

@@ -14,7 +14,7 @@ from myofuse.core.errors import MyofuseError
 from myofuse.core.plugins import add_plugin
 from myofuse.core.tasks import TASKS, TaskType
 from myofuse.live.own_parts import OwnParts
-from myofuse.live.processes import Link
+from myofuse.live.processes import Link, LogForwarder
 from myofuse.live.session_folder import SessionFolder
 
 # A stage, and the share of it that is done where that is known.
@@ -84,15 +84,6 @@ def _watching(progress: Progress, takes_steps: bool) -> list[Any]:
     return [LambdaCallback(on_train_batch_end=report)]
 
 
-class _Notes(logging.Handler):
-    def __init__(self, link: Link) -> None:
-        super().__init__()
-        self._link = link
-
-    def emit(self, record: logging.LogRecord) -> None:
-        self._link.send("note", record.getMessage())
-
-
 def _main() -> None:
     link = Link.to_parent(niceness=10)
     gc.set_threshold(10_000)  # torch then loads seconds sooner
@@ -105,7 +96,7 @@ def _main() -> None:
 
     threading.Thread(target=end_with_the_parent, daemon=True).start()
     logging.getLogger("myofuse").setLevel(logging.INFO)
-    logging.getLogger("myofuse").addHandler(_Notes(link))
+    logging.getLogger("myofuse").addHandler(LogForwarder(lambda text: link.send("note", text), logging.INFO))
     try:
         fit_session(folder, checkpoint, own, run_dir, lambda *state: link.send("progress", *state))
         link.send("done")

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
-from myofuse.core.errors import MyofuseError, name_choices
+from myofuse.core.errors import MyofuseError, name_choices, require_kind
 from myofuse.live.decisions import Decision
 from myofuse.live.libraries import lsl, lsl_offset_s
 
@@ -37,6 +37,7 @@ def output_from(text: str) -> Output:
         >>> output(myofuse.live.Decision.hold(0.0, "stopped"))
         >>> output.close()
     """
+    require_kind(text, str, "An output", "text, such as 'jsonl' or 'udp:5005'")
     kinds: dict[str, Callable[[str], Output]] = {"lsl": LslOutput, "udp": UdpOutput, "jsonl": JsonLinesOutput}
     kind, _, address = text.partition(":")
     if kind not in kinds:

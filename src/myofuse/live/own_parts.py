@@ -24,7 +24,7 @@ class OwnParts:
     files: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, recipe: Recipe | None, decoder_spec: object) -> Self:
+    def of(cls, recipe: Recipe | None, decoder_settings: object) -> Self:
         """With the blocks of the session's decoder too, which the page offers to adapt."""
         try:
             in_recipe = json.dumps(recipe and recipe.as_config())
@@ -32,7 +32,7 @@ class OwnParts:
             raise MyofuseError(
                 f"recipe: the page fits in another process, so it takes plain values. {error}."
             ) from error
-        in_decoder, files = json.dumps(decoder_spec, default=str), []
+        in_decoder, files = json.dumps(decoder_settings, default=str), []
         for registry in REGISTRIES:
             for name, factory in registry.own().items():
                 module, mention = factory.__module__, f'"name": {json.dumps(name)}'

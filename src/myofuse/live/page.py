@@ -9,15 +9,19 @@ import time
 from collections import deque
 from itertools import compress
 from pathlib import Path
-from typing import Any, Self
+from typing import Annotated, Any, Self
+
+from pydantic import Field
 
 from myofuse.config.recipe import Recipe
-from myofuse.core.errors import MyofuseError
+from myofuse.core.checks import Location, checked
+from myofuse.core.errors import MyofuseError, require_kind
 from myofuse.core.files import packaged_folder
 from myofuse.core.recording import Stream
-from myofuse.inference.adapters import why_not_follow
-from myofuse.inference.checkpoint import read_checkpoint
+from myofuse.inference.adapters import ADAPTERS, why_not_follow
+from myofuse.inference.checkpoint import find_checkpoint, read_checkpoint
 from myofuse.inference.decoder import Decoder
+from myofuse.inference.rules import DECISION_RULES
 from myofuse.inference.strength import rest_gestures
 from myofuse.live.chunks import in_sequence
 from myofuse.live.clock import now
@@ -25,16 +29,18 @@ from myofuse.live.decisions import Decision
 from myofuse.live.feed import Feed
 from myofuse.live.libraries import library
 from myofuse.live.own_parts import OwnParts, recipe_from
-from myofuse.live.processes import Link
+from myofuse.live.processes import Link, LogForwarder
 from myofuse.live.session import LiveSession
 from myofuse.live.sources.base import Chunks
 from myofuse.live.sources.simulator import SimulatorSource
 from myofuse.live.status import OFF_RATE, DecoderFacts, Status
 from myofuse.live.web.workspace import Workspace
 from myofuse.models.base import NETWORKS
+from myofuse.training.objectives import OBJECTIVES
 
 log = logging.getLogger(__name__)
 
+_Port = Annotated[int, Field(ge=0, lt=1 << 16), "a number from 0 to 65535"]
 _LEAST_BATCH_S, _MOST_BATCH_S, _STATUS_S = 0.015, 0.06, 0.1
 _DELIVERY_S = 0.001  # that the outputs' own threads get to themselves
 _KEPT_S = 3.0  # of what the server has not taken
@@ -49,7 +55,7 @@ class Page:
         session: It is started and closed apart from the page.
         folder: Where recordings, decoders and reports go. Nothing is written outside it.
         port: Default: a free one.
-        checkpoint: The file of the session's decoder, which the page then offers to adapt.
+        checkpoint: The path or name of the session's decoder, which the page then offers to adapt.
         recipe: What the page fits in place of the recommended one: a `Recipe`, an experiment's name or YAML file, or
             a run's config.yaml. Your own blocks must come from a file that is imported, not from the running script.
 
@@ -64,28 +70,32 @@ class Page:
         session: LiveSession,
         folder: Path | str = "recordings",
         port: int = 0,
-        checkpoint: Path | None = None,
+        checkpoint: Path | str | None = None,
         recipe: Recipe | Path | str | None = None,
     ) -> None:
         library("aiohttp")
-        self._session, self._port, self._checkpoint = session, port, checkpoint and Path(checkpoint).absolute()
-        self.folder = Path(folder).expanduser().absolute()
+        require_kind(session, LiveSession, "session", "a LiveSession")
+        self._session, self._port = session, checked(_Port, port, "port")
+        self._checkpoint = None if checkpoint is None else find_checkpoint(checkpoint).absolute()
+        self.folder = checked(Location, folder, "folder").expanduser().absolute()
         nearest = next(each for each in (self.folder, *self.folder.parents) if os.access(each, os.F_OK))
         if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
             raise MyofuseError(f"{nearest}: is not a folder that you can write to. Choose another --folder.")
-        self._own = OwnParts.of(
-            None if recipe is None else _checked(recipe_from(recipe)), session.decoder and session.decoder.spec
-        )
+        given = session.decoder and [session.decoder.spec, session.decoder.fit_settings.as_config()]
+        self._own = OwnParts.of(None if recipe is None else _checked(recipe_from(recipe)), given)
         self.address = ""
         self._decoder_name = _name_of(self._checkpoint) if self._checkpoint else "given at the start"
         self._facts: tuple[Decoder | None, DecoderFacts | None] = (None, None)
         self._chunks: deque[tuple[float, Chunks]] = deque()
         self._decisions: deque[Decision] = deque(maxlen=_KEPT_MESSAGES)
-        self._notices = _Notices()
+        self._notices: deque[tuple[str, str]] = deque(maxlen=_KEPT_MESSAGES)
+        self._warnings = LogForwarder(lambda text: self._notices.append(("warning", text)), logging.WARNING)
         self._simulators = [each for each in session.sources if isinstance(each, SimulatorSource)]
         self._lock, self._closing, self._decided = threading.Lock(), threading.Event(), threading.Event()
 
     def start(self) -> Self:
+        if self.address:
+            raise MyofuseError("A page starts only once. Make a new one.")
         self._link, self._process = Link.to_child("myofuse.live.web")
         token = secrets.token_urlsafe(24)
         self._link.send(self._port, token, Workspace(self.folder, self._given_checkpoints(), self._own))
@@ -95,7 +105,7 @@ class Page:
             self._process.wait()
             raise MyofuseError(content)
         self.address = f"http://127.0.0.1:{content}/?token={token}"
-        logging.getLogger("myofuse").addHandler(self._notices)
+        logging.getLogger("myofuse").addHandler(self._warnings)
         # New lists, since another thread may be going through the old ones.
         self._session.listeners = [*self._session.listeners, self._keep]
         self._session.outputs = [*self._session.outputs, self._note]
@@ -105,8 +115,10 @@ class Page:
         return self
 
     def close(self) -> None:
+        if not self.address:
+            return
         self._closing.set()
-        logging.getLogger("myofuse").removeHandler(self._notices)
+        logging.getLogger("myofuse").removeHandler(self._warnings)
         self._session.listeners = [each for each in self._session.listeners if each != self._keep]
         self._session.outputs = [each for each in self._session.outputs if each != self._note]
         try:
@@ -156,7 +168,7 @@ class Page:
             if now() - status_s > _STATUS_S:
                 status, status_s = self._status(), now()
             chunks = {name: in_sequence(each) for name, each in pieces.items()}
-            if not self._link.send(chunks, _drained(self._decisions), _drained(self._notices.waiting), status):
+            if not self._link.send(chunks, _drained(self._decisions), _drained(self._notices), status):
                 if not self._closing.is_set():
                     log.warning("The page's server has stopped. Decoding goes on; restart myofuse to have the page.")
                 break
@@ -212,27 +224,24 @@ class Page:
 
     def _snapshot(self, path: Path) -> None:
         self._session.snapshot().save(path)
-        self._notices.waiting.append(("info", f"Saved {path}"))
+        self._notices.append(("info", f"Saved {path}"))
 
     def _direct(self, method: str, *arguments: Any) -> None:
         for source in self._simulators:
             getattr(source.wearer, method)(*arguments)
 
 
-class _Notices(logging.Handler):
-    """The library's warnings, for the page to show."""
-
-    def __init__(self) -> None:
-        super().__init__(logging.WARNING)
-        self.waiting: deque[tuple[str, str]] = deque(maxlen=_KEPT_MESSAGES)
-
-    def emit(self, record: logging.LogRecord) -> None:
-        self.waiting.append(("warning", record.getMessage()))
-
-
 def _checked(recipe: Recipe) -> Recipe:
     """A block that was not imported should show now, and not once someone has been recorded."""
-    NETWORKS.complete(recipe.model.network)
+    model = recipe.model
+    named: list[tuple[Any, Any]] = [
+        (NETWORKS, model.network),
+        (OBJECTIVES, recipe.fit.objective),
+        (ADAPTERS, model.adapter),
+    ]
+    for registry, block in [*named, *((DECISION_RULES, each) for each in model.decision)]:
+        if block:
+            registry.complete(block)
     return recipe
 
 

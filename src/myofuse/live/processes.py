@@ -1,12 +1,13 @@
 """The decoder, the page's server and a fit are processes: the pipes between them, and who gets a core first."""
 
+import logging
 import os
 import pickle
 import signal
 import subprocess
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any
@@ -62,6 +63,17 @@ class Link:
     def close(self) -> None:
         with suppress(OSError):
             self._outgoing.close()
+
+
+class LogForwarder(logging.Handler):
+    """Gives each message's text to `send`, for the page to show."""
+
+    def __init__(self, send: Callable[[str], object], level: int) -> None:
+        super().__init__(level)
+        self._send = send
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._send(record.getMessage())
 
 
 def put_threads_first() -> None:

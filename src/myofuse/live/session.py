@@ -1,14 +1,16 @@
 """Sources, a decoder and outputs, running together."""
 
 import logging
+import math
 import threading
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack, suppress
-from typing import Self
+from pathlib import Path
+from typing import Any, Self
 
 from myofuse.config.run import Postprocessing
 from myofuse.core.checks import Positive, checked
-from myofuse.core.errors import MyofuseError
+from myofuse.core.errors import MyofuseError, require_kind
 from myofuse.inference.adapters import Belief
 from myofuse.inference.decoder import Decoder
 from myofuse.live.clock import now
@@ -21,6 +23,7 @@ from myofuse.live.sources.base import Chunks, Source
 
 log = logging.getLogger(__name__)
 
+Receiver = Callable[[Decision], object]
 _WATCH_S, _HOLD_EVERY_S = 0.025, 0.07
 _DESCRIPTION_S = 3.0  # so long the start waits for sources to show what they give
 
@@ -32,15 +35,15 @@ class LiveSession:
 
     Args:
         sources: One or several: a `Source`, or the text of `--source`.
-        decoder: It can be given later, to `use`.
-        outputs: Functions that take a `Decision` and return quickly, or the text of `--output`.
+        decoder: Or the path or name of a checkpoint. It can be given later, to `use`.
+        outputs: One or several: functions that take a `Decision` and return quickly, or the text of `--output`.
         follow: Adapt without labels, as in `Decoder.stream`.
-        postprocessing: Voting, rejection or smoothing.
+        postprocessing: Voting, rejection or smoothing, in place of the decoder's own decision rules.
         stall_s: A source that is silent for so long has stalled.
 
     Example:
-        >>> decisions, decoder = [], myofuse.Decoder.load("simulated_hand")
-        >>> with myofuse.live.LiveSession("simulator", decoder, outputs=[decisions.append]) as session:
+        >>> decisions = []
+        >>> with myofuse.live.LiveSession("simulator", "simulated_hand", outputs=decisions.append) as session:
         ...     session.wait(0.2)
         >>> decisions[-1].command, decisions[-1].reason
         ('hold', 'stopped')
@@ -49,32 +52,33 @@ class LiveSession:
     def __init__(
         self,
         sources: Source | str | Iterable[Source | str],
-        decoder: Decoder | None = None,
+        decoder: Decoder | Path | str | None = None,
         *,
-        outputs: Iterable[Callable[[Decision], object] | str] = (),
+        outputs: Receiver | str | Iterable[Receiver | str] = (),
         follow: bool = False,
         postprocessing: Postprocessing | None = None,
         stall_s: float = 0.3,
     ) -> None:
-        given = [sources] if isinstance(sources, Source | str) else list(sources)
-        if not given:
+        self.sources = [_source(each) for each in _listed(sources, Source, "sources", "a Source or its text")]
+        if not self.sources:
             raise MyofuseError("A live session needs a source, such as 'simulator' or 'lsl:NAME'.")
-        self.sources = [source_from(each) if isinstance(each, str) else each for each in given]
         addressed = [each.name for each in self.sources if each.address]
         for name in (name for name in addressed if addressed.count(name) > 1):
             raise MyofuseError(f"{name} is given twice. Give each device once.")
-        self.follow, self.postprocessing = follow, Postprocessing.of(postprocessing or {})
+        self.follow, self.postprocessing = checked(bool, follow, "follow"), Postprocessing.of(postprocessing or {})
         self._stall_s = checked(Positive, stall_s, "stall_s")
         self.feeds = [Feed(source, self._stall_s, self._take, self._end) for source in self.sources]
         self.listeners: list[Callable[[Chunks], object]] = []  # of the samples, once their decisions have gone out
-        self.outputs: list[Callable[[Decision], object]] = []
+        self.outputs: list[Receiver] = []
         self._unsuited = "There are no samples yet."
-        self._wanted_outputs = [outputs] if isinstance(outputs, str) else list(outputs)
-        self._decoding = Decoding(decoder, self.postprocessing, follow, self._stall_s) if decoder else None
+        self._wanted_outputs = _listed(outputs or (), Callable, "outputs", "a function or its text")
+        self._decoding: Decoding | None = None
+        if decoder is not None:
+            self._decoding = Decoding(Decoder.of(decoder), self.postprocessing, self.follow, self._stall_s)
         self._rig, self._lock, self._cleanup = Rig(self.feeds), threading.RLock(), ExitStack()
         self._described, self._ended = threading.Event(), threading.Event()
         self._error: Exception | None = None
-        self._decided_s = self._told_s = -float("inf")
+        self._decided_s = self._told_s = -math.inf
         self._has_started = False
 
     @property
@@ -103,6 +107,8 @@ class LiveSession:
 
     def start(self) -> Self:
         """Connect. A source that cannot be opened, or does not suit the decoder, raises a `MyofuseError`."""
+        if self._has_started or self._ended.is_set():
+            raise MyofuseError("A live session starts only once. Make a new one.")
         with ExitStack() as cleanup:
             for wanted in self._wanted_outputs:
                 self.outputs.append(output := output_from(wanted) if isinstance(wanted, str) else wanted)
@@ -128,7 +134,7 @@ class LiveSession:
 
     def wait(self, seconds: float | None = None) -> None:
         """Until a source has ended, `close` is called, or the time is up. It raises the error that ended a session."""
-        self._ended.wait(seconds)
+        self._ended.wait(checked(float | None, None if seconds == math.inf else seconds, "seconds"))
         if self._error:
             raise self._error
 
@@ -141,9 +147,10 @@ class LiveSession:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def use(self, decoder: Decoder, *, follow: bool | None = None) -> None:
+    def use(self, decoder: Decoder | Path | str, *, follow: bool | None = None) -> None:
         """Change the decoder, or whether it follows. One that does not suit the sources is refused."""
-        follow, postprocessing = self.follow if follow is None else follow, self.postprocessing
+        decoder, postprocessing = Decoder.of(decoder), self.postprocessing
+        follow = self.follow if follow is None else checked(bool, follow, "follow")
         if not decoder.task_type.has_classes:
             postprocessing = Postprocessing(smooth_s=postprocessing.smooth_s)
         decoding = Decoding(decoder, postprocessing, follow, self._stall_s)
@@ -241,3 +248,19 @@ class LiveSession:
                 with suppress(Exception):  # it may be the one that failed
                     output(last)
             self._ended.set()
+
+
+def _listed(given: Any, kind: Any, name: str, takes: str) -> list[Any]:
+    """From one or several, each of that kind or text."""
+    items = list(given) if isinstance(given, Iterable) and not isinstance(given, kind | str) else [given]
+    for each in items:
+        require_kind(each, kind | str, name, f"{takes}, or a list of them")
+    return items
+
+
+def _source(given: Source | str) -> Source:
+    if isinstance(given, str):
+        return source_from(given)
+    if not hasattr(given, "settings"):
+        raise MyofuseError(f"{type(given).__name__}.__init__ must call super().__init__(). Add that to it.")
+    return given

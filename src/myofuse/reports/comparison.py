@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from pydantic import Field
 
-from myofuse.core.checks import checked
+from myofuse.core.checks import Location, checked
 from myofuse.core.recording import natural_order
 from myofuse.core.tasks import TASKS
 from myofuse.reports.figures import score_bars
@@ -35,7 +35,7 @@ def write_comparison(run_dirs: Sequence[Path | str], path: Path | str) -> None:
         notices.append(Notice("These runs were not all scored on the same recordings, so their scores are not paired."))
     sections = [Section(title, list(_score_cards(own))) for title, own in tasks.items() if own]
     write_page(
-        checked(Path, path, "path"),
+        checked(Location, path, "path"),
         f"{len(runs)} runs compared",
         subtitle=", ".join(dict.fromkeys(run.metrics["data"] for run in runs.values())),
         simulated=all(simulated),

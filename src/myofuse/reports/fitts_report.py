@@ -1,6 +1,7 @@
 """The files of a finished target test."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +29,7 @@ from myofuse.reports.score_formats import decimal, percent
 FORMAT_VERSION = 1
 
 
+@figure_style()
 def write_fitts_report(folder: Path, trials: Sequence[Trial], settings: Mapping[str, Any], simulated: bool) -> None:
     """`fitts.json`, `trials.csv`, `paths.csv` and, last, `report.html`."""
     scores = score_trials(trials)
@@ -35,50 +37,45 @@ def write_fitts_report(folder: Path, trials: Sequence[Trial], settings: Mapping[
     write_json(folder / "fitts.json", facts)
     measures = ("distance", "width", "difficulty_bits", "completed", "movement_s", "path_efficiency", "overshoots")
     rows = [
-        {"trial": number, "x": each.centre[0], "y": each.centre[1], **{key: getattr(each, key) for key in measures}}
-        for number, each in enumerate(trials, 1)
+        {"trial": index, "x": each.centre[0], "y": each.centre[1], **{key: getattr(each, key) for key in measures}}
+        for index, each in enumerate(trials, 1)
     ]
     write_csv(folder / "trials.csv", pd.DataFrame(rows))
-    points = [(number, *point) for number, each in enumerate(trials, 1) for point in each.path]
+    points = [(index, *point) for index, each in enumerate(trials, 1) for point in each.path]
     write_csv(folder / "paths.csv", pd.DataFrame(points, columns=["trial", "time", "x", "y"]).round(5))
 
+    number = partial(decimal, spec=".2f")
     headlines = [
-        Headline("Throughput", decimal(scores["throughput_bits_s"], ".2f"), "bits a second, over the targets reached"),
+        Headline("Throughput", number(scores["throughput_bits_s"]), "bits a second, over the targets reached"),
         Headline("Completion rate", percent(scores["completion_rate"]), f"of {len(trials)} targets"),
         Headline("Path efficiency", percent(scores["path_efficiency"]), "the straight way, as a share of that taken"),
-        Headline("Overshoots", decimal(scores["overshoots_per_target"], ".2f"), "times that a target was left again"),
+        Headline("Overshoots", number(scores["overshoots_per_target"]), "times that a target was left again"),
     ]
-    listed = [
-        [
-            str(number),
-            f"{each.difficulty_bits:.2f}",
-            decimal(each.movement_s, ".2f"),
-            percent(each.path_efficiency),
-            str(each.overshoots),
-        ]
-        for number, each in enumerate(trials, 1)
+    formats: dict[str, Callable[..., str]] = {
+        "trial": str,
+        "difficulty_bits": number,
+        "movement_s": number,
+        "path_efficiency": percent,
+        "overshoots": str,
+    }
+    listed = [[text(row[key]) for key, text in formats.items()] for row in rows]
+    given = [[key, str(each)] for key, each in settings.items() if each is not None]
+    cards = [
+        Card("Paths", "Each is turned so that its target lies to the right. Orange ran out of time.", _paths(trials)),
+        Card("Time against difficulty", "By Fitts' law, the points lie along a line.", _times(trials)),
+        Card("Targets", table=Table(["Target", "Bits", "Seconds", "Path efficiency", "Overshoots"], listed)),
+        Card("Settings", table=Table([], given, 2)),
     ]
-    with figure_style():
-        cards = [
-            Card(
-                "Paths", "Each is turned so that its target lies to the right. Orange ran out of time.", _paths(trials)
-            ),
-            Card("Time against difficulty", "By Fitts' law, the points lie along a line.", _times(trials)),
-            Card("Targets", table=Table(["Target", "Bits", "Seconds", "Path efficiency", "Overshoots"], listed)),
-            Card(
-                "Settings", table=Table([], [[key, str(each)] for key, each in settings.items() if each is not None], 2)
-            ),
-        ]
-        cut_short = [Notice(f"The test was stopped after {len(trials)} of {settings['targets']} targets.")]
-        write_page(
-            folder / "report.html",
-            "Target test",
-            subtitle=folder.name,
-            simulated=simulated,
-            headlines=headlines,
-            notices=cut_short if len(trials) < settings["targets"] else [],
-            sections=[Section("Results", cards)],
-        )
+    cut_short = [Notice(f"The test was stopped after {len(trials)} of {settings['targets']} targets.")]
+    write_page(
+        folder / "report.html",
+        "Target test",
+        subtitle=folder.name,
+        simulated=simulated,
+        headlines=headlines,
+        notices=cut_short if len(trials) < settings["targets"] else [],
+        sections=[Section("Results", cards)],
+    )
 
 
 def _paths(trials: Sequence[Trial]) -> Figure:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from myofuse.core.checks import checked
+from myofuse.core.checks import Location, checked
 from myofuse.reports.figures import figures_of, part_for
 from myofuse.reports.page import Card, Headline, Notice, Section, Table, write_page
 from myofuse.reports.run_results import RunResults
@@ -24,7 +24,7 @@ _CAPTIONS = {
     "rest": ("False activations at rest", "The gestures that rest is most often taken for."),
     "traces": (
         "Predicted against measured",
-        "Raw output, in each target's own units. Of a long test set, evenly spaced excerpts are drawn.",
+        "The decoder's output, in each target's own units. Of a long test set, evenly spaced excerpts are drawn.",
     ),
     "agreement": ("Agreement", "A dot is a window; on the dashed line it is exact."),
     "component": (
@@ -70,7 +70,7 @@ def write_report(run_dir: Path | str, path: Path | str | None = None) -> Path:
         Section("Training", [*cards("learning"), *_validation_cards(metrics)]),
         Section("Split and provenance", _record_cards(run)),
     ]
-    path = checked(Path, path or run.folder / "report.html", "path")
+    path = checked(Location, path or run.folder / "report.html", "path")
     write_page(
         path,
         f"{metrics['experiment'] or 'A decoder'} {'adapted to' if transfer else 'on'} {metrics['data']}",
@@ -156,8 +156,10 @@ def _verdicts(transfer: Scores) -> Iterator[Notice]:
 def _postprocessing_cards(metrics: Scores) -> Iterator[Card]:
     if steadied := metrics.get("postprocessed"):
         settings = ", ".join(f"{key}={value}" for key, value in steadied["settings"].items() if value)
-        table = score_table("Output", [("raw", metrics["scores"]), ("post-processed", steadied["scores"])])
-        note = f"With {settings}. Every other score on this page is of the raw output."
+        table = score_table(
+            "Output", [("the decoder's own", metrics["scores"]), ("post-processed", steadied["scores"])]
+        )
+        note = f"With {settings}. Every other score on this page is of the decoder's own output."
         yield Card("Post-processed scores", note, table=table, wide=True)
 
 

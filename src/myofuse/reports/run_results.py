@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import yaml
 
-from myofuse.core.checks import checked
+from myofuse.core.checks import Location, checked
 from myofuse.core.errors import MyofuseError
 from myofuse.core.files import restore_text
 from myofuse.core.tasks import TASKS
@@ -26,7 +26,7 @@ class RunResults:
     """The larger files are read when first needed. Only examples.npz, which holds raw signal, may be missing."""
 
     def __init__(self, run_dir: Path | str) -> None:
-        self.folder = checked(Path, run_dir, "run_dir").expanduser()
+        self.folder = checked(Location, run_dir, "run_dir").expanduser()
         if not (self.folder / "metrics.json").is_file():
             raise MyofuseError(
                 f"{self.folder}: holds no metrics.json. Give the folder of a run that has finished and was scored."

@@ -43,7 +43,7 @@ GESTURE_MEASURES = (
     Measure("accepted_accuracy", "Accuracy when answered", "of the windows not rejected", is_share=True),
 )
 MOTION_MEASURES = (
-    Measure("r", "Pearson r", "raw output, mean over targets"),
+    Measure("r", "Pearson r", "as decoded, mean over targets"),
     Measure("nrmse", "NRMSE", "RMSE over the training range"),
     Measure("moving_smoothed_r", "r, moving and smoothed", "offline, while each target moves"),
     Measure("moving_smoothed_nrmse", "NRMSE, moving and smoothed", "offline, while each target moves"),

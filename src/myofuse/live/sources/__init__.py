@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import Any
 
 from myofuse.core.checks import checking_keywords
-from myofuse.core.errors import MyofuseError, name_choices
+from myofuse.core.errors import MyofuseError, name_choices, require_kind
 from myofuse.live.sources.base import Source, SourceSettings
 
 KINDS = {
@@ -32,6 +32,7 @@ def source_from(text: str, **options: Any) -> Source:
         ...     next(iter(source))["emg"].channels
         ['ch1', 'ch2', 'ch3', 'ch4']
     """
+    require_kind(text, str, "A source", "text, such as 'simulator' or 'lsl:NAME'")
     head, *pairs = re.split(r",(?=[a-z_]+=)", text)
     kind, _, address = head.partition(":")
     if kind not in KINDS:

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Annotated, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pydantic import Field
 
 from myofuse.core.checks import Positive, Settings
@@ -90,7 +91,7 @@ class Source(ABC):
     speed = 1.0  # times the real pace
 
     def __init__(self, address: str = "", settings: SourceSettings | None = None) -> None:
-        self.address, self.settings = address, settings or SourceSettings()
+        self.address, self.settings = address, SourceSettings.of(settings or {})
         self.name = f"{self.kind}:{address}" if address else self.kind
         self.clock: SampleClock | None = None
         self._chosen: dict[tuple[str, ...], list[Place]] = {}
@@ -130,7 +131,7 @@ class Source(ABC):
 
     def stamped(
         self,
-        samples: np.ndarray,
+        samples: ArrayLike,
         rate: float | None = None,
         stamps_s: np.ndarray | None = None,
         channels: Sequence[str] = (),
@@ -142,6 +143,7 @@ class Source(ABC):
         `stamps_s` are the device's own times, if it has any. The other arguments are what it states.
         """
         modality, given, rate = self.settings.modality or modality, self.settings.rate, self.required_rate(rate)
+        samples = np.asarray(samples)
         if self.clock is None or self.clock.rate_hz != rate:
             self.clock = SampleClock(rate)
             if given and not same_rate(given, rate):
@@ -184,4 +186,4 @@ class Source(ABC):
 
 
 class SettingsError(MyofuseError):
-    """The settings do not fit what the device sends, which connecting again cannot mend."""
+    """The settings or the source's code do not fit what the device sends, which connecting again cannot mend."""
