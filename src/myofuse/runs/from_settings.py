@@ -84,7 +84,7 @@ def _train(settings: TrainRun, run: RecordedRun) -> None:
         return
     run.save(decoder)
     if not (test.labelled and decoder.outputs):
-        log.warning("The recordings have no labels or targets, so there are no scores.")
+        log.warning("Without labels or targets there are no scores.")
         return
     ranges, val = decoder.record.target_ranges, data.val
     validation = {"validation": scores_of(predictions_of(val), decoder, ranges)} if val and val.labelled else {}

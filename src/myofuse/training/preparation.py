@@ -74,6 +74,8 @@ def prepare(
     require_blocks(fit)
     task_type = origin.model.task_type if isinstance(origin, Recipe) else origin.task_type
     labelled = training if labels_needed(fit) else list(filter(task_type.has_truth, training))
+    if lacking := len(training) - len(labelled):
+        log.info("%d of the %d training recordings have no label or targets, and are masked.", lacking, len(training))
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
         if isinstance(origin, Recipe):
@@ -90,6 +92,8 @@ def prepare(
         val = FrameTable(decoder, partition.val, cache, **options) if partition.val else None
         decoder.note(extra_targets=extra_targets_of(decoder, training))
         fit_closed_form(train, network=isinstance(origin, Recipe) or refit or decoder.classical)
+    if not decoder.outputs:
+        log.warning("No recording has a label or targets, so the decoder has no outputs until it is adapted.")
     if not is_packaged(type(decoder.network)):  # the tests do this for the packaged ones
         first, stop = max(train.segments, key=lambda each: each[1] - each[0])
         rows = np.linspace(first, stop - 1, decoder.network.context + PROBE_FRAMES, dtype=int)
