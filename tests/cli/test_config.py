@@ -5,8 +5,9 @@ from hydra.core.global_hydra import GlobalHydra
 import myofuse
 from myofuse import MyofuseError, Recipe
 from myofuse.cli.config import compose
-from myofuse.config.plain import resolved
+from myofuse.config.plain import key_of, resolved
 from myofuse.config.run import DataSettings, TrainRun
+from tests.commands import refusal
 
 OWN = {
     "experiment/mine": """# @package _global_
@@ -112,6 +113,9 @@ def test_packaged_blocks_that_take_the_same_settings_keep_them():
         ("+model.netwrok=lda", "network"),
         ("++logger.onlin=true", "online"),
         ("~fit.pateince", "patience"),
+        ("+batch_size=2", "fit.batch_size"),
+        ("+data.repetitions=2", "data.options.repetitions"),
+        ("+model.dropout=0", "model.network.dropout"),
     ],
 )
 def test_a_mistyped_key_is_refused(override, nearest):
@@ -120,5 +124,14 @@ def test_a_mistyped_key_is_refused(override, nearest):
 
 
 def test_a_note_is_kept_and_a_key_that_nothing_reads_is_pointed_out(caplog):
-    assert compose("train", ["+note=pilot", "+batch_size=2", "+data.arm=left"])["note"] == "pilot"
-    assert [each.split()[0] for each in caplog.messages] == ["batch_size", "data.arm"]
+    assert (
+        compose("train", ["+note=pilot", "+data.arm=left", "+batch_size=2", "fit.batch_size=${batch_size}"])["note"]
+        == "pilot"
+    )
+    compose("train", ["experiment=td_lda", "data.window_s=0.1", "data.step_s=0.1", "model.step_s=0.2"])
+    assert [each.split()[0] for each in caplog.messages] == ["data.arm", "data.step_s"]
+
+
+@pytest.mark.parametrize("override", ["hydra/launcher=basic", "data.folds=3", "+model.width=3", "logger=null"])
+def test_an_override_that_would_be_ignored_is_refused_by_name(override, capsys):
+    assert key_of(override) in refusal(capsys, "train", override)

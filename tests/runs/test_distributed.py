@@ -91,7 +91,7 @@ def test_a_signal_to_any_task_saves_and_only_the_first_says_how_to_resume(tmp_pa
 
 
 def test_a_helper_ends_with_the_process_that_started_it():
-    helper = subprocess.Popen([sys.executable, "-m", "myofuse.runs.helper_main"], stdin=PIPE, stderr=PIPE)
+    helper = subprocess.Popen([sys.executable, "-m", "myofuse.runs.ranks"], stdin=PIPE, stderr=PIPE)
     assert helper.communicate(b"{}\n", timeout=60) == (None, b"")  # before it could find fault with these settings
     assert helper.returncode == 1
 

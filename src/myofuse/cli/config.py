@@ -6,22 +6,33 @@ from dataclasses import fields
 from difflib import get_close_matches
 from typing import Any
 
-from myofuse.config.plain import Config
+from myofuse.config.plain import Config, flattened, key_of
 from myofuse.core.errors import MyofuseError
 
 log = logging.getLogger(__name__)
 
 _PATH_KEYS = ("checkpoint", "run_dir", "data.root", "cache.dir")
+_PROTOCOL_KEYS = ("data.window_s", "data.step_s", "data.highpass_hz")  # which act only where a model refers to them
 
 
 def compose(command: str, overrides: Sequence[str] = ()) -> Config:
     """The resolved settings of `train`, `transfer` or `study`, as plain data."""
-    from myofuse.config.composing import composed
+    from myofuse.config.composing import as_plain, loaded
 
-    config = composed(command, for_hydra(overrides))
-    if command != "study":
-        check_unread_keys(config)
-    return config
+    config = loaded(command, for_hydra(overrides))
+    return as_plain(config) if command == "study" else plain(config, overrides)
+
+
+def plain(config: Any, overrides: Sequence[str] = ()) -> Config:
+    """A run's Hydra config as resolved dicts and lists, once it is clear that its keys are read."""
+    from myofuse.config.composing import as_plain
+
+    settings, unresolved = as_plain(config), str(config)
+    for key in map(key_of, overrides) if "experiment_name" in settings else ():
+        if key in _PROTOCOL_KEYS and f"${{{key}}}" not in unresolved:
+            log.warning("%s changes nothing: %s does not refer to it.", key, settings["experiment_name"])
+    _check_unread_keys(settings, unresolved)
+    return settings
 
 
 def for_hydra(overrides: Sequence[str]) -> list[str]:
@@ -38,18 +49,22 @@ def for_hydra(overrides: Sequence[str]) -> list[str]:
     return spelled
 
 
-def check_unread_keys(config: Config) -> None:
+def _check_unread_keys(config: Config, unresolved: str) -> None:
     """A user's own keys, such as `+note=pilot`, are only recorded. One that looks like a setting is a mistake."""
     from myofuse.config.recipe import ModelSettings
     from myofuse.config.run import DataSettings, LoggerSettings, run_type
 
     sections: dict[str, Any] = {"data": DataSettings, "model": ModelSettings, "logger": LoggerSettings}
-    nested = {key for each in config.values() if isinstance(each, dict) for key in each}
     for section, kind in {"": run_type(config), **sections}.items():
         known, given = [each.name for each in fields(kind)], config.get(section) if section else config
         for key in given.keys() - known if isinstance(given, dict) else ():
-            whole = f"{section}.{key}".lstrip(".")
-            if nearest := get_close_matches(str(key), known, n=1, cutoff=0.8):
+            if "${" + (whole := f"{section}.{key}".lstrip(".")) in unresolved:
+                continue
+            namesakes = [each for each in flattened(config) if each.endswith(f".{key}") and each != whole]
+            misplaced = [each for each in namesakes if each.startswith(section) and key != "name"]
+            if nearest := get_close_matches(str(key), known, n=1, cutoff=0.8) or misplaced:
                 raise MyofuseError(f"There is no config key '{whole}'. Did you mean '{nearest[0]}'?")
-            if section or key in nested or isinstance(config[key], dict):
+            if section == "model":
+                raise MyofuseError(f"There is no config key '{whole}'. For the network's, write model.network.{key}.")
+            if section or isinstance(config[key], dict):
                 log.warning("%s is not a setting. It is recorded with the run, and changes nothing.", whole)

@@ -9,14 +9,15 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from myofuse.cli.config import check_unread_keys, compose, for_hydra
-from myofuse.config.plain import Config, groups
+from myofuse.cli.config import compose, for_hydra, plain
+from myofuse.config.plain import Config, flattened, groups, key_of
 from myofuse.core.errors import MyofuseError
 from myofuse.core.plugins import plugin_variables, with_variables
+from myofuse.runs.ranks import own_ranks
 from myofuse.training.allocation import SWEEP_VARIABLE, require_one_task
-from myofuse.training.helpers import own_helpers
 from myofuse.training.signals import requeued_on_signal
 
+_FOLD_KEYS = ("data.folds", "data.fold_seed")
 _FLAGS = """
   --cfg             print the whole config and stop
   -m, --multirun    sweep over comma-separated values (docs/cluster.md)
@@ -36,7 +37,18 @@ def launch(command: str, arguments: Sequence[str], usage: str, shown_groups: Seq
         print(yaml.safe_dump(compose(command, overrides), sort_keys=False), end="")
     else:
         with requeued_on_signal():
-            _sweep(command, overrides) if flags else _run(compose(command, overrides))
+            _sweep(command, overrides) if flags else _run(_single(command, overrides))
+
+
+def _single(command: str, overrides: Sequence[str]) -> Config:
+    """The settings of one run. A sweep or a study may give these keys for the sake of its other runs."""
+    config = compose(command, overrides)
+    for key in map(key_of, overrides):
+        if key.startswith(("hydra.", "hydra/")):
+            raise MyofuseError(f"{key} is for a sweep, and would be ignored. Add -m, or leave it out.")
+        if key in _FOLD_KEYS and flattened(config).get(key) is not None and config["data"].get("split") == "protocol":
+            raise MyofuseError(f"{key} would be ignored. Add data.split=repetitions, sessions or subjects.")
+    return config
 
 
 def _run(config: Config) -> dict[str, Any]:
@@ -61,26 +73,24 @@ def _run(config: Config) -> dict[str, Any]:
     return metrics
 
 
-def _sweep_job(variables: dict[str, str | None], config: Any) -> float:
+def _sweep_job(variables: dict[str, str | None], config: Any) -> float | None:
     """One job of a sweep. A launcher may send it to another machine, and without the environment."""
     from hydra.core.hydra_config import HydraConfig
 
-    from myofuse.config.composing import as_plain
+    from myofuse.core.tasks import TASKS
 
     hydra = HydraConfig.get()
     # A job that is requeued, or a sweep that is repeated, comes back to the same folder and carries on.
-    settings = {**as_plain(config), "run_dir": hydra.runtime.output_dir, "resume": not config.overwrite}
-    check_unread_keys(settings)
+    settings = plain(config, hydra.overrides.task)
+    settings |= {"run_dir": hydra.runtime.output_dir, "resume": not config.overwrite}
     settings["logger"]["group"] = settings["logger"]["group"] or Path(hydra.sweep.dir).name
     searching = "optuna" in hydra.sweeper._target_
     if searching:
         # A search never sees a test score, not even in its reports.
         settings["data"]["score_on"] = "val"
-    with with_variables(**variables), own_helpers(settings):
+    with with_variables(**variables), own_ranks(settings):
         metrics = _run(settings)
-    if not (searching and metrics):
-        return 0.0
-    return 1 - metrics["scores"]["accuracy"] if metrics["task"] == "classification" else metrics["scores"]["nrmse"]
+    return TASKS[metrics["task"]].error(metrics["scores"]) if searching and metrics else 0.0
 
 
 def _better_defaults(hydra: Any, folder: Path) -> Iterator[str]:

@@ -34,8 +34,8 @@ def main(arguments: Sequence[str]) -> None:
     with gathered(), compiling_late(), long_arrays_on_disk():
         for recording, table in zip(recordings, decoded, strict=True):
             if options.follow:
-                wear = " ".join([recording.subject, recording.session]).strip() or recording.name
-                beliefs[wear] = table.attrs["belief"]
+                session = " ".join([recording.subject, recording.session]).strip() or recording.name
+                beliefs[session] = table.attrs["belief"]
             if is_manifest(options.input):
                 table.insert(0, "subject", recording.subject)
                 table.insert(1, "recording", recording.name)
@@ -44,8 +44,8 @@ def main(arguments: Sequence[str]) -> None:
     write_csv(options.out, predictions)
     invalid = int((~predictions["valid"]).sum())
     print(f"Wrote {len(predictions)} rows to {options.out}" + (f"; {invalid} are marked invalid." if invalid else ""))
-    for wear, belief in beliefs.items():
-        print(f"At the end of {wear}: {described(belief)}.")
+    for session, belief in beliefs.items():
+        print(f"At the end of {session}: {described(belief)}.")
 
 
 def _refuse_overwriting_inputs(options: argparse.Namespace) -> None:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from myofuse.cli.config import compose
-from myofuse.config.plain import groups
+from myofuse.config.plain import groups, key_of
 from myofuse.core.errors import Interrupted, MyofuseError
 
 if TYPE_CHECKING:
@@ -71,7 +71,7 @@ def _sort(arguments: Sequence[str], options: Sequence[str]) -> tuple[list[str], 
             names.append(value)
         elif key in options:
             own.append(argument)
-        elif key.lstrip("+").startswith("hydra"):
+        elif key_of(key).startswith("hydra"):
             launcher.append(argument)
         elif key not in ("resume", "-m", "--multirun"):  # a study always resumes, and is a sweep already
             overrides.append(argument)
@@ -87,15 +87,13 @@ def _executor(launcher_overrides: Sequence[str], jobs: int, folder: Path) -> "Ex
 
 
 def _launcher_settings(overrides: Sequence[str], folder: Path) -> dict[str, Any]:
-    from hydra.types import RunMode
     from omegaconf import OmegaConf
 
-    from myofuse.config.composing import Loader, as_own_application
+    from myofuse.config.composing import loaded
 
     remedy = "Use hydra/launcher=submitit_slurm or submitit_local, from the extra myofuse[cluster]."
     try:
-        with as_own_application():
-            config = Loader().load_configuration("study", list(overrides), RunMode.RUN).hydra
+        config = loaded("study", overrides).hydra
     except MyofuseError as error:
         raise MyofuseError(f"{error}\n{remedy}") from error
     if "submitit" not in config.launcher._target_:

@@ -34,25 +34,27 @@ _BLOCK = re.compile(
     r"(\.\d+)?"
 )
 # These keys are checked by what they configure, so that a new one needs no "+".
-_OPEN = re.compile(r"(trainer|fit|data\.options|model\.inputs)\.|model\.(network|decision|adapter)\b")
+_OPEN = re.compile(
+    r"(trainer|fit|data\.options|model\.inputs|transfer\.learning_rate_factor)\.|model\.(network|decision|adapter)\b"
+)
 _NAMES_AN_ITEM = re.compile(r"(model\.inputs\.\w+\.stages|fit\.augment\.\w+)\.\D")
 
 
-def composed(name: str, overrides: Sequence[str] = (), any_data: bool = False) -> Config:
-    """A file such as `train`, resolved. With `any_data`, what it takes from a dataset stays a reference."""
+def loaded(name: str, overrides: Sequence[str] = (), any_data: bool = False) -> DictConfig:
+    """A file such as `train`, composed. With `any_data`, what it takes from a dataset stays a reference."""
     with as_own_application():
-        return as_plain(Loader(any_data).load_configuration(name, list(overrides), RunMode.RUN))
+        return Loader(any_data).load_configuration(name, list(overrides), RunMode.RUN)
 
 
 def remembered(name: str, *overrides: str, any_data: bool = False) -> Config:
-    """As `composed`, which takes as long as a small fit, but anew only when one of the user's files has changed."""
+    """`loaded` and resolved. That takes as long as a small fit, so it is done anew only if a user's file changes."""
     own = [(file, file.stat().st_mtime_ns) for folder in config_dirs() for file in folder.rglob("*.yaml")]
     return deepcopy(_remembered(name, overrides, any_data, tuple(own)))
 
 
 @cache
 def _remembered(name: str, overrides: tuple[str, ...], any_data: bool, own_files: object) -> Config:
-    return composed(name, overrides, any_data)
+    return as_plain(loaded(name, overrides, any_data))
 
 
 def as_plain(config: Any) -> Config:
@@ -105,8 +107,8 @@ class Loader(ConfigLoaderImpl):
             key, value = each.key_or_group, each.value()
             if isinstance(value, dict) or not self.repository.group_exists(key):
                 edits.append(each)
-            elif isinstance(value, str) and value not in options.get(key, [value]):
-                raise MyofuseError(f"There is no {key} '{value}'. {name_choices(value, options[key])}")
+            elif isinstance(value, str | None) and not each.is_delete() and value not in options.get(key, [value]):
+                raise MyofuseError(f"There is no {key} '{value or 'null'}'. {name_choices(value, options[key])}")
         choices = [str(each.input_line) for each in parsed if each not in edits]
         try:
             config = super().load_configuration(config_name, choices, run_mode)

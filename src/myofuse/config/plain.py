@@ -38,6 +38,10 @@ def packaged(name: str) -> Config:
     return yaml.safe_load((packaged_folder("configs") / f"{name}.yaml").read_text("utf-8"))
 
 
+def key_of(override: str) -> str:
+    return override.partition("=")[0].lstrip("+~")
+
+
 def flattened(config: Mapping[str, Any], prefix: str = "") -> Config:
     """Each value under its dotted key."""
     flat: Config = {}

@@ -167,7 +167,7 @@ def _step(
     recipe = Recipe.named(experiment).changed({"fit.validation_share": 0, **changes})
     recordings = load_dataset(simulator[0], cache=cache, **simulator[1])
     # A second of each movement is enough, and video is slow to simulate.
-    recordings = [each.between(0, 1) for each in recordings[:: 4 if recipe.model.task == "regression" else 1]]
+    recordings = [each.between(0, 1) for each in recordings[:: 4 if "bmode" in recordings[0].streams else 1]]
     with gathered() as notices:  # of scoring on what was fitted on
         decoder = fit(recordings, recipe, trainer={**trainer, "max_epochs": 1}, cache=cache)
         evaluate(decoder, recordings[:2], cache=cache, device=device)

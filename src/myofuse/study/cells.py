@@ -9,6 +9,7 @@ from typing import Any
 from myofuse.config.plain import Config
 from myofuse.core.errors import MyofuseError
 from myofuse.core.files import write_text
+from myofuse.core.tasks import TASKS
 from myofuse.runs.from_settings import run_from_settings
 from myofuse.study.separability import separability
 
@@ -89,6 +90,6 @@ class Cell:
 
 
 def _validation_error(candidate: PlannedRun) -> float:
-    scores = candidate.metrics()["scores"]
-    error = 1 - scores["accuracy"] if "accuracy" in scores else scores["nrmse"]
+    metrics = candidate.metrics()
+    error = TASKS[metrics["task"]].error(metrics["scores"])
     return float("inf") if error is None else error

@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal
 import yaml
 from pydantic import Field
 
-from myofuse.config.plain import config_files, packaged
+from myofuse.config.plain import config_files, key_of, packaged
 from myofuse.core.checks import Count, Names, Settings, Whole, as_names
 from myofuse.core.errors import MyofuseError, name_choices
 from myofuse.study.scores import SCORES, PostHoc
@@ -107,10 +107,6 @@ class Options(Settings):
         keys = ("seeds", "repeats", "pool", "post_hoc")
         given = {key: value for key in keys if (value := getattr(self, key)) is not None}
         return replace(study, methods=methods, settings=settings, scores=_names(self.scores) or study.scores, **given)
-
-
-def key_of(override: str) -> str:
-    return override.partition("=")[0].lstrip("+~")
 
 
 def is_for_transfer(override: str) -> bool:

@@ -12,13 +12,15 @@ from pathlib import Path
 from typing import Any
 
 from myofuse._compat.revisions import as_begun
-from myofuse.config.plain import Config
+from myofuse.config.plain import Config, key_of
 from myofuse.config.run import typed_run
 from myofuse.core.errors import MyofuseError
+from myofuse.core.tasks import TASKS
 from myofuse.study.cells import Cell, PlannedRun
-from myofuse.study.definition import Method, Study, is_for_training, is_for_transfer, key_of
+from myofuse.study.definition import Method, Study, is_for_training, is_for_transfer
 from myofuse.study.scores import SCORES
 from myofuse.study.survey import Person, Survey, survey
+from myofuse.training.trainers import check_trainer_keys
 
 Compose = Callable[[str, Sequence[str]], Config]
 
@@ -93,7 +95,7 @@ class Plan:
 
     def _composed(self, command: str, overrides: list[str]) -> Config:
         settings = deepcopy(self._compose(command, tuple(overrides)))
-        typed_run(settings)  # a mistake ends the study before it begins
+        check_trainer_keys(typed_run(settings).trainer)  # a mistake ends the study before it begins
         data, trainer = settings["data"], settings["trainer"]
         if trainer["devices"] != 1 or trainer.get("num_nodes", 1) != 1:
             raise MyofuseError(
@@ -203,10 +205,8 @@ def _name_ultrasound(settings: Config, person: Person) -> None:
 def _require_comparable(study: Study, composed: dict[str, tuple[Config, Config | None]]) -> None:
     tasks = {train["model"]["task"]: name for name, (train, _) in composed.items()}
     if len(tasks) > 1:
-        raise MyofuseError(
-            f"'{tasks['classification']}' decodes gestures and '{tasks['regression']}' motion, so their scores cannot "
-            "be compared. Put them in two studies."
-        )
+        kinds = " and ".join(f"'{name}' decodes {TASKS[task].noun}" for task, name in tasks.items())
+        raise MyofuseError(f"{kinds}, so their scores cannot be compared. Put them in two studies.")
     known = [name for name, score in SCORES.items() if score.task in (None, *tasks)]
     for name in set(study.scores) - set(known):
         raise MyofuseError(f"These methods have no score '{name}'. Set scores=[...] from: {', '.join(known)}.")

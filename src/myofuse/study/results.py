@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from myofuse.core.tasks import TASKS
 from myofuse.evaluation.metrics import score_gestures, score_motion
 from myofuse.reports.run_results import RunResults
 from myofuse.study.cells import Cell
@@ -26,7 +27,7 @@ def collect(plan: Plan, pool: bool | None) -> tuple[pd.DataFrame, pd.DataFrame]:
         if cell.ready and cell.run.finished:
             model = (cell.pretraining or cell.run).settings.get("model")
             task = (model or cell.run.metrics())["task"]
-            pools = cell.subject is not None and (task == "regression" if pool is None else pool)
+            pools = cell.subject is not None and (not TASKS[task].has_classes if pool is None else pool)
             groups[cell.method, cell.subject, cell.source, cell.fold_seed, cell.seed, None if pools else index].append(
                 cell
             )
@@ -62,7 +63,7 @@ def _rows(cells: Sequence[Cell]) -> Iterator[dict[str, Any]]:
         each.settled().settings["model"]["inputs"]["emg"]["stages"][0]["keep"] for each in cells if each.candidates
     ]
     for subject, own in predictions.groupby("subject", sort=False):
-        if first["task"] == "classification":
+        if TASKS[first["task"]].has_classes:
             scores = _gesture_scores(own, first["outputs"])
         else:
             scores = _motion_scores(own, pd.DataFrame([each["target_ranges"] for each in metrics]).mean().to_dict())

@@ -114,7 +114,7 @@ class Outcome:
 
     def breakdowns(self) -> list[Breakdown]:
         kinds = [("error", SCORES["error"], "gesture")]
-        kinds += [(name, SCORES[name], "target") for name in self.scores if SCORES[name].task == "regression"]
+        kinds += [(name, SCORES[name], "target") for name in self.scores if name != "error"]
         found = []
         for name, score, factor in [*kinds, ("separability", SEPARABILITY, "gesture group")]:
             columns = [each for each in self._complete if each.startswith(f"{name}/")]

@@ -4,6 +4,8 @@ import logging
 import os
 import re
 import subprocess
+from collections.abc import Callable
+from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,6 +16,8 @@ log = logging.getLogger(__name__)
 
 SWEEP_VARIABLE, ATTEMPT_FILE = "MYOFUSE_SWEEP", ".attempt"
 _FIRST_PORT, _PORTS = 15_000, 14_983  # a prime, so that the jobs' numbers reach all of them
+# Given the world size, it starts the other processes. Without one, Lightning repeats the command line.
+RANK_STARTER: ContextVar[Callable[[int], None] | None] = ContextVar("rank_starter", default=None)
 
 
 @dataclass(frozen=True)

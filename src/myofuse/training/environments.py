@@ -4,8 +4,7 @@ import os
 
 from lightning.pytorch.plugins.environments import ClusterEnvironment, LightningEnvironment, SLURMEnvironment
 
-from myofuse.training.allocation import Launch
-from myofuse.training.helpers import start_helpers
+from myofuse.training.allocation import RANK_STARTER, Launch
 from myofuse.training.placement import Placement
 
 
@@ -46,6 +45,6 @@ def cluster_environment(placement: Placement) -> list[ClusterEnvironment]:
         LightningEnvironment().set_global_rank(0)
     elif launch.launcher:
         return [] if launch.launcher == "torchrun" else [_StartedTogether(launch)]
-    elif placement.nodes == 1 and placement.per_node > 1:
-        start_helpers(placement.per_node)
+    elif placement.nodes == 1 and placement.per_node > 1 and (start := RANK_STARTER.get()):
+        start(placement.per_node)
     return [LightningEnvironment()] if "SLURM_NTASKS" in os.environ or not placement.is_distributed else []

@@ -1,7 +1,7 @@
 """The other processes of a distributed run that is one of many, as in a sweep.
 
 Lightning starts them by repeating the command line. That would repeat the whole sweep, in which a search would draw
-other settings. These get the one run's settings instead.
+other settings. These run this module instead, and get the one run's settings on standard input.
 """
 
 import json
@@ -14,18 +14,19 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from contextvars import ContextVar
 
 from myofuse.config.plain import Config
+from myofuse.core.errors import MyofuseError
 from myofuse.core.plugins import with_variables
+from myofuse.training.allocation import RANK_STARTER
+from myofuse.training.signals import leave_stopping_to_main
 
 log = logging.getLogger(__name__)
 
-_MODULE = "myofuse.runs.helper_main"
-_GRACE_S = 30.0  # in which the main process notices by itself that a helper is gone
+_GRACE_S = 30.0  # in which the main process notices by itself that another is gone
 
 
-class _Helpers:
+class _Ranks:
     def __init__(self, settings: Config) -> None:
         self._settings, self._is_over = settings, threading.Event()
         self._processes: list[subprocess.Popen[bytes]] = []
@@ -42,14 +43,17 @@ class _Helpers:
         )
         for rank in range(1, world_size):
             environment = {**os.environ, "LOCAL_RANK": str(rank)}
-            process = subprocess.Popen([sys.executable, "-m", _MODULE], stdin=subprocess.PIPE, env=environment)
+            process = subprocess.Popen([sys.executable, "-m", __name__], stdin=subprocess.PIPE, env=environment)
             self._processes.append(process)
             threading.Thread(target=self._watch, args=(process,), daemon=True).start()
 
     def _watch(self, process: "subprocess.Popen[bytes]") -> None:
         """A process that waits for a dead one to connect would wait for half an hour."""
         assert process.stdin is not None
-        with suppress(BrokenPipeError), process.stdin as pipe:  # while it is open, the helper knows that this one lives
+        with (
+            suppress(BrokenPipeError),
+            process.stdin as pipe,
+        ):  # while it is open, that process knows that this one lives
             pipe.write(json.dumps(self._settings).encode() + b"\n")
             pipe.flush()
             process.wait()
@@ -72,21 +76,30 @@ class _Helpers:
         self._variables.close()
 
 
-_current: ContextVar[_Helpers | None] = ContextVar("helpers", default=None)
-
-
 @contextmanager
-def own_helpers(settings: Config) -> Iterator[None]:
+def own_ranks(settings: Config) -> Iterator[None]:
     """Within this block, a distributed run starts its other processes with these settings."""
-    token = _current.set(helpers := _Helpers(settings))
+    token = RANK_STARTER.set((ranks := _Ranks(settings)).start)
     try:
         yield
     finally:
-        _current.reset(token)
-        helpers.stop()
+        RANK_STARTER.reset(token)
+        ranks.stop()
 
 
-def start_helpers(world_size: int) -> None:
-    """Outside `own_helpers` this is left to Lightning, since repeating a user's script registers their own blocks."""
-    if helpers := _current.get():
-        helpers.start(world_size)
+def _end_with_main() -> None:
+    os.read(sys.stdin.fileno(), 1)  # nothing more comes, so this returns when the main process is gone
+    os._exit(1)
+
+
+if __name__ == "__main__":
+    leave_stopping_to_main()
+    given = json.loads(sys.stdin.readline() or sys.exit(1))
+    threading.Thread(target=_end_with_main, daemon=True).start()
+
+    from myofuse.runs.from_settings import run_from_settings
+
+    try:
+        run_from_settings(given)
+    except MyofuseError as error:
+        sys.exit(f"error: {error}")
