@@ -1,6 +1,7 @@
 """A user's own code and configs. The tests of sweeps, studies and distributed runs take them to other processes."""
 
 import os
+import re
 import subprocess
 import sys
 
@@ -111,6 +112,17 @@ def test_variables_come_back_as_they_were():
 def test_an_unknown_block_says_how_to_supply_it():
     with pytest.raises(MyofuseError, match=r"no dataset named 'mio'. Did you mean 'myo'.*--import.*myofuse.plugins"):
         DATASETS.get("mio")
+
+
+def test_a_checkpoint_names_its_missing_block_and_imports_nothing(tmp_path, capsys):
+    code = "import myofuse\nmyofuse.DECISION_RULES.register('lab_rule')(type('Rule', (myofuse.DecisionRule,), {}))"
+    write(tmp_path / "lab_rule.py", code)
+    decoder = myofuse.Decoder.load("myo_armband")
+    decoder.spec["decision"] = [{"name": "lab_rule"}]
+    decoder.save("mine.ckpt")
+    message = refusal(capsys, "predict", "mine.ckpt", "absent.csv", "--out", "out.csv")
+    assert re.search("mine.ckpt: There is no decision rule named 'lab_rule'.*--import", message)
+    assert "absent.csv" in refusal(capsys, "predict", "mine.ckpt", "absent.csv", "--out=o.csv", "--import=lab_rule")
 
 
 def test_a_users_settings_are_checked_where_a_config_could_hold_them():

@@ -1,6 +1,8 @@
 from dataclasses import replace
 
+import pandas as pd
 import pytest
+from torch.optim.optimizer import register_optimizer_step_pre_hook
 
 from myofuse import Decoder
 from myofuse.runs import from_settings
@@ -106,6 +108,23 @@ def test_a_calibration_of_one_second_is_used_whole(gesture_run, tmp_path):
     data = [*GESTURE_DATA, "data.options.repetitions=2"]
     metrics = metrics_of(adapt(gesture_run, tmp_path, "transfer.strategy=none", data=data))
     assert metrics["transfer"]["calibration_s"] == pytest.approx(len(metrics["split"]["train"]), rel=0.02)
+
+
+def test_a_transfer_takes_other_blocks_and_changes_the_checkpoints_own(tmp_path):
+    network = [
+        "experiment=td_lda",
+        "model.network=mlp",
+        "trainer.max_epochs=1",
+        "fit.optimizer={name:sgd,momentum:0.9}",
+    ]
+    parent = finish(["train", *network, *GESTURE_DATA, *QUIET], tmp_path / "parent")
+    blocks = ["fit.optimizer.momentum=0.5", "fit.schedule=constant", "model.decision={name:reject,below:1}", UNGUARDED]
+    steps = []
+    with register_optimizer_step_pre_hook(lambda optimizer, *_: steps.append(dict(optimizer.param_groups[0]))):
+        child = adapt(parent, tmp_path / "child", *blocks, data=GESTURE_DATA)
+    assert {(each["momentum"], each["lr"]) for each in steps} == {(0.5, 0.003)}
+    assert Decoder.load(child).spec["decision"] == [{"name": "reject", "below": 1}]
+    assert set(pd.read_csv(child / "predictions.csv").predicted) == {"rejected"}
 
 
 def test_motion_transfers(tmp_path):

@@ -146,6 +146,9 @@ def test_a_faulty_file_is_named(tmp_path, capsys, content, said):
         (["study=wavelet"], "Did you mean 'wavelets'"),
         (["study=wavelets", "methods=[gauss1]"], "Did you mean 'gaus1'"),
         (["study=wavelets", "jobs=0"], "from 1 up"),
+        (["study=wavelets", f"seeds=[{2**64}]"], "seeds="),
+        (["study=wavelets", "+fit.augment.egm=[gain]"], "Did you mean 'emg'"),
+        (["study=wavelets", "trainer.check_val_every_n_epoch=0"], "trainer.check_val_every_n_epoch=0"),
         (["study=wavelets", "trainer=ddp"], "one device"),
         (["study=wavelets", "transfer.fraction=0.5"], "None of these methods is a transfer"),
         (["study=wavelets", "checkpoint=myo_armband"], "None of these methods is a transfer"),
@@ -175,7 +178,15 @@ def test_a_job_array_gives_the_same_scores_though_it_gets_no_variables(first_stu
 
 
 def test_workers_get_the_users_code_and_a_deletion_is_kept(first_study, tmp_path):
-    arguments = ["~model.network", "model.network={name:lda}", "jobs=2", *own_parts(tmp_path), "data=lab"]
+    arguments = [
+        "~model.network",
+        "model.network={name:lda}",
+        "~trainer",
+        "~data.fold",
+        "jobs=2",
+        *own_parts(tmp_path),
+        "data=lab",
+    ]
     assert main(command(tmp_path, *arguments)) == 0
     (config,) = tmp_path.glob("out/cells/*/config.yaml")
     assert yaml.safe_load(config.read_text())["model"]["network"] == {"name": "lda"}
@@ -210,6 +221,11 @@ def test_cells_are_not_reused_for_another_checkpoint(gesture_run, tmp_path, caps
     next(decoder.parameters()).data.add_(1)
     decoder.save(tmp_path / "mine.ckpt")
     assert "the checkpoint has changed" in refusal(capsys, *transfers(tmp_path, tmp_path / "mine.ckpt"))
+
+
+def test_a_decision_rule_reaches_a_transfer_from_a_given_checkpoint(gesture_run, tmp_path):
+    assert main(transfers(tmp_path, gesture_run, "model.decision=reject", "model.decision.below=1")) == 0
+    assert list(results_of(tmp_path).accuracy) == [0]
 
 
 def test_only_a_study_of_an_earlier_release_keeps_its_fifth_of_the_calibration(gesture_run, tmp_path, capsys):

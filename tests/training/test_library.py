@@ -5,6 +5,7 @@ from dataclasses import replace
 import pandas as pd
 import pytest
 import torch
+import yaml
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import LambdaCallback
 from lightning.pytorch.loggers import CSVLogger
@@ -143,7 +144,10 @@ def test_a_run_folder_is_written_when_asked_for(gesture_run, tmp_path):
     assert "Simulated" in (folder / "report.html").read_text()
     assert main(["report", str(folder), str(gesture_run), "--out", str(tmp_path / "both.html")]) == 0
     with pytest.raises(MyofuseError, match="overwrite"):
-        myofuse.write_run(decoder, test, folder)
+        myofuse.write_run(gesture_run, test, folder)
+    config = yaml.safe_load((folder / "config.yaml").read_text())
+    assert config == {"seed": 0, "follow": False, "data": {"name": "simulated_gestures"}, "model": config["model"]}
+    assert config["model"]["network"] == decoder.spec["network"]
 
 
 @pytest.mark.parametrize(

@@ -1,10 +1,11 @@
 """A command's settings, with short messages for mistakes."""
 
 import logging
+import shlex
 from collections.abc import Sequence
 from dataclasses import fields
 from difflib import get_close_matches
-from typing import Any
+from typing import Any, Literal
 
 from myofuse.config.plain import Config, flattened, key_of
 from myofuse.core.errors import MyofuseError
@@ -18,7 +19,10 @@ _PROTOCOL_KEYS = ("data.window_s", "data.step_s", "data.highpass_hz")  # which a
 def compose(command: str, overrides: Sequence[str] = ()) -> Config:
     """The resolved settings of `train`, `transfer` or `study`, as plain data."""
     from myofuse.config.composing import as_plain, loaded
+    from myofuse.core.checks import checked
 
+    command = checked(Literal["train", "transfer", "study"], command, "command")
+    overrides = shlex.split(overrides) if isinstance(overrides, str) else checked(list[str], overrides, "overrides")
     config = loaded(command, for_hydra(overrides))
     return as_plain(config) if command == "study" else plain(config, overrides)
 

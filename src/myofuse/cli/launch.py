@@ -83,7 +83,8 @@ def _sweep_job(variables: dict[str, str | None], config: Any) -> float | None:
     # A job that is requeued, or a sweep that is repeated, comes back to the same folder and carries on.
     settings = plain(config, hydra.overrides.task)
     settings |= {"run_dir": hydra.runtime.output_dir, "resume": not config.overwrite}
-    settings["logger"]["group"] = settings["logger"]["group"] or Path(hydra.sweep.dir).name
+    logger = settings.setdefault("logger", {})
+    logger["group"] = logger.get("group") or Path(hydra.sweep.dir).name
     searching = "optuna" in hydra.sweeper._target_
     if searching:
         # A search never sees a test score, not even in its reports.

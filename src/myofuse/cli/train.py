@@ -10,6 +10,7 @@ Fits one decoder on the dataset's own protocol, and scores it.
 
   data.root=DIR  data.subjects=[1,2]  data.modalities=[emg]  data.train_repetitions=K
   seed=N  run_dir=DIR  resume=true  overwrite=true  trainer.max_epochs=N
+  model.network=NAME  model.decision=NAME  model.adapter=NAME  fit.objective=NAME  fit.optimizer=NAME
 """
 
 

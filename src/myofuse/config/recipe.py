@@ -145,7 +145,12 @@ class FitSettings(Settings):
     burn_in_s: Amount = 1.0
 
     def changed(self, changes: Changes) -> "FitSettings":
-        return FitSettings.of(vars(self) | checked(dict[str, Any], changes, "fit"))
+        """A block without a name changes the settings of the present one."""
+        changes = checked(dict[str, Any], changes, "fit")
+        for key, block in changes.items():
+            if isinstance(block, dict) and "name" not in block and key in ("objective", "optimizer", "schedule"):
+                changes[key] = (self[key] or {}) | block
+        return FitSettings.of(vars(self) | changes)
 
     def require_inputs(self, modalities: Iterable[str]) -> None:
         """Refuse to augment what is none of these. Recipes share settings for the usual modalities, so those pass."""

@@ -1,7 +1,7 @@
 """The settings of a whole run. configs/base.yaml and its neighbours explain each field."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -19,13 +19,16 @@ from myofuse.core.checks import (
     Names,
     OpenSettings,
     Positive,
+    Seed,
     Settings,
     Share,
     Whole,
+    as_names,
     checked,
 )
-from myofuse.core.errors import MyofuseError, is_misspelt, name_choices
+from myofuse.core.errors import MyofuseError, is_misspelt, name_choices, require_kind
 
+UNTRAINED_PARTS = ("decision", "adapter")  # of a model, which a transfer may therefore replace
 # The last three are baselines, so that a study can list them beside the others.
 STRATEGIES = ("auto", "upsampling", "freeze_downsampling", "head", "all", "normalisation", "none", "scratch", "new")
 Strategy = Annotated[
@@ -139,7 +142,7 @@ class TransferSettings(Settings):
     fraction: Fraction = 1.0
     compare_scratch: bool = False
     steps_per_epoch: Whole | None = 40
-    learning_rate_factor: dict[str, Positive] = field(default_factory=lambda: {"upsampling": 3.0})
+    learning_rate_factor: dict[Strategy, Positive] = field(default_factory=lambda: {"upsampling": 3.0})
     safe: bool = True
 
 
@@ -147,7 +150,7 @@ class TransferSettings(Settings):
 class RunSettings(OpenSettings):
     """What all runs share."""
 
-    seed: Whole = 0
+    seed: Seed = 0
     run_dir: str | Path | None = None
     resume: bool = False
     overwrite: bool = False
@@ -171,6 +174,10 @@ class TrainRun(RunSettings):
     model: ModelSettings
     fit: FitSettings
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.fit.require_inputs([*self.model.inputs, *(as_names(self.data.modalities) or [])])
+
     @property
     def recipe(self) -> Recipe:
         return Recipe(self.experiment_name, self.model, self.fit, self.trainer, self.data.modalities)
@@ -181,10 +188,17 @@ class TransferRun(RunSettings):
     checkpoint: str | Path
     transfer: TransferSettings
     fit: Changes  # to the checkpoint's own
+    model: Changes = field(default_factory=dict)  # likewise
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for key in self.model.keys() - UNTRAINED_PARTS:
+            raise MyofuseError(f"model.{key} is fixed by the checkpoint. Leave it out, or train a new decoder with it.")
 
 
 def typed_run(settings: RunSettings | Config) -> RunSettings:
     """The settings of whichever kind of run a config describes."""
+    require_kind(settings, RunSettings | Mapping, "settings", "a run's config, as `compose` gives it")
     return settings if isinstance(settings, RunSettings) else run_type(settings).of(settings)
 
 

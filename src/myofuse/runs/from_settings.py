@@ -65,7 +65,7 @@ def _train(settings: TrainRun, run: RecordedRun) -> None:
         recordings,
         settings.data,
         modalities=as_names(recipe.modalities) or [],
-        by_label=recipe.model.task == "classification",
+        by_label=recipe.model.task_type.has_classes,
         validation_share=recipe.fit.validation_share,
         validate_on_first=recipe.fit.validate_on_first,
     )
@@ -112,8 +112,13 @@ def _transfer(settings: TransferRun, run: RecordedRun) -> None:
     )
 
     parent = Decoder.load(settings.checkpoint)
+    if settings.model:
+        decision = settings.model["decision"] or [] if "decision" in settings.model else None  # null removes the rules
+        parent = parent.changed(decision=decision, adapter=settings.model.get("adapter"))
     options = settled(settings.transfer, parent)
     fit_settings = transfer_fit(parent, options, settings.fit)  # a mistake in it must not cost an earlier run
+    if settings.model.get("adapter") and fits_anew(parent, options.strategy):
+        raise MyofuseError(f"transfer.strategy={options.strategy} has its own adapter. Leave out model.adapter.")
     if settings.follow and options.strategy != "new":
         require_following(parent, fitted_anew=options.strategy not in UNLABELLED_STRATEGIES)
     if set(as_names(settings.data.modalities) or parent.frontends) != set(parent.frontends):
@@ -121,7 +126,7 @@ def _transfer(settings: TransferRun, run: RecordedRun) -> None:
             f"data.modalities differs from the checkpoint's, {', '.join(parent.frontends)}. Leave it out."
         )
     recordings = load_recordings(settings.data, run.cache)
-    by_label = parent.task == "classification"
+    by_label, has_truth = parent.task_type.has_classes, parent.task_type.has_truth
     whole = partition_recordings(
         recordings, settings.data, modalities=parent.frontends, by_label=by_label, validation_share=0.0
     )
@@ -129,13 +134,8 @@ def _transfer(settings: TransferRun, run: RecordedRun) -> None:
     calibration = calibration_share(available, options.fraction)
     window_s = max(frontend.length / frontend.rate_hz for frontend in parent.frontends.values())
     if duration_s(calibration) < len(calibration) * window_s:
-        if options.fraction < 1:
-            raise MyofuseError(
-                f"transfer.fraction={options.fraction} leaves less than a window of a movement. Raise it."
-            )
-        raise MyofuseError(
-            f"The calibration's recordings are shorter than a window, {window_s:g} s. Record longer ones."
-        )
+        remedy = "Raise it." if options.fraction < 1 else "Record longer repetitions."
+        raise MyofuseError(f"transfer.fraction={options.fraction} leaves less than a window of a movement. {remedy}")
     seen, partition = seen_in_training(parent, recordings), Partition(calibration, [], whole.test)
     needs_labels = options.strategy not in UNLABELLED_STRATEGIES and labels_needed(fit_settings)
     FrameTable(parent, [*calibration, *whole.test], run.cache, labelled=needs_labels)  # likewise one in the data
@@ -163,11 +163,11 @@ def _transfer(settings: TransferRun, run: RecordedRun) -> None:
     if decoder.provenance["transfer"].get("check", {}).get("new_is_better"):
         advice["new_fit_command"] = _new_fit_command(settings)
     run.save(decoder, available if options.strategy != "none" else [])
-    if not all(_has_truth(parent, each) for each in whole.test):
+    if not all(map(has_truth, whole.test)):
         log.warning("The test recordings have no labels or targets, so there are no scores.")
         return
 
-    ranges = parent.ranges_in([each for each in available if _has_truth(parent, each)] or whole.test)
+    ranges = parent.ranges_in(list(filter(has_truth, available)) or whole.test)
     shares_outputs = set(decoder.outputs) & set(parent.outputs)
 
     device = run.placement.exact_device
@@ -206,7 +206,3 @@ def _new_fit_command(settings: TransferRun) -> str:
     arguments += [f"transfer.fraction={settings.transfer.fraction}", "transfer.strategy=new"]
     # Quotes only where a value needs them.
     return shlex.join(["myofuse", "transfer", *(re.sub(r'"([\w./-]+)"', r"\1", each) for each in arguments)])
-
-
-def _has_truth(decoder: Decoder, recording: Recording) -> bool:
-    return recording.label is not None if decoder.task == "classification" else "targets" in recording.streams

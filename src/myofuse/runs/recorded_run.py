@@ -1,5 +1,6 @@
 """What is recorded of any run: a folder, a dashboard, and the results at the end."""
 
+import json
 import logging
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -10,7 +11,8 @@ from typing import Any
 import pandas as pd
 
 from myofuse.config.plain import Config
-from myofuse.config.run import DataSettings, Postprocessing, RunSettings
+from myofuse.config.run import Postprocessing, RunSettings
+from myofuse.core.checks import checked
 from myofuse.core.files import write_csv, write_json
 from myofuse.core.notices import gathered
 from myofuse.core.recording import Recording, listed
@@ -180,12 +182,17 @@ class RecordedRun:
 
 
 def write_run(
-    decoder: Decoder, test: Iterable[Recording], run_dir: Path | str, *, overwrite: bool = False, follow: bool = False
+    decoder: Decoder | Path | str,
+    test: Iterable[Recording],
+    run_dir: Path | str,
+    *,
+    overwrite: bool = False,
+    follow: bool = False,
 ) -> Path:
     """Score a decoder and write a run folder, with the decoder, its predictions, its metrics and a report.
 
     Args:
-        decoder: A fitted one.
+        decoder: A fitted one, or the path or name of a checkpoint.
         test: The recordings to score.
         run_dir: The folder, which is also returned.
         overwrite: Replace a run that it already holds.
@@ -197,20 +204,25 @@ def write_run(
         >>> (folder / "report.html").exists()
         True
     """
-    decoder.require_fitted("be scored")
-    if follow:
-        require_following(decoder)
-    partition, decoder = Partition([], [], listed(test)), decoder.for_inference()
+    (fitted := Decoder.of(decoder)).require_fitted("be scored")
+    partition, fitted = Partition([], [], listed(test)), fitted.for_inference()
+    # How it was trained is not known here: the user's own Trainer may have followed none of its recipe.
+    used = {
+        **({"seed": fitted.provenance["seed"]} if "seed" in fitted.provenance else {}),
+        "follow": checked(bool, follow, "follow"),
+        "data": {"name": partition.test[0].dataset or "your recordings"},
+        "model": json.loads(json.dumps(fitted.spec)),
+    }
+    if used["follow"]:
+        require_following(fitted)
+    run = RecordedRun(RunSettings.of({**used, "run_dir": run_dir, "overwrite": overwrite}), "")
+    run.folder.recorded = used
 
     def work(run: RecordedRun) -> None:
-        provenance.seen_in_training(decoder, partition.test)
-        table = FrameTable(decoder, partition.test, run.cache)
+        provenance.seen_in_training(fitted, partition.test)
+        table = FrameTable(fitted, partition.test, run.cache)
         run.begin(partition)
-        decoder.save(run.folder.model)
-        run.finish(table, partition, training_ranges(decoder), decoder.history)
+        fitted.save(run.folder.model)
+        run.finish(table, partition, training_ranges(fitted), fitted.history)
 
-    data, seed = DataSettings(partition.test[0].dataset or "your recordings"), decoder.provenance.get("seed", 0)
-    recipe = {"model": decoder.spec, "fit": decoder.fit_settings}
-    return RecordedRun(
-        RunSettings(seed=seed, run_dir=run_dir, overwrite=overwrite, follow=follow, data=data, extras=recipe), ""
-    ).execute(work)
+    return run.execute(work)

@@ -10,12 +10,13 @@ import yaml
 from pydantic import Field
 
 from myofuse.config.plain import config_files, key_of, packaged
-from myofuse.core.checks import Count, Names, Settings, Whole, as_names
+from myofuse.config.run import UNTRAINED_PARTS
+from myofuse.core.checks import Count, Location, Names, Seed, Settings, as_names, checked
 from myofuse.core.errors import MyofuseError, name_choices
 from myofuse.study.scores import SCORES, PostHoc
 
 _COMPACT = "_compact"
-Seeds = Annotated[list[Whole], Field(min_length=1), "a list of different whole numbers, such as [0,1,2]"]
+Seeds = Annotated[list[Seed], Field(min_length=1), "a list of different whole numbers, such as [0,1,2]"]
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ class Method(Settings):
         super().__post_init__()
         if (self.transfer or any(map(is_for_transfer, self.settings))) and not self.pretrain_on:
             raise MyofuseError("a transfer needs pretrain_on. Set it to others or each.")
-        for key in (key_of(each) for each in self.transfer if is_for_training(each)):
+        for key in (key_of(each) for each in self.transfer if is_for_training(each, self.transfer)):
             raise MyofuseError(f"{key} is fixed by the pretraining. Move it from `transfer` to `settings`.")
         if self.best_channels and self.pretrain_on:
             raise MyofuseError("best_channels cannot be combined with pretrain_on. Leave one out.")
@@ -113,9 +114,15 @@ def is_for_transfer(override: str) -> bool:
     return key_of(override).partition(".")[0] in ("transfer", "checkpoint")
 
 
-def is_for_training(override: str) -> bool:
-    """A transfer takes its model from the pretraining, and also its `fit`, from which there is no more to delete."""
-    return key_of(override).partition(".")[0] in ("experiment", "model") or override.startswith("~fit.")
+def is_for_training(override: str, among: Iterable[str]) -> bool:
+    """A transfer takes its model from the pretraining, and also its `fit`, from which there is no more to delete.
+
+    It does take a decision rule or an adapter that one of the overrides `among` names.
+    """
+    section, part, *_ = *key_of(override).split("."), ""
+    if section == "model" and part in UNTRAINED_PARTS:
+        return not any(each.lstrip("+").startswith((f"model.{part}=", f"model.{part}.name=")) for each in among)
+    return section in ("experiment", "model") or override.startswith("~fit.")
 
 
 def shipped_studies() -> dict[str, Path]:
@@ -123,9 +130,9 @@ def shipped_studies() -> dict[str, Path]:
     return config_files("study")
 
 
-def read_study(name_or_path: str) -> Study:
+def read_study(name_or_path: Path | str) -> Study:
     shipped = shipped_studies()
-    path = shipped.get(name_or_path, Path(name_or_path).expanduser())
+    path = shipped.get(str(name_or_path)) or checked(Location, name_or_path, "study").expanduser()
     if not path.is_file():
         raise MyofuseError(
             f"There is no study or file '{name_or_path}'. {name_choices(name_or_path, shipped)} Or give the path of "

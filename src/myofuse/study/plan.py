@@ -74,14 +74,16 @@ class Plan:
 
     def _layered(self, method: Method, command: str) -> list[str]:
         """The study's overrides, then the method's, then the command line's, without those of the other command."""
-        own, is_foreign = (method.transfer, is_for_training) if command == "transfer" else ([], is_for_transfer)
+        own = method.transfer if command == "transfer" else []
+        given = [f"data={self._study.data}", *self._study.settings, *method.settings, *own, *self._overrides]
         layers: list[str] = []
-        for each in [f"data={self._study.data}", *self._study.settings, *method.settings, *own, *self._overrides]:
+        for each in given:
             # A later value replaces an earlier one, with which Hydra would merge it. A deletion stays in its place.
             earlier = [index for index, other in enumerate(layers) if key_of(other) == key_of(each)]
             if earlier and layers[earlier[-1]].startswith("~") == each.startswith("~"):
                 del layers[earlier[-1]]
-            layers += [] if is_foreign(each) else [each]
+            is_foreign = is_for_training(each, given) if command == "transfer" else is_for_transfer(each)
+            layers += [] if is_foreign else [each]
         return layers
 
     def _settings_of(self, method: Method) -> tuple[Config, Config | None]:
@@ -95,9 +97,13 @@ class Plan:
 
     def _composed(self, command: str, overrides: list[str]) -> Config:
         settings = deepcopy(self._compose(command, tuple(overrides)))
-        check_trainer_keys(typed_run(settings).trainer)  # a mistake ends the study before it begins
+        typed = typed_run(settings).as_config()  # a mistake ends the study before it begins
+        check_trainer_keys(typed["trainer"])
+        # What was deleted or left open gets its default. The rest stays as given, since it names the pretrainings.
+        settings = typed | settings | {key: typed[key] for key in ("logger", "transfer") if key in typed}
+        settings["data"] = typed["data"] | settings["data"]
         data, trainer = settings["data"], settings["trainer"]
-        if trainer["devices"] != 1 or trainer.get("num_nodes", 1) != 1:
+        if trainer.get("devices", 1) != 1 or trainer.get("num_nodes", 1) != 1:
             raise MyofuseError(
                 "A study's cells each use one device. Leave trainer.devices at 1, and run cells side by side with "
                 "jobs=N or hydra/launcher=submitit_slurm."

@@ -25,8 +25,7 @@ def collect(plan: Plan, pool: bool | None) -> tuple[pd.DataFrame, pd.DataFrame]:
     groups = defaultdict(list)
     for index, cell in enumerate(plan.cells):
         if cell.ready and cell.run.finished:
-            model = (cell.pretraining or cell.run).settings.get("model")
-            task = (model or cell.run.metrics())["task"]
+            task = (cell.pretraining or cell.run).settings["model"].get("task") or cell.run.metrics()["task"]
             pools = cell.subject is not None and (not TASKS[task].has_classes if pool is None else pool)
             groups[cell.method, cell.subject, cell.source, cell.fold_seed, cell.seed, None if pools else index].append(
                 cell
@@ -48,8 +47,7 @@ def collect(plan: Plan, pool: bool | None) -> tuple[pd.DataFrame, pd.DataFrame]:
     )
     table = pd.DataFrame(rows).drop(columns="confusion", errors="ignore").dropna(axis="columns", how="all")
     table = table.drop(columns=[each for each in VALIDATION if each not in plan.asked_scores], errors="ignore")
-    transfers = [each.run.settings["transfer"] for each in plan.cells if each.run.command == "transfer"]
-    if len({each["fraction"] or 1 for each in transfers}) < 2:
+    if len({each.run.settings["transfer"]["fraction"] for each in plan.cells if each.run.command == "transfer"}) < 2:
         table = table.drop(columns=["strategy", "calibration_s"], errors="ignore")
     return table.astype({"fold_seed": "Int64"}) if "fold_seed" in table else table, confusion
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from myofuse.config.plain import groups, packaged
 from myofuse.config.recipe import TrainerArguments
-from myofuse.core.checks import Count, Whole, checked
+from myofuse.core.checks import Amount, Count, Whole, checked
 from myofuse.core.errors import MyofuseError, name_choices, require_kind
 from myofuse.training.placement import Placement, device_indices
 
@@ -17,17 +17,32 @@ if TYPE_CHECKING:
 
 # Known without importing Lightning, which a closed-form fit does not need.
 _USUAL_KEYS = {"accelerator", "devices", "max_epochs", "precision", "enable_progress_bar", "logger", "callbacks"}
+# Lightning takes any value for these, and fails later.
+_KINDS: dict[str, Any] = {
+    **dict.fromkeys(("max_epochs", "min_epochs", "min_steps", "num_sanity_val_steps"), Whole | None),
+    "accumulate_grad_batches": Count,
+    "check_val_every_n_epoch": Count | None,
+    "gradient_clip_val": Amount | None,
+}
 
 
 def is_main_process(trainer: TrainerArguments) -> bool:
-    """Whether this process writes the run folder: any but a distributed run's helpers. Known before they connect."""
+    """Whether this process writes the run folder: the first of a distributed run. Known before they connect."""
     return Placement.of(trainer).is_main
 
 
 def check_trainer_keys(settings: TrainerArguments) -> None:
-    if settings.get("max_epochs") != -1:  # Lightning's way to say no limit
-        checked(Whole | None, settings.get("max_epochs"), "trainer.max_epochs")
-    checked(Count, settings.get("accumulate_grad_batches", 1), "trainer.accumulate_grad_batches")
+    for key, kind in _KINDS.items():
+        # -1 is Lightning's way to say no limit.
+        if key in settings and (settings[key] != -1 or key not in ("max_epochs", "num_sanity_val_steps")):
+            checked(kind, settings[key], f"trainer.{key}")
+    for key, takes in {"max_time": "a duration, as in '00:04:00:00'", "profiler": "a name such as simple"}.items():
+        if isinstance(settings.get(key), int | float):
+            raise MyofuseError(f"trainer.{key}={settings[key]} is of the wrong kind. It takes {takes}.")
+    if settings.get("val_check_interval") == 0:
+        raise MyofuseError(
+            "trainer.val_check_interval=0 is out of range. For no validation, set fit.validation_share=0."
+        )
     if unusual := settings.keys() - _USUAL_KEYS:
         from lightning.pytorch import Trainer
 
