@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from myofuse.study import report
-from myofuse.study.confusion import as_matrix, mean_confusion
 from myofuse.study.report import write_study_report
+from myofuse.study.results import as_matrix, mean_confusion
 from myofuse.study.scores import Outcome
 from myofuse.study.tables import as_latex, as_markdown, score_tables, subject_table
 from tests.evaluation.test_statistics import DRUGS

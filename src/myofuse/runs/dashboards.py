@@ -99,14 +99,9 @@ class Dashboard:
                 write_text(self._folder.dashboard_id, uuid.uuid4().hex[:12])
             self.run_id = self._folder.dashboard_id.read_text().strip()
             own = self._guarded(backend, backend, self._folder, self.run_id, config)
-            others = [
-                *as_loggers(
-                    pkgutil.resolve_name("myofuse._compat.superseded:BackendLogger")(own)
-                    if hasattr(type(own), "log_epoch")
-                    else own
-                ),
-                *others,
-            ]
+            if hasattr(type(own), "log_epoch"):  # a user's backend, written for an earlier release
+                own = pkgutil.resolve_name("myofuse._compat.superseded:BackendLogger")(own)
+            others = [*as_loggers(own), *others]
         for logger in others:
             # In place, so that a callback still finds the kind of logger that it expects.
             for method in _CALLED_BY_TRAINER:

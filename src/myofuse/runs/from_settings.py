@@ -15,6 +15,7 @@ from myofuse.config.plain import Config, packaged
 from myofuse.config.run import DataSettings, RunSettings, TrainRun, TransferRun, TransferSettings, typed_run
 from myofuse.core.checks import as_names
 from myofuse.core.errors import MyofuseError
+from myofuse.core.plugins import CONFIG_DIRS, IMPORTS, listed
 from myofuse.core.recording import Recording
 from myofuse.data.calibration import calibration_share, duration_s
 from myofuse.data.frame_table import FrameTable
@@ -204,5 +205,7 @@ def _new_fit_command(settings: TransferRun) -> str:
     arguments = [f"checkpoint={text(str(settings.checkpoint))}", f"data={settings.data.name}"]
     arguments += [f"data.{key}={text(value)}" for key, value in changed.items()]
     arguments += [f"transfer.fraction={settings.transfer.fraction}", "transfer.strategy=new"]
+    arguments += [f"--import={each}" for each in listed(IMPORTS)]
+    arguments += [f"--config-dir={each}" for each in listed(CONFIG_DIRS)]
     # Quotes only where a value needs them.
     return shlex.join(["myofuse", "transfer", *(re.sub(r'"([\w./-]+)"', r"\1", each) for each in arguments)])

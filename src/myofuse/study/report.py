@@ -10,8 +10,8 @@ import pandas as pd
 from myofuse.evaluation import statistics
 from myofuse.reports.gesture_figures import confusion_plot
 from myofuse.reports.page import Card, Headline, Notice, Section, Table, figure_style, write_page
-from myofuse.study.confusion import as_matrix
 from myofuse.study.figures import calibration_plot, difference_plot, level_map, paired_plot, profile_plot
+from myofuse.study.results import as_matrix
 from myofuse.study.scores import SCORES, Breakdown, Outcome, PostHoc, Score, paired
 from myofuse.study.tables import (
     TextTable,

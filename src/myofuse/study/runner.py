@@ -8,6 +8,7 @@ from pathlib import Path
 
 from myofuse.core.files import write_csv, write_text
 from myofuse.core.notices import each_once
+from myofuse.core.registry import own_blocks
 from myofuse.study import folder as study_folder
 from myofuse.study.cells import PlannedRun
 from myofuse.study.definition import Options, Study
@@ -32,24 +33,26 @@ def run_study(
     as_begun = replace(study, settings=[*defaults, *study.settings])
     plan = Plan(as_begun, overrides, compose, folder, options.simulated_people, earlier)
     prerequisites = {run.folder: run for cell in plan.cells for run in cell.prerequisites}
-    groundwork = [*prerequisites.values(), *plan.separability.values()]
+    preparatory = [*prerequisites.values(), *plan.separability.values()]
 
     def ready_cells() -> list[PlannedRun]:
         return [cell.settled() for cell in plan.cells if cell.ready]
 
     with study_folder.claimed(folder, study, options.overwrite):
-        # A cell that waits for new groundwork is checked too, or it would be found out only after all that work.
+        # A cell that waits for a new pretraining is checked too, or it would be found out only after all that work.
         waiting = [cell.run for cell in plan.cells if not (cell.ready or cell.candidates)]
-        study_folder.refuse_other_settings([*groundwork, *ready_cells(), *waiting], plan.data_hashes)
+        study_folder.refuse_other_settings([*preparatory, *ready_cells(), *waiting], plan.data_hashes)
         study_folder.record(folder, study, overrides, defaults)
         log.info("The study is in %s. To carry on after a stop, repeat the command with that run_dir.", folder)
-        _do(groundwork, "preparatory runs", execute)
+        _do(preparatory, "preparatory runs", execute)
         study_folder.refuse_other_settings(
             (each.settled() for each in plan.cells if each.candidates and each.ready), set()
         )
         _do(ready_cells(), "cells", execute)
+        if own_blocks():  # a job that waited in a queue may have imported a file that was edited meanwhile
+            study_folder.refuse_other_settings([*preparatory, *ready_cells()], set())
 
-        failures = _by_cause(run for run in [*groundwork, *ready_cells()] if not run.finished)
+        failures = _by_cause(run for run in [*preparatory, *ready_cells()] if not run.finished)
         results, confusion = collect(plan, study.pool)
         methods = list(study.methods)
         outcome = Outcome(

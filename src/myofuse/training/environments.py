@@ -38,13 +38,9 @@ class _StartedTogether(LightningEnvironment):
 
 
 def cluster_environment(placement: Placement) -> list[ClusterEnvironment]:
-    """The plugin for a Trainer, or none where Lightning knows best, as under torchrun or MPI."""
-    launch = placement.launch
-    if not placement.is_distributed:
-        # Lightning takes the rank from SLURM, and would mute the loggers of all tasks but one.
-        LightningEnvironment().set_global_rank(0)
-    elif launch.launcher:
+    """The plugin for a distributed Trainer, or none where Lightning knows best, as under torchrun or MPI."""
+    if (launch := placement.launch).launcher:
         return [] if launch.launcher == "torchrun" else [_StartedTogether(launch)]
-    elif placement.nodes == 1 and placement.per_node > 1 and (start := RANK_STARTER.get()):
+    if placement.nodes == 1 and placement.per_node > 1 and (start := RANK_STARTER.get()):
         start(placement.per_node)
-    return [LightningEnvironment()] if "SLURM_NTASKS" in os.environ or not placement.is_distributed else []
+    return [LightningEnvironment()] if "SLURM_NTASKS" in os.environ else []

@@ -104,10 +104,10 @@ def make_trainer(settings: TrainerArguments, callbacks: Sequence["Callback"], lo
     """`callbacks` and `loggers` join those that the settings name."""
     from lightning.pytorch import Trainer
     from lightning.pytorch import callbacks as stock
+    from lightning.pytorch.plugins.environments import LightningEnvironment
     from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
     from myofuse.training.callbacks import ProgressBar, SafeCheckpointIO
-    from myofuse.training.environments import cluster_environment
 
     options = {"num_sanity_val_steps": 0, "enable_model_summary": False, **built(settings)}
     placement = Placement.of(options)
@@ -126,7 +126,14 @@ def make_trainer(settings: TrainerArguments, callbacks: Sequence["Callback"], lo
         callbacks.insert(0, ProgressBar(sys.stderr))
     options |= {"callbacks": callbacks, "logger": loggers or False, "enable_progress_bar": has_bar}
     options.setdefault("enable_checkpointing", any(isinstance(each, stock.Checkpoint) for each in callbacks))
-    plugins: list[Any] = [SafeCheckpointIO(), *cluster_environment(placement)]
+    if placement.is_distributed:
+        from myofuse.training.environments import cluster_environment
+
+        environments = cluster_environment(placement)
+    else:  # Lightning would take the rank from SLURM, and mute the loggers of all tasks but one
+        environments = [LightningEnvironment()]
+        environments[0].set_global_rank(0)
+    plugins: list[Any] = [SafeCheckpointIO(), *environments]
     try:
         return Trainer(**options, plugins=plugins)
     except (MisconfigurationException, RuntimeError, TypeError, ValueError) as error:
