@@ -176,18 +176,18 @@ SAMPLES = [5, 3, 8, 1, 9, 2, 7, 4]
     ],
     ids=["numbers", "text", "bids", "ends", "onsets"],
 )
-def test_long_recordings_are_cut_into_labelled_stretches(folder, column, cell, content, labels):
+def test_long_recordings_are_cut_into_labelled_segments(folder, column, cell, content, labels):
     files = {"x.csv": table(a=SAMPLES), "e.tsv": content} if column == "events" else {"x.csv": content}
-    stretches = list(load(folder(f"subject,emg,emg_rate,{column}\n1,x.csv,10,{cell}\n", files), None))
-    assert [each.streams["emg"].samples.tolist() for each in stretches] == [[[5], [3]], [[8], [1], [9]], [[7], [4]]]
-    assert [(each.label, each.repetition) for each in stretches] == list(zip(labels, [1, 1, 2], strict=True))
-    assert len({each.name for each in stretches}) == 3
+    segments = list(load(folder(f"subject,emg,emg_rate,{column}\n1,x.csv,10,{cell}\n", files), None))
+    assert [each.streams["emg"].samples.tolist() for each in segments] == [[[5], [3]], [[8], [1], [9]], [[7], [4]]]
+    assert [(each.label, each.repetition) for each in segments] == list(zip(labels, [1, 1, 2], strict=True))
+    assert len({each.name for each in segments}) == 3
 
 
 def test_a_label_column_of_a_binary_file_follows_the_offset(folder, tmp_path):
     np.save(tmp_path / "x.npy", np.array([SAMPLES, [1, 1, 1, 2, 2, 2, 2, 2]]).T)
-    stretches = load(folder("subject,emg,emg_rate,emg_offset,label_column\n1,x.npy,10,2,ch2\n", {}), None)
-    assert [(each.label, each.streams["emg"].samples.shape) for each in stretches] == [("1", (3, 1)), ("2", (5, 1))]
+    segments = load(folder("subject,emg,emg_rate,emg_offset,label_column\n1,x.npy,10,2,ch2\n", {}), None)
+    assert [(each.label, each.streams["emg"].samples.shape) for each in segments] == [("1", (3, 1)), ("2", (5, 1))]
 
 
 @pytest.mark.parametrize(
@@ -249,17 +249,17 @@ def test_memory_does_not_grow_with_the_number_of_recordings(folder, tmp_path, mo
 def test_rest_between_the_gestures_is_shared_out_over_their_repetitions(folder):
     cues = [cue for _ in range(2) for gesture in "xyz" for cue in ("rest", gesture)]
     signal = table(a=[index % 3 for index in range(12)], label=cues)
-    stretches = list(load(folder("subject,emg,emg_rate\n1,x.csv,10\n1,x.csv,10\n", {"x.csv": signal}), None))
-    assert [each.label for each in stretches] == cues * 2
-    assert [each.repetition for each in stretches] == [1] * 6 + [2] * 6 + [3] * 6 + [4] * 6
+    segments = list(load(folder("subject,emg,emg_rate\n1,x.csv,10\n1,x.csv,10\n", {"x.csv": signal}), None))
+    assert [each.label for each in segments] == cues * 2
+    assert [each.repetition for each in segments] == [1] * 6 + [2] * 6 + [3] * 6 + [4] * 6
 
 
 def test_a_numbered_long_recording_is_one_repetition_and_glitches_are_left_out(folder, caplog):
     signal = table(a=SAMPLES, subject=["P7"] * 8, gesture=[1, 1, 2, 2, 9, 1, 1, 1])
     root = folder("subject,repetition,emg,emg_rate\n1,5,x.csv,10\n", {"x.csv": signal})
-    stretches = load(root, None, shortest_stretch_s=0.2)
-    assert [(each.label, each.repetition) for each in stretches] == [("1", 5), ("2", 5), ("1", 5)]
-    assert "1 labelled stretches are shorter" in caplog.text
+    segments = load(root, None, shortest_stretch_s=0.2)
+    assert [(each.label, each.repetition) for each in segments] == [("1", 5), ("2", 5), ("1", 5)]
+    assert "1 labelled segments are shorter" in caplog.text
 
 
 def test_echoes_are_rows_and_each_file_is_a_transducer(folder, tmp_path):

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from myofuse.core.errors import MyofuseError
 from myofuse.core.recording import Recording, Split, Stream
 from myofuse.datasets.base import DATASETS
-from myofuse.datasets.layout import choose_subjects, find_paths, present_files, reading
+from myofuse.datasets.layout import Held, choose_subjects, find_paths, one_file_each
+from myofuse.datasets.myo_text import parse_lines, read_lines
 from myofuse.io.text.numbers import parse_rows
 
 log = logging.getLogger(__name__)
@@ -57,38 +57,16 @@ def load(root: Path | None, subjects: Sequence[str] | None) -> Iterator[Recordin
 
 
 def _read_participant(folder: Path, subject: str) -> Iterator[Recording]:
-    expected = {
-        (session, cycle, gesture): folder / session / "3dc" / "EMG" / f"3dc_EMG_gesture_{cycle}_{gesture}.txt"
-        for session, cycle, gesture in product(SESSIONS, range(CYCLES), range(len(GESTURES)))
-    }
-    if not (present := present_files(folder, expected)):
-        raise MyofuseError(f"{folder}: holds no 3DC recordings. Run `myofuse download 3dc` for a fresh copy.")
-    for (session, cycle, gesture), path in present.items():
-        yield Recording(
-            {"emg": _read_emg(path)},
-            name=f"{folder.name}/{session}/{path.stem}",
-            subject=subject,
-            session=session,
-            repetition=cycle + 1,
-            label=GESTURES[gesture],
-            split=session,
-        )
+    expected = {}
+    for session, cycle, (number, label) in product(SESSIONS, range(CYCLES), enumerate(GESTURES)):
+        path = folder / session / "3dc" / "EMG" / f"3dc_EMG_gesture_{cycle}_{number}.txt"
+        expected[Held(f"{folder.name}/{session}/{path.stem}", session, cycle + 1, label, session)] = path
+    return one_file_each("3dc", folder, subject, expected, _read_emg)
 
 
 def _read_emg(path: Path) -> Stream:
-    with reading("3dc", path):
-        text = path.read_bytes().strip() + b"\n"
-        samples = np.empty((text.count(b"\n"), CHANNELS), np.float32)
-        if not parse_rows(np.frombuffer(text, np.uint8), ",", ".", samples) or np.isnan(samples).any():
-            samples = _read_with_errors(text.decode("ascii").strip().splitlines())
+    text = path.read_bytes().strip() + b"\n"
+    samples = np.empty((text.count(b"\n"), CHANNELS), np.float32)
+    if not parse_rows(np.frombuffer(text, np.uint8), ",", ".", samples) or np.isnan(samples).any():
+        samples = parse_lines(read_lines(path), CHANNELS, np.float32)  # slower, but it says what is wrong
     return Stream(samples, RATE_HZ, layout="ring")
-
-
-def _read_with_errors(lines: list[str]) -> np.ndarray:
-    """Slower, but it says what is wrong."""
-    if not lines:
-        raise ValueError("it is empty")
-    samples = np.loadtxt(lines, delimiter=",", dtype=np.float32, ndmin=2)
-    if samples.shape[1] != CHANNELS:
-        raise ValueError(f"it has {samples.shape[1]} columns, not {CHANNELS}")
-    return samples

@@ -2,13 +2,13 @@
 
 import logging
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from myofuse.core.errors import MyofuseError
-from myofuse.core.recording import natural_order
+from myofuse.core.recording import Recording, Split, Stream, natural_order
 from myofuse.datasets.base import named_subjects
 from myofuse.datasets.sources import how_to_get
 from myofuse.io.base import as_path
@@ -16,6 +16,16 @@ from myofuse.io.base import as_path
 log = logging.getLogger(__name__)
 
 Key = TypeVar("Key")
+
+
+class Held(NamedTuple):
+    """What a dataset's protocol says of one file."""
+
+    name: str
+    session: str
+    repetition: int
+    label: str
+    split: Split
 
 
 def find_paths(dataset: str, root: Path | None, *patterns: str) -> list[Path]:
@@ -49,14 +59,26 @@ def choose_subjects(dataset: str, asked: Sequence[str] | None, present: Iterable
     return chosen
 
 
-def present_files(folder: Path, expected: Mapping[Key, Path]) -> dict[Key, Path]:
+def present_files(folder: Path, expected: Mapping[Key, Path], dataset: str) -> dict[Key, Path]:
     """Those of one person's files that exist, with a warning if any does not."""
     present = {key: path for key, path in expected.items() if path.exists()}
+    if not present:
+        raise MyofuseError(f"{folder}: holds no recordings. {how_to_get(dataset)} for a fresh copy.")
     if len(present) < len(expected):
         log.warning(
             "%s: has only %d of its %d files, so the protocol is incomplete.", folder, len(present), len(expected)
         )
     return present
+
+
+def one_file_each(
+    dataset: str, folder: Path, subject: str, expected: Mapping[Held, Path], read_emg: Callable[[Path], Stream]
+) -> Iterator[Recording]:
+    """One person's recordings, in a dataset that has a file of sEMG for each held gesture."""
+    for held, path in present_files(folder, expected, dataset).items():
+        with reading(dataset, path):
+            emg = read_emg(path)
+        yield Recording({"emg": emg}, subject=subject, **held._asdict())
 
 
 @contextmanager

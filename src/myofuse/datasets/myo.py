@@ -9,7 +9,7 @@ import numpy as np
 from myofuse.core.errors import MyofuseError
 from myofuse.core.recording import Recording, Split, Stream
 from myofuse.datasets.base import DATASETS, named_subjects
-from myofuse.datasets.layout import choose_subjects, find_paths, present_files, reading
+from myofuse.datasets.layout import Held, choose_subjects, find_paths, one_file_each
 
 RATE_HZ = 200
 CHANNELS = 8
@@ -23,6 +23,7 @@ GESTURES = (
     "hand_close",
     "hand_open",
 )
+_FILES = list(product(range(CYCLES), GESTURES))  # in the order of their numbers
 EVALUATION_SESSIONS: Mapping[str, Split] = {"training0": "train", "Test0": "test", "Test1": "test"}
 PRETRAINING_SESSIONS: Mapping[str, Split] = {"training0": "train"}
 COPIES_OF_FEMALE0 = ("PreFemale7", "PreFemale8", "PreFemale9")
@@ -56,26 +57,15 @@ def load(root: Path | None, subjects: Sequence[str] | None, *, pretraining: bool
 
 
 def _read_person(folder: Path, subject: str, sessions: Mapping[str, Split]) -> Iterator[Recording]:
-    expected = {
-        (session, number): folder / session / f"classe_{number}.dat"
-        for session, number in product(sessions, range(CYCLES * len(GESTURES)))
-    }
-    for (session, number), path in present_files(folder, expected).items():
-        cycle, gesture = divmod(number, len(GESTURES))
-        yield Recording(
-            {"emg": _read_emg(path)},
-            name=f"{subject}/{session}/{path.stem}",
-            subject=subject,
-            session=session,
-            repetition=cycle + 1,
-            label=GESTURES[gesture],
-            split=sessions[session],
-        )
+    expected = {}
+    for (session, split), (number, (cycle, label)) in product(sessions.items(), enumerate(_FILES)):
+        path = folder / session / f"classe_{number}.dat"
+        expected[Held(f"{subject}/{session}/{path.stem}", session, cycle + 1, label, split)] = path
+    return one_file_each("myo", folder, subject, expected, _read_emg)
 
 
 def _read_emg(path: Path) -> Stream:
-    with reading("myo", path):
-        content = path.read_bytes()
-        if not content or len(content) % (2 * CHANNELS):
-            raise ValueError(f"its {len(content)} bytes are not rows of {CHANNELS} 16-bit samples")
+    content = path.read_bytes()
+    if not content or len(content) % (2 * CHANNELS):
+        raise ValueError(f"its {len(content)} bytes are not rows of {CHANNELS} 16-bit samples")
     return Stream(np.frombuffer(content, dtype="<i2").reshape(-1, CHANNELS), RATE_HZ, layout="ring")

@@ -7,12 +7,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from itertools import product
 from pathlib import Path
 
-from myofuse.core.errors import MyofuseError
 from myofuse.core.recording import Recording, Split
 from myofuse.datasets.base import DATASETS
-from myofuse.datasets.layout import choose_subjects, find_paths, present_files
+from myofuse.datasets.layout import Held, choose_subjects, find_paths, one_file_each
 from myofuse.datasets.myo_text import read_emg
-from myofuse.datasets.sources import how_to_get
 
 # As the folders' metadata.json has them. The authors' library lists the last two the other way round.
 GESTURES = ("fist", "open_hand", "rest", "extension", "flexion")
@@ -44,26 +42,15 @@ def _read_people(
     found = find_paths(dataset, root, f"{top}/subject[0-9]*/{training}", f"subject[0-9]*/{training}")
     people = {path.parent.name.removeprefix("subject"): path.parent for path in found}
     for subject in choose_subjects(dataset, subjects, people):
-        person = people[subject]
-        if not (present := present_files(person, _expected_files(person, folders))):
-            raise MyofuseError(f"{person}: holds no recordings. {how_to_get(dataset)} for a fresh copy.")
-        for (split, repetition, label), path in present.items():
-            yield Recording(
-                {"emg": read_emg(dataset, path)},
-                name=path.relative_to(person.parent).with_suffix("").as_posix(),
-                subject=subject,
-                session=SESSIONS[split],
-                repetition=repetition,
-                label=label,
-                split=split,
-            )
+        yield from one_file_each(dataset, people[subject], subject, _expected_files(people[subject], folders), read_emg)
 
 
-def _expected_files(person: Path, folders: Folders) -> dict[tuple[Split, int, str], Path]:
-    """By side, repetition and label. Repetitions count on from one folder to the next."""
+def _expected_files(person: Path, folders: Folders) -> dict[Held, Path]:
+    """Repetitions count on from one folder to the next."""
     expected = {}
     for split, counts in folders.items():
         rounds = [(folder, index) for folder, count in counts.items() for index in range(count)]
         for (repetition, (folder, index)), (number, label) in product(enumerate(rounds, 1), enumerate(GESTURES)):
-            expected[split, repetition, label] = person / folder / f"R_{index}_C_{number}.csv"
+            name = f"{person.name}/{folder}/R_{index}_C_{number}"
+            expected[Held(name, SESSIONS[split], repetition, label, split)] = person.parent / f"{name}.csv"
     return expected

@@ -9,12 +9,12 @@ from pathlib import Path
 
 import numpy as np
 
-from myofuse.core.errors import MyofuseError
 from myofuse.core.recording import Recording, Stream
 from myofuse.datasets.base import DATASETS
 from myofuse.datasets.layout import choose_subjects, find_paths, present_files, reading
 from myofuse.datasets.myo import CHANNELS, RATE_HZ
 from myofuse.datasets.myo_text import WRIST_GESTURES, parse_lines, read_lines
+from myofuse.io.base import some_of
 
 log = logging.getLogger(__name__)
 
@@ -25,7 +25,6 @@ REST_PIECE_S = 10
 MOST_TORN_SHARE = 0.05
 _SESSION = re.compile(r"([0-9]+)-([0-9]+)")
 _WHOLE_LINE = re.compile(",".join([r"[ \t]*-?[0-9]{1,3}[ \t]*"] * (CHANNELS + 1)))
-_LINES_SHOWN = 10
 
 
 @DATASETS.register("myo_readings")
@@ -61,9 +60,7 @@ def _hand(session_folder: Path) -> str:
 def _read_person(sessions: Mapping[int, Path], subject: str) -> Iterator[Recording]:
     for session, folder in sorted(sessions.items()):
         expected = {gesture: folder / f"{gesture}.txt" for gesture in range(len(WRIST_GESTURES))}
-        if not (present := present_files(folder, expected)):
-            raise MyofuseError(f"{folder}: holds no recordings. Run `myofuse download myo_readings` for a fresh copy.")
-        for gesture, path in present.items():
+        for gesture, path in present_files(folder, expected, "myo_readings").items():
             samples, cues = _read_file(path, gesture)
             repetition = 0
             for index, (first, stop) in enumerate(pairwise(_edges(cues, gesture))):
@@ -105,7 +102,7 @@ def _read_file(path: Path, gesture: int) -> tuple[np.ndarray, np.ndarray]:
             )
     samples = counts.astype(np.float32)
     if len(torn):
-        shown = ", ".join(map(str, torn[:_LINES_SHOWN])) + ", ..." * (len(torn) > _LINES_SHOWN)
+        shown = some_of(torn.tolist())
         log.warning("%s, line%s %s: torn, and read as masked samples.", path, "s" * (len(torn) > 1), shown)
         samples[~sound] = np.nan
         cues = cues[sound][np.maximum(np.cumsum(sound) - 1, 0)]  # a torn line goes on with the cue before it

@@ -5,7 +5,6 @@ from pathlib import Path
 import numpy as np
 
 from myofuse.core.recording import Stream
-from myofuse.datasets.layout import reading
 from myofuse.datasets.myo import CHANNELS, RATE_HZ
 from myofuse.io.text.decoding import read_utf8
 
@@ -33,10 +32,9 @@ def parse_lines(lines: list[str], columns: int, dtype: type[np.generic]) -> np.n
     return table
 
 
-def read_emg(dataset: str, path: Path) -> Stream:
+def read_emg(path: Path) -> Stream:
     """A file that holds the eight channels and nothing else."""
-    with reading(dataset, path):
-        samples = parse_lines([line.strip() for line in read_lines(path)], CHANNELS, np.float32)
-        if not np.isfinite(samples).all():
-            raise ValueError("it holds values that are not finite")
+    samples = parse_lines([line.strip() for line in read_lines(path)], CHANNELS, np.float32)
+    if not np.isfinite(samples).all():
+        raise ValueError("it holds values that are not finite")
     return Stream(samples, RATE_HZ, layout="ring")

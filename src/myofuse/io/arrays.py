@@ -14,7 +14,7 @@ from myofuse.core.errors import MyofuseError
 from myofuse.core.recording import Stream
 from myofuse.core.scratch import contiguous
 from myofuse.io.array_clocks import ArrayClock, depth_rate_hz, stated_clock, stated_rate
-from myofuse.io.base import Columns, distinct, in_one_unit, require_rate, same_rate, stream_name, unused_name
+from myofuse.io.base import Columns, distinct, in_one_unit, require_rate, same_rate, some_of, stream_name, unused_name
 from myofuse.io.frames import grey_of
 from myofuse.io.limits import MAX_CHANNELS
 from myofuse.io.titles import EMG, MUSCLE, kind_of
@@ -92,7 +92,7 @@ def _with_clocks(path: Path, signals: list[_Signal], given_rate: float | None) -
         else:
             left_out.append(signal.variable.name or signal.variable.route[-1])
     if names := list(dict.fromkeys(left_out)):
-        shown = ", ".join(names[:6]) + (", ..." if len(names) > 6 else "")
+        shown = some_of(names, 6)
         logger.warning("%s: left out, for want of a rate of their own (as in %s_rate): %s.", path, names[0], shown)
     return kept
 

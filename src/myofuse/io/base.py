@@ -144,6 +144,19 @@ def distinct(names: Sequence[str]) -> list[str]:
     return list(chosen)
 
 
+def some_of(names: Sequence[object], most: int = 12) -> str:
+    """For a message."""
+    return ", ".join(map(str, names[:most])) + f" and {len(names) - most} more" * (len(names) > most)
+
+
+def decoded(raw: bytes, code_page: str = "latin-1") -> str:
+    """A standard may ask for ASCII, but a micro sign comes in UTF-8 or in a code page."""
+    try:
+        return raw.decode("utf-8-sig")
+    except UnicodeError:
+        return raw.decode(code_page, "replace")
+
+
 def short_unit(unit: str) -> str:
     match = _SPELT_OUT_VOLTS.fullmatch(unit.strip())
     return {"micro": "uV", "milli": "mV", "": "V"}[match[1].lower()] if match else unit.strip()
@@ -157,17 +170,25 @@ def volts_per(unit: str) -> float:
     return _VOLTS[unit.casefold()]
 
 
+def factor_between(unit: str, wanted: str) -> float:
+    """What converts one voltage to another. Nothing else is converted."""
+    return volts_per(unit) / volts_per(wanted) if is_voltage(unit) and is_voltage(wanted) else 1.0
+
+
 def in_one_unit(samples: np.ndarray, units: Sequence[str]) -> tuple[np.ndarray, str]:
     """Voltages are converted to the first channel's unit. Any other mixture has none."""
     if len({unit.casefold() for unit in units}) == 1:
         return samples, units[0]
     if not all(map(is_voltage, units)):
         return samples, ""
-    return samples * [volts_per(unit) / volts_per(units[0]) for unit in units], units[0]
+    return samples * [factor_between(unit, units[0]) for unit in units], units[0]
 
 
 def emg_among(names: Sequence[str], units: Sequence[str]) -> list[bool]:
-    """What a reader first takes for EMG: those in volts or without a unit; of these the ones named so, if any is."""
+    """Which channels a manifest's `emg_channels` counts: those in volts or without a unit, or of these any named EMG.
+
+    Stored manifests rely on this numbering. It does not say which are muscle: `io.muscles` alone does.
+    """
     possible = [is_voltage(unit) or unit.casefold() in ("", "a.u.", "au") for unit in units]
     # A sensor named EMG also gives accelerations, which their unit rules out.
     named = [may_be and "emg" in name.casefold() for name, may_be in zip(names, possible, strict=True)]
@@ -197,14 +218,13 @@ def join_channels(channels: Sequence[Channel]) -> dict[str, Stream]:
         key = channel.stream, round(channel.rate, 6), "V" if is_voltage(channel.unit) else channel.unit
         groups.setdefault(key, []).append(channel)
     streams: dict[str, Stream] = {}
-    for (name, _, kind), group in sorted(groups.items(), key=lambda item: (item[0][2] != "V", -len(item[1]))):
+    for (name, _, _), group in sorted(groups.items(), key=lambda item: (item[0][2] != "V", -len(item[1]))):
         first = group[0]
         # A converter that samples its channels in turn may stop between two of them.
         length = min(len(channel.samples) for channel in group)
         if any(len(c.samples) > length + 1 or abs(c.start_s - first.start_s) > 1 / first.rate for c in group):
             raise MyofuseError(f"the channels of '{name}' cover different times. Export them over one time range.")
-        scales = [volts_per(c.unit) / volts_per(first.unit) if kind == "V" else 1.0 for c in group]
-        samples = np.column_stack([c.samples[:length] * scale for c, scale in zip(group, scales, strict=True)])
+        samples = np.column_stack([c.samples[:length] * factor_between(c.unit, first.unit) for c in group])
         names = distinct([channel.name for channel in group])
         stream = Stream(samples, first.rate, names, first.unit, first.start_s)
         streams[unused_name(name, streams)] = Columns.of(

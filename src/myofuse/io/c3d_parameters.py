@@ -7,6 +7,7 @@ from itertools import count
 
 import numpy as np
 
+from myofuse.io.base import decoded
 from myofuse.io.failures import Damaged
 
 BLOCK_BYTES = 512
@@ -112,8 +113,4 @@ class Parameters:
 
 
 def _text(raw: bytes) -> str:
-    raw = raw.partition(b"\0")[0].strip()
-    try:
-        return raw.decode()
-    except UnicodeError:
-        return raw.decode("cp1252", "replace")
+    return decoded(raw.partition(b"\0")[0].strip(), "cp1252")

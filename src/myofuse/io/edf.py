@@ -11,7 +11,7 @@ import numpy as np
 
 from myofuse.core.errors import MyofuseError
 from myofuse.core.recording import Event, Recording, Stream
-from myofuse.io.base import Channel, ReadOptions, emg_among, join_channels
+from myofuse.io.base import Channel, ReadOptions, decoded, emg_among, join_channels
 from myofuse.io.bids import describe_channels, describe_recording
 from myofuse.io.failures import Damaged
 from myofuse.io.formats import READERS
@@ -123,11 +123,7 @@ def _without_padding(channels: list[Channel], records: int) -> list[Channel]:
 
 
 def _text(field: str) -> str:
-    """The standard asks for ASCII, but a micro sign comes in Latin-1 or in UTF-8."""
-    try:
-        return field.encode("latin-1").decode().strip()
-    except UnicodeError:
-        return field.strip()
+    return decoded(field.encode("latin-1")).strip()
 
 
 def _record_onsets(data: bytes, layout: _Layout) -> np.ndarray:

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from myofuse.core.recording import TIME_TOLERANCE_S, Event, Stream
+from myofuse.io.base import some_of
 
 logger = logging.getLogger(__name__)
 
@@ -47,7 +48,7 @@ def count_masked(path: Path, name: str, stream: Stream, events: Sequence[Event] 
     if not masked.any():
         return stream
     channels, total = list(compress(stream.channels, masked)), len(samples) * len(masked)
-    where = f" (in {', '.join(channels[:5])}{', ...' if len(channels) > 5 else ''})" if channels else ""
+    where = f" (in {some_of(channels, 5)})" if channels else ""
     marks = list(dict.fromkeys(event.label for event in events if is_bad(event)))
     cause = f"missing or marked {', '.join(marks[:3])}," if marks else "missing"
     logger.warning("%s: %d of %d samples of '%s' are %s and masked%s.", path, masked.sum(), total, name, cause, where)

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from myofuse.core.scratch import in_memory
-from myofuse.io.base import Channel, is_voltage, seconds_per_unix_unit, volts_per
+from myofuse.io.base import Channel, is_voltage, seconds_per_unix_unit, some_of, volts_per
 from myofuse.io.titles import CLOCK, COUNTER, DIGITAL, EMG, MUSCLE, is_generic, kind_of
 
 logger = logging.getLogger(__name__)
@@ -19,7 +19,6 @@ UNKNOWN = "other"
 _AXIS = re.compile(r"(.*?)(?:[\s_.:-]+[xyzXYZ]|(?<![A-Z])[XYZ]|^[xyz])([\s_]*\d*)")
 _FEWEST_SAMPLES = 20
 _GLANCE = 4096  # samples, which show most signals for what they are
-_NAMES_SHOWN = 12
 
 
 Judge = Callable[[Channel], str]
@@ -32,7 +31,7 @@ def kinds_of(path: Path, channels: Sequence[Channel], by_values: Judge | None = 
     """
     kinds = _with_positions(channels, [channel.stated or kind_of(channel.name, channel.unit) for channel in channels])
     if EMG not in kinds and MUSCLE not in kinds:  # so `EMG force` is the EMG of a force task
-        kinds = [EMG if _is_task(each, kind) else kind for each, kind in zip(channels, kinds, strict=True)]
+        kinds = [EMG if _titles_a_task(each, kind) else kind for each, kind in zip(channels, kinds, strict=True)]
     judge, is_titled = by_values or (lambda channel: look_of(channel.samples)), EMG in kinds
     unknown = [place for place, kind in enumerate(kinds) if not kind]
     # These are called EMG, but only together with others, or perhaps as their index.
@@ -67,7 +66,7 @@ def kinds_of(path: Path, channels: Sequence[Channel], by_values: Judge | None = 
     return kinds
 
 
-def _is_task(channel: Channel, kind: str) -> bool:
+def _titles_a_task(channel: Channel, kind: str) -> bool:
     is_bare = not channel.stated and not channel.unit
     return is_bare and kind in ("force", "moment", "angle") and "emg" in channel.name.rpartition(":")[2].casefold()
 
@@ -169,5 +168,4 @@ def _roughness(samples: np.ndarray) -> float:
 
 
 def listed(channels: Sequence[Channel]) -> str:
-    names = [channel.name for channel in channels]
-    return ", ".join(names[:_NAMES_SHOWN]) + (f" and {len(names) - _NAMES_SHOWN} more" * (len(names) > _NAMES_SHOWN))
+    return some_of([channel.name for channel in channels])

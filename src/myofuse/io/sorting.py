@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from myofuse.core.recording import Stream
-from myofuse.io.base import Columns, distinct, in_one_unit, unused_name
+from myofuse.core.errors import MyofuseError
+from myofuse.core.recording import Stream, are_placeholders
+from myofuse.io.base import Columns, distinct, factor_between, is_voltage, unused_name
 from myofuse.io.muscles import Judge, is_emg_stream, kinds_of
 from myofuse.io.titles import EMG, TIME
 
@@ -22,7 +23,7 @@ class Place(NamedTuple):
 
 def sorted_streams(path: Path, streams: Mapping[str, Stream]) -> dict[str, Stream]:
     tables = {name: stream for name, stream in streams.items() if isinstance(stream, Columns)}
-    groups = {name: joined(tables, places) for name, places in sorted_places(path, streams).items() if name != TIME}
+    groups = {name: gather(tables, places) for name, places in sorted_places(path, streams).items() if name != TIME}
     whole = {name: groups.get(name, stream) for name, stream in streams.items() if name in groups or name not in tables}
     return dict(sorted((whole | groups).items(), key=lambda item: item[0] != EMG))
 
@@ -55,15 +56,55 @@ def sorted_places(
     return groups
 
 
-def joined(tables: Mapping[str, Columns], places: Sequence[Place]) -> Stream:
-    """Channels on one clock, side by side."""
-    first = tables[places[0].stream]
-    if len({each.stream for each in places}) == 1:
-        return first.take([each.place for each in places])
-    channels = [tables[each.stream].channel(*each) for each in places]
-    samples, unit = in_one_unit(np.column_stack([each.samples for each in channels]), [each.unit for each in channels])
-    return replace(first.take(), samples=samples, channels=distinct([each.name for each in channels]), unit=unit)
+def channels_of(streams: Mapping[str, Stream], name: str) -> list[Place]:
+    return [Place(name, place) for place in range(streams[name].samples.shape[1])]
 
 
-def _share_a_clock(first: Stream, second: Stream) -> bool:
-    return len(first) == len(second) and np.allclose(first.times, second.times, rtol=0, atol=1 / first.rate)
+def gather(streams: Mapping[str, Stream], channels: Sequence[Place]) -> Stream:
+    if len({channel.stream for channel in channels}) == 1:
+        return take(streams[channels[0].stream], [channel.place for channel in channels])
+    return join([take(streams[channel.stream], [channel.place]) for channel in channels])
+
+
+def join(parts: Sequence[Stream]) -> Stream:
+    """Streams on one clock, side by side."""
+    first, length = parts[0], min(map(len, parts))
+    if len(parts) == 1:
+        return first
+    for part in parts[1:]:
+        if part.samples.shape[2:] != first.samples.shape[2:] or not _share_a_clock(first, part, slack=1):
+            shapes = " and ".join(f"{each.samples.shape} at {each.rate:g} Hz" for each in (first, part))
+            raise MyofuseError(f"its channels differ in clock or shape ({shapes}). Choose those recorded together.")
+    parts = [in_unit(part, first.unit) for part in parts]
+    named = all(part.channels and not are_placeholders(part.channels) for part in parts)
+    return replace(
+        first,
+        samples=np.concatenate([part.samples[:length] for part in parts], axis=1),
+        channels=distinct([name for part in parts for name in part.channels]) if named else (),
+        unit=first.unit if all(part.unit == first.unit for part in parts) else "",
+        timestamps=None if first.timestamps is None else first.timestamps[:length],
+        layout=None,
+        chosen_from=None,
+    )
+
+
+def take(stream: Stream, places: list[int]) -> Stream:
+    if isinstance(stream, Columns):
+        return stream.take(places)
+    if places == list(range(stream.samples.shape[1])):
+        return stream
+    names = [stream.channels[place] for place in places] if stream.channels else []
+    return replace(stream, samples=stream.samples[:][:, places], channels=names, layout=None)
+
+
+def in_unit(stream: Stream, unit: str) -> Stream:
+    if stream.unit == unit or not (is_voltage(stream.unit) and is_voltage(unit)):
+        return stream
+    return replace(stream, samples=stream.samples[:] * factor_between(stream.unit, unit), unit=unit)
+
+
+def _share_a_clock(first: Stream, second: Stream, slack: int = 0) -> bool:
+    """Their lengths may differ by `slack` samples."""
+    length = min(len(first), len(second))
+    is_aligned = np.allclose(first.times[:length], second.times[:length], rtol=0, atol=1 / first.rate)
+    return is_aligned and abs(len(first) - len(second)) <= slack

@@ -12,11 +12,12 @@ import numpy as np
 
 from myofuse.core.errors import MyofuseError
 from myofuse.core.recording import Recording
-from myofuse.io.base import Channel, ReadOptions, fit_stamps, require_rate, short_unit
+from myofuse.io.base import Channel, ReadOptions, fit_stamps, require_rate, short_unit, some_of
 from myofuse.io.failures import Damaged
 from myofuse.io.formats import READERS
 from myofuse.io.libraries import Source, library, streams_of
 from myofuse.io.limits import MAX_ARRAYS, check_size
+from myofuse.io.text.cells import SECONDS_PER_UNIT
 from myofuse.io.titles import DIGITAL
 
 logger = logging.getLogger(__name__)
@@ -27,7 +28,6 @@ _TIME_NAME = re.compile(
     r"(?:t|time|time ?stamps?|zeit|x_value)(?:[\W_]+([muµμn]?s)(?:ec(?:onds)?)?)?\W*", re.IGNORECASE
 )
 _DIGITAL_LINE = re.compile(r"port\d+[/_]line\d")  # as DAQmx names them
-_SECONDS = {"ms": 1e-3, "us": 1e-6, "\u03bcs": 1e-6, "ns": 1e-9, "min": 60.0}
 _DATE_S = 1e8  # a time beyond this is a date
 
 
@@ -47,7 +47,7 @@ def read_tdms(path: Path, options: ReadOptions) -> Recording:
     if untimed := [channel.name for channel, _, clock, _ in found if clock is None]:
         if len(untimed) == len(found):
             require_rate(path, None, None)
-        logger.warning("%s: left out, for want of a rate: %s. Give one to read them.", path, ", ".join(untimed[:12]))
+        logger.warning("%s: left out, for want of a rate: %s. Give one to read them.", path, some_of(untimed))
     first_date_s = min((clock.date_s for _, _, clock, _ in found if clock and clock.date_s), default=0.0)
     sources: dict[tuple[Any, ...], Source] = {}
     repeats: Counter[tuple[Any, ...]] = Counter()
@@ -87,7 +87,7 @@ def _groups(path: Path) -> list[list[tuple[Any, np.ndarray]]]:
         raise MyofuseError(f"{path}: is a TDMS file with no signals. It may be cut off; copy or export it again.")
     kept = {each.path for group in groups for each, _ in group}
     if others := [each.name for each in listed if len(each) > 1 and each.path not in kept]:
-        logger.warning("%s: left out, since they are not real numbers: %s.", path, ", ".join(others[:12]))
+        logger.warning("%s: left out, since they are not real numbers: %s.", path, some_of(others))
     if _is_cut_off(data):
         logger.warning("%s: is cut off, as when the recorder crashes. The samples that it holds are read.", path)
     elif complaints:
@@ -132,7 +132,7 @@ def _signals(
 
 def _waveform_clock(channel: Any) -> _Clock | None:
     facts = channel.properties
-    scale = _SECONDS.get(str(facts.get("wf_xunit_string")).casefold(), 1.0)
+    scale = SECONDS_PER_UNIT.get(str(facts.get("wf_xunit_string")).casefold(), 1.0)
     if not 0 < (step_s := float(facts.get("wf_increment", 0)) * scale) < np.inf:
         return None
     date_s = _date_s(facts["wf_start_time"]) if isinstance(facts.get("wf_start_time"), np.datetime64) else 0.0
@@ -144,7 +144,7 @@ def _channel_clock(channel: Any, values: np.ndarray) -> _Clock | None:
         first_s, elapsed_s, resolution_s = _date_s(values[0]), (values - values[0]) / np.timedelta64(1, "s"), 2e-6
     else:
         title = _TIME_NAME.fullmatch(channel.name)
-        scale = _SECONDS.get((_unit(channel) or (title and title[1]) or "s").casefold(), 1.0)
+        scale = SECONDS_PER_UNIT.get((_unit(channel) or (title and title[1]) or "s").casefold(), 1.0)
         first_s, elapsed_s = float(values[0]) * scale, (values.astype(np.float64) - float(values[0])) * scale
         resolution_s = float(np.spacing(np.abs(values).max())) * scale if values.dtype.kind == "f" else 0.0
     if not (np.diff(elapsed_s) > 0).all():

@@ -260,7 +260,7 @@ def _grey(frame: Any) -> np.ndarray:
     luma = np.frombuffer(plane, np.uint8).reshape(-1, plane.line_size)[: frame.height, : frame.width]
     if frame.color_range == _FULL_RANGE or "j" in frame.format.name:
         return luma
-    # Stretch 16-235 to 0-255 in 8-bit fixed point, which is several times faster than a lookup table.
+    # Scale 16-235 to 0-255 in 8-bit fixed point, which is several times faster than a lookup table.
     wide = luma.clip(np.uint8(16), np.uint8(235)).astype(np.uint16)
     wide -= 16
     wide *= 298

@@ -8,7 +8,7 @@ from typing import Any
 
 from myofuse.core.errors import MyofuseError
 from myofuse.core.recording import Event, Recording
-from myofuse.io.base import Channel, ReadOptions, require_rate, short_unit
+from myofuse.io.base import Channel, ReadOptions, decoded, require_rate, short_unit
 from myofuse.io.failures import Damaged, parsing
 from myofuse.io.foreign import is_binary
 from myofuse.io.formats import READERS, Rank
@@ -77,11 +77,7 @@ def read_wfdb(path: Path, options: ReadOptions) -> Recording:
 
 def _lines(header: Path) -> list[list[str]]:
     with header.open("rb") as file:
-        data = file.read(MAX_SIDECAR_BYTES)
-    try:
-        text = data.decode("utf-8-sig")
-    except UnicodeError:
-        text = data.decode("latin-1")
+        text = decoded(file.read(MAX_SIDECAR_BYTES))
     return [line.strip().split(None, 8) for line in text.splitlines() if line.strip()[:1] not in ("", "#")]
 
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from myofuse.core.errors import MyofuseError
 from myofuse.core.recording import GAP_PERIODS, Stream
-from myofuse.datasets.manifest.channels import join
 from myofuse.io.base import same_rate
+from myofuse.io.sorting import join
 
 _LONGEST_WAIT_S = 2.0
 

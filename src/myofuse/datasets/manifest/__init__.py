@@ -45,7 +45,7 @@ def load(
     encoding: str | None = None,
     decimal: str | None = None,
 ) -> Iterator[Recording]:
-    """One recording a row, or one for each labelled stretch of a row with a label column or events.
+    """One recording a row, or one for each labelled segment of a row with a label column or events.
 
     What `check` raises of a row that stays whole is told with the manifest's other problems.
     """
@@ -70,7 +70,7 @@ def load(
         log.info("Labels: %s", ", ".join(f"{label} ({count})" for label, count in labels.most_common(_LABELS_SHOWN)))
     if short:
         log.warning(
-            "%s: %d labelled stretches are shorter than data.options.shortest_stretch_s=%g, and are left out.",
+            "%s: %d labelled segments are shorter than data.options.shortest_stretch_s=%g, and are left out.",
             *(path, short, shortest_stretch_s),
         )
 

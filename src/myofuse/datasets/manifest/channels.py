@@ -10,17 +10,13 @@ import numpy as np
 from myofuse.core.errors import MyofuseError, name_choices
 from myofuse.core.recording import Stream, are_placeholders, placeholders
 from myofuse.datasets.manifest.vocabulary import identity
-from myofuse.io.base import Columns, distinct, is_voltage, same_rate, volts_per
-from myofuse.io.sorting import Place
+from myofuse.io.base import Columns, same_rate, some_of
+from myofuse.io.sorting import Place, channels_of, in_unit, take
 from myofuse.io.text.cells import name_key, split_unit
 
 log = logging.getLogger(__name__)
 
 _SAME_UNITS = {"°": "deg", "degree": "deg", "degrees": "deg", "n.m": "nm"}
-
-
-def channels_of(streams: Mapping[str, Stream], name: str) -> list[Place]:
-    return [Place(name, place) for place in range(streams[name].samples.shape[1])]
 
 
 def choose_channels(
@@ -71,35 +67,6 @@ def choose_channels(
     return chosen
 
 
-def gather(streams: Mapping[str, Stream], channels: Sequence[Place]) -> Stream:
-    if len({channel.stream for channel in channels}) == 1:
-        return _take(streams[channels[0].stream], [channel.place for channel in channels])
-    return join([_take(streams[channel.stream], [channel.place]) for channel in channels])
-
-
-def join(parts: Sequence[Stream]) -> Stream:
-    """Streams on one clock, side by side."""
-    first, length = parts[0], min(map(len, parts))
-    if len(parts) == 1:
-        return first
-    for part in parts[1:]:
-        alike = part.samples.shape[2:] == first.samples.shape[2:] and abs(len(part) - len(first)) <= 1
-        if not (alike and np.allclose(part.times[:length], first.times[:length], rtol=0, atol=1 / first.rate)):
-            shapes = " and ".join(f"{each.samples.shape} at {each.rate:g} Hz" for each in (first, part))
-            raise MyofuseError(f"its channels differ in clock or shape ({shapes}). Choose those recorded together.")
-    parts = [_in_unit(part, first.unit) for part in parts]
-    named = all(part.channels and not are_placeholders(part.channels) for part in parts)
-    return replace(
-        first,
-        samples=np.concatenate([part.samples[:length] for part in parts], axis=1),
-        channels=distinct([name for part in parts for name in part.channels]) if named else (),
-        unit=first.unit if all(part.unit == first.unit for part in parts) else "",
-        timestamps=None if first.timestamps is None else first.timestamps[:length],
-        layout=None,
-        chosen_from=None,
-    )
-
-
 class Standard:
     """What one stream is like in the first row. Other rows are brought into line with it."""
 
@@ -111,7 +78,7 @@ class Standard:
 
     def describe(self) -> str:
         like = self._like
-        names = ", ".join(like.channels[:8]) + (", ..." if len(like.channels) > 8 else "")
+        names = some_of(like.channels, 8)
         size = " x ".join(map(str, like.samples.shape[1:]))
         return f"{self._name}: {size} at {like.rate:g} Hz" + (f" ({names})" if names else "")
 
@@ -121,7 +88,7 @@ class Standard:
         # Targets are interpolated, so they may come at any rate.
         if self._name != "targets" and not same_rate(stream.rate, like.rate):
             raise MyofuseError(f"its rate is {stream.rate:g} Hz, but {like.rate:g} Hz {there}. Check, or resample it.")
-        stream = _in_unit(self._match_names(stream, cell), like.unit)
+        stream = in_unit(self._match_names(stream, cell), like.unit)
         if stream.samples.shape[1:] != like.samples.shape[1:]:
             own, wanted = (" x ".join(map(str, each.samples.shape[1:])) for each in (stream, like))
             what = "channels" if len(like.samples.shape) == 2 else "values a frame"
@@ -152,19 +119,4 @@ class Standard:
         if set(extra) - self._left_out:
             log.warning("%s: line %d has no channel %s, so it is left out.", self._name, self._line, ", ".join(extra))
             self._left_out.update(extra)
-        return _take(stream, [given.index(key) for key in wanted])
-
-
-def _take(stream: Stream, places: list[int]) -> Stream:
-    if isinstance(stream, Columns):
-        return stream.take(places)
-    if places == list(range(stream.samples.shape[1])):
-        return stream
-    names = [stream.channels[place] for place in places] if stream.channels else []
-    return replace(stream, samples=stream.samples[:][:, places], channels=names, layout=None)
-
-
-def _in_unit(stream: Stream, unit: str) -> Stream:
-    if stream.unit == unit or not (is_voltage(stream.unit) and is_voltage(unit)):
-        return stream
-    return replace(stream, samples=stream.samples[:] * (volts_per(stream.unit) / volts_per(unit)), unit=unit)
+        return take(stream, [given.index(key) for key in wanted])

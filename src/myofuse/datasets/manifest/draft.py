@@ -11,6 +11,7 @@ from pathlib import Path
 from myofuse.core.errors import MyofuseError
 from myofuse.core.recording import natural_order
 from myofuse.datasets.manifest.vocabulary import FACTS, MANIFEST_NAME, SPLITS, identity, misspelt
+from myofuse.io.base import some_of
 
 log = logging.getLogger(__name__)
 
@@ -30,7 +31,7 @@ def draft_rows(folder: Path, patterns: Mapping[str, str]) -> list[Fields]:
         matches = {path: form.fullmatch(unicodedata.normalize("NFC", path)) for path in paths}
         found[column] = {path: match.groupdict() for path, match in matches.items() if match}
         if not found[column]:
-            present = f"It holds {_some(files)}" if files else "It holds no files"
+            present = f"It holds {some_of(files, 4)}" if files else "It holds no files"
             raise MyofuseError(
                 f"{folder}: no file matches '{patterns[column]}'. {present}. Describe their paths with --pattern, "
                 f"using {', '.join(f'{{{fact}}}' for fact in FACTS)} and *."
@@ -44,7 +45,7 @@ def draft_rows(folder: Path, patterns: Mapping[str, str]) -> list[Fields]:
     suffixes = {Path(path).suffix.lower() for path in used}
     unused = [path for path in files if path not in used and Path(path).suffix.lower() in suffixes]
     if unused := [path for path in unused if str(Path(path).parent) not in used]:
-        log.warning("Left out, as they fit no row: %s.", _some(unused))
+        log.warning("Left out, as they fit no row: %s.", some_of(unused, 4))
     return [{"subject": "1", **{key: row[key] for key in (*FACTS, *patterns) if key in row}} for row in rows]
 
 
@@ -95,8 +96,4 @@ def _pair(rows: Sequence[Fields], first: str, column: str, files: Mapping[str, F
         else:
             row.update({**files[partners[0]], **row, column: partners[0]})
     if lonely:
-        log.warning("%s %s no %s file.", _some(lonely), "has" if len(lonely) == 1 else "have", column)
-
-
-def _some(paths: Sequence[str]) -> str:
-    return ", ".join(paths[:4]) + (f" and {len(paths) - 4} more" if len(paths) > 4 else "")
+        log.warning("%s %s no %s file.", some_of(lonely, 4), "has" if len(lonely) == 1 else "have", column)

@@ -1,4 +1,4 @@
-"""Lists of events, and the labelled stretches that they mark in a long recording."""
+"""Lists of events, and the labelled segments that they mark in a long recording."""
 
 import math
 import re
@@ -71,10 +71,10 @@ def _parse_title(title: str) -> tuple[str, str]:
     return (parts[1], parts[2] or name_key(unit)) if parts else ("", "")
 
 
-def stretches_within(events: Sequence[Event], start_s: float, end_s: float) -> list[Event]:
+def segments_within(events: Sequence[Event], start_s: float, end_s: float) -> list[Event]:
     """The events in order, cut to this span and so that no two share a sample."""
     events = sorted(events, key=lambda event: event.start_s)
-    stretches = []
+    segments = []
     for event, following in zip(events, [*events[1:], None], strict=False):
         stop_s = event.start_s + event.duration_s
         if following and stop_s > following.start_s + _OVERLAP_ALLOWED_S:
@@ -84,14 +84,14 @@ def stretches_within(events: Sequence[Event], start_s: float, end_s: float) -> l
             )
         first_s, stop_s = max(start_s, event.start_s), min(stop_s, following.start_s if following else end_s, end_s)
         if stop_s > first_s:
-            stretches.append(Event(first_s, stop_s - first_s, event.label))
-    return stretches
+            segments.append(Event(first_s, stop_s - first_s, event.label))
+    return segments
 
 
 def rounds_of(labels: Sequence[str]) -> list[int]:
-    """For each stretch, which round of the gestures it belongs to, from 0.
+    """For each segment, which round of the gestures it belongs to, from 0.
 
-    Rest may come after every gesture. Its stretches are shared out over the rounds, so that each round has some.
+    Rest may come after every gesture. Its segments are shared out over the rounds, so that each round has some.
     """
     totals, seen = Counter(labels), Counter[str]()
     rounds, numbers = median_high(totals.values()), []

@@ -1,15 +1,15 @@
-"""From a row of the manifest to a whole recording, with its labelled stretches as events."""
+"""From a row of the manifest to a whole recording, with its labelled segments as events."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from myofuse.core.electrodes import Electrodes
 from myofuse.core.errors import MyofuseError
-from myofuse.core.recording import Event, Recording, Stream
+from myofuse.core.recording import Event, Recording, Stream, require_overlap, span_of
 from myofuse.datasets.kinematics import mcp_angles
 from myofuse.datasets.manifest.channels import Standard
 from myofuse.datasets.manifest.entries import Entry
-from myofuse.datasets.manifest.events import read_events, stretches_within
+from myofuse.datasets.manifest.events import read_events, segments_within
 from myofuse.datasets.manifest.problems import Problems
 from myofuse.datasets.manifest.streams import Reading, RowFiles
 from myofuse.datasets.manifest.vocabulary import STREAMS
@@ -42,10 +42,10 @@ class Opener:
             entry = replace(entry, cells={key: cell for key, cell in entry.cells.items() if key != "events"})
         if streams and is_whole:
             with self.problems.noting(entry.line, ""):
-                span_s = _shared_span(streams)
-                events = _stretches(entry, files, listed, span_s) if self.with_truth else []
+                require_overlap(streams, next(iter(entry.sources.values())).name)
                 facts = entry.subject, entry.session, entry.repetition, entry.label, entry.split
-                return Recording(streams, "", *facts, events, files.simulated)
+                whole = Recording(streams, "", *facts, simulated=files.simulated)
+                return replace(whole, events=_segments(entry, files, listed, span_of(whole)) if self.with_truth else [])
         return None
 
     def _streams(self, entry: Entry, files: RowFiles) -> dict[str, Stream]:
@@ -94,22 +94,13 @@ class Opener:
             raise MyofuseError(f"{entry.cells[column]}: {error}") from error
 
 
-def _shared_span(streams: Mapping[str, Stream]) -> tuple[float, float]:
-    spans = {name: (each.start_s, each.start_s + each.duration_s) for name, each in streams.items()}
-    starts_s, ends_s = zip(*spans.values(), strict=True)
-    if max(starts_s) >= min(ends_s):
-        listed = ", ".join(f"{name} {start_s:g} to {end_s:g} s" for name, (start_s, end_s) in spans.items())
-        raise MyofuseError(f"the streams do not overlap in time ({listed}). Check their rates and offsets.")
-    return max(starts_s), min(ends_s)
-
-
-def _stretches(entry: Entry, files: RowFiles, listed: list[Event] | None, span_s: tuple[float, float]) -> list[Event]:
+def _segments(entry: Entry, files: RowFiles, listed: list[Event] | None, span_s: tuple[float, float]) -> list[Event]:
     given = [column for column in ("label", "label_column", "events") if column in entry.cells]
     if len(given) > 1:
         raise MyofuseError(f"{' and '.join(given)} both label this row. Keep one.")
     if not given:  # the file's own labels serve, unless the row is for following a movement
         is_motion = bool(entry.cells.keys() & {"targets", "markers"})
-        return [] if is_motion else stretches_within([each for each in files.events() if each.duration_s], *span_s)
+        return [] if is_motion else segments_within([each for each in files.events() if each.duration_s], *span_s)
     if given == ["label"] or (given == ["events"] and listed is None):
         return []
     for event in listed or []:
@@ -118,6 +109,6 @@ def _stretches(entry: Entry, files: RowFiles, listed: list[Event] | None, span_s
                 f"events: '{event.label}' at {event.start_s:g} s is outside the recording ({span_s[0]:g} to "
                 f"{span_s[1]:g} s). Times are in seconds unless the column says otherwise, as `onset (ms)` does."
             )
-    if not (stretches := stretches_within(files.events() if listed is None else listed, *span_s)):
+    if not (segments := segments_within(files.events() if listed is None else listed, *span_s)):
         raise MyofuseError(f"{given[0]}: '{entry.cells[given[0]]}' labels no part of the recording. Add labels.")
-    return stretches
+    return segments

@@ -12,7 +12,7 @@ import numpy as np
 
 from myofuse.core.errors import MyofuseError, name_choices
 from myofuse.core.recording import Event, Recording, Stream
-from myofuse.datasets.manifest.channels import channels_of, choose_channels, gather, join
+from myofuse.datasets.manifest.channels import choose_channels
 from myofuse.datasets.manifest.entries import Entry, Source
 from myofuse.datasets.manifest.muscles import Looks, Sorted
 from myofuse.datasets.manifest.sensors import sensor_channels
@@ -22,7 +22,7 @@ from myofuse.io.base import Columns, MissingRateError, ReadOptions, same_rate
 from myofuse.io.failures import parsing
 from myofuse.io.formats import recognise
 from myofuse.io.masking import count_masked, is_bad
-from myofuse.io.sorting import Place
+from myofuse.io.sorting import Place, channels_of, gather, join
 from myofuse.io.text.cells import label_text
 from myofuse.io.text.plain import events_of_runs, is_bookkeeping, is_label_name
 from myofuse.io.titles import CLOCK, COUNTER, EMG, LABEL, kind_of

@@ -14,7 +14,15 @@ from myofuse.datasets.simulator.body import Body
 from myofuse.datasets.simulator.echoes import MUSCLE_LAYERS, Beam, Scanner, scan
 from myofuse.datasets.simulator.emg import MotorUnits
 from myofuse.datasets.simulator.holding import hold, personal_pattern
-from myofuse.datasets.simulator.people import Repetitions, Slip, generator, last_third_is_test, people, wander
+from myofuse.datasets.simulator.people import (
+    Repetitions,
+    Slip,
+    generator,
+    last_third_is_test,
+    people,
+    simulated,
+    wander,
+)
 
 SCANNER = Scanner(centre_hz=2.976e6, depth_rate_hz=11.904e6, samples=1536)
 BURST_FRAMES, BURST_S, PAUSE_S = 100, 0.9, 0.36
@@ -76,13 +84,5 @@ def load(
                 ),
                 "amode": scan(SCANNER, beams, shape[scanned], slip_mm[scanned], FRAME_RATE_HZ, times[scanned], random),
             }
-            yield Recording(
-                streams,
-                name=f"{subject}/{label}/{repetition}",
-                subject=subject,
-                session="1",
-                repetition=repetition,
-                label=label,
-                split=last_third_is_test(repetition, repetitions),
-                simulated=True,
-            )
+            split = last_third_is_test(repetition, repetitions)
+            yield simulated(streams, subject, f"{label}/{repetition}", repetition, label, split)

@@ -8,13 +8,13 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from myofuse.core.recording import Recording
+from myofuse.core.recording import Recording, Split
 from myofuse.datasets.base import DATASETS
 from myofuse.datasets.simulator.anatomy import FOREARM
 from myofuse.datasets.simulator.body import Body
 from myofuse.datasets.simulator.emg import MotorUnits
 from myofuse.datasets.simulator.holding import hold, personal_pattern
-from myofuse.datasets.simulator.people import Duration, Repetitions, generator, people
+from myofuse.datasets.simulator.people import Duration, Repetitions, generator, people, simulated
 
 EMG_RATE_HZ = 1000
 ACTIVATION_RATE_HZ = 100
@@ -52,16 +52,9 @@ def load(
     for subject in people(subjects):
         body = body_of(subject)
         for is_test, repetition, label in product((False, True), range(1, repetitions + 1), GESTURES):
-            random, session = generator("armband", subject, is_test, repetition, label), "test" if is_test else "train"
+            random = generator("armband", subject, is_test, repetition, label)
+            split: Split = "test" if is_test else "train"
             bearings_deg = (ELECTRODES_DEG - is_test * turn_deg).tolist()
             activation = hold(body.patterns[label], times, random)
-            yield Recording(
-                {"emg": body.units.record(activation, times, bearings_deg, EMG_RATE_HZ, random, layout=body.layout)},
-                name=f"{subject}/{session}/{label}/{repetition}",
-                subject=subject,
-                session=session,
-                repetition=repetition,
-                label=label,
-                split="test" if is_test else "train",
-                simulated=True,
-            )
+            emg = body.units.record(activation, times, bearings_deg, EMG_RATE_HZ, random, layout=body.layout)
+            yield simulated({"emg": emg}, subject, f"{split}/{label}/{repetition}", repetition, label, split, split)

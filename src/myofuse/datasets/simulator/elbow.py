@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 
 from myofuse.core.checks import Count
-from myofuse.core.recording import Recording, Stream
+from myofuse.core.recording import Recording, Split, Stream
 from myofuse.datasets.base import DATASETS
 from myofuse.datasets.simulator.anatomy import UPPER_ARM
 from myofuse.datasets.simulator.echoes import MUSCLE_LAYERS, Beam, Scanner, scan
 from myofuse.datasets.simulator.emg import MotorUnits
-from myofuse.datasets.simulator.people import Repetitions, Slip, generator, people, wander
+from myofuse.datasets.simulator.people import Repetitions, Slip, generator, people, simulated, wander
 
 SCANNER = Scanner(centre_hz=5e6, depth_rate_hz=100e6, samples=8192)
 FRAME_RATE_HZ = 20
@@ -60,15 +60,8 @@ def load(
                 "amode": scan(SCANNER, beams, shape[frames], slip_mm[frames], FRAME_RATE_HZ, times[frames], random),
                 "targets": Stream(measured.astype(np.float32), DYNAMOMETER_RATE_HZ, ("angle", "torque")),
             }
-            yield Recording(
-                streams,
-                name=f"{subject}/trial{repetition}",
-                subject=subject,
-                session="1",
-                repetition=repetition,
-                split="test" if repetition == repetitions else "train",
-                simulated=True,
-            )
+            split: Split = "test" if repetition == repetitions else "train"
+            yield simulated(streams, subject, f"trial{repetition}", repetition, None, split)
 
 
 def _movement(times: np.ndarray, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:

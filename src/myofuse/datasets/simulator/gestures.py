@@ -12,7 +12,7 @@ from myofuse.datasets.simulator.anatomy import FOREARM
 from myofuse.datasets.simulator.body import Body
 from myofuse.datasets.simulator.emg import MotorUnits
 from myofuse.datasets.simulator.holding import hold, personal_pattern
-from myofuse.datasets.simulator.people import Duration, Repetitions, generator, last_third_is_test, people
+from myofuse.datasets.simulator.people import Duration, Repetitions, generator, last_third_is_test, people, simulated
 
 EMG_RATE_HZ = 2000
 ACTIVATION_RATE_HZ = 100
@@ -63,13 +63,4 @@ def load(
                 random = generator("gestures", subject, repetition, label)
                 activation = hold(pattern, times, random)
                 emg = units.record(activation, times, ELECTRODES_DEG, EMG_RATE_HZ, random, shift_mm=shifts_mm[split])
-                yield Recording(
-                    {"emg": emg},
-                    name=f"{subject}/{label}/{repetition}",
-                    subject=subject,
-                    session=split,
-                    repetition=repetition,
-                    label=label,
-                    split=split,
-                    simulated=True,
-                )
+                yield simulated({"emg": emg}, subject, f"{label}/{repetition}", repetition, label, split, session=split)

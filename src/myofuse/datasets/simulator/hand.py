@@ -10,7 +10,7 @@ from pydantic import Field
 
 from myofuse.core.checks import Amount, Count
 from myofuse.core.errors import MyofuseError
-from myofuse.core.recording import Recording, Stream
+from myofuse.core.recording import Recording, Split, Stream
 from myofuse.datasets.base import DATASETS
 from myofuse.datasets.kinematics import mcp_angles
 from myofuse.datasets.simulator.anatomy import FOREARM
@@ -18,7 +18,7 @@ from myofuse.datasets.simulator.bmode import Frames, Tissue
 from myofuse.datasets.simulator.body import Body
 from myofuse.datasets.simulator.emg import MotorUnits
 from myofuse.datasets.simulator.holding import RESTING_TONE
-from myofuse.datasets.simulator.people import generator, people, wander
+from myofuse.datasets.simulator.people import generator, people, simulated, wander
 
 FINGERS = ("index", "middle", "ring", "little")
 SETS = 3
@@ -87,16 +87,8 @@ def load(
                 "markers": markers,
                 "targets": mcp_angles(markers),
             }
-            recording = Recording(
-                streams,
-                name=f"{subject}/{finger}/{number}",
-                subject=subject,
-                session="1",
-                repetition=number,
-                label=finger,
-                split="test" if number == SETS else "train",
-                simulated=True,
-            )
+            split: Split = "test" if number == SETS else "train"
+            recording = simulated(streams, subject, f"{finger}/{number}", number, finger, split)
             yield recording.between(trim_s, duration_s - trim_s) if trim_s else recording
 
 

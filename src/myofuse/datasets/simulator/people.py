@@ -1,13 +1,13 @@
 """Who is simulated, and their reproducible randomness."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Annotated
 
 import numpy as np
 from pydantic import Field
 
-from myofuse.core.recording import Split
+from myofuse.core.recording import Recording, Split, Stream
 from myofuse.datasets.base import named_subjects
 
 Repetitions = Annotated[int, Field(ge=2), "a whole number from 2 up"]
@@ -31,6 +31,19 @@ def wander(random: np.random.Generator, times: np.ndarray, scale_s: float, count
     rates_hz = random.uniform(0.05, 0.5, (count, waves)) / scale_s
     phases = random.uniform(0, 2 * np.pi, (count, waves))
     return np.sqrt(2 / waves) * np.sin(2 * np.pi * rates_hz * times[:, None, None] + phases).sum(axis=-1)
+
+
+def simulated(
+    streams: Mapping[str, Stream],
+    subject: str,
+    name: str,
+    repetition: int,
+    label: str | None,
+    split: Split,
+    session: str = "1",
+) -> Recording:
+    """Marked, so that no figure from it passes for a real one."""
+    return Recording(streams, f"{subject}/{name}", subject, session, repetition, label, split, simulated=True)
 
 
 def last_third_is_test(repetition: int, repetitions: int) -> Split:

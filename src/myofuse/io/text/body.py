@@ -15,9 +15,6 @@ from myofuse.io.text.sheet import Sheet, split
 MAX_COLUMNS = 16_384
 MAX_CELLS = 1 << 30
 
-_SCAN_BYTES = 1 << 18
-_BEGINS_NUMBER = np.isin(np.arange(256), list(b"-0123456789"))
-
 
 class Body:
     """The table between two byte offsets of a sheet, without blank rows and comments."""
@@ -111,15 +108,14 @@ class Body:
         # A lone "" is how a masked sample is written in a table of one column, so it stays.
         blank = rf'\n(?![-\d])(?:[ \t]*+"?(?:{COMMENT_START}).*|(?!""\n)(?:[ \t"{separator}]|\xc2\xa0)*+)(?=\n)'
         pieces, skipped, position, line = [], [], start, 0
-        count, suspect = _scan_lines(data, start, stop)
-        for match in re.compile(blank.encode()).finditer(data, suspect, stop):
+        for match in re.compile(blank.encode()).finditer(data, start, stop):
             line += data.count(b"\n", position, match.start() + 1)
             pieces.append(data[position : match.start() + 1])
             skipped.append(line)
             if self.sheet.separator != " " and set(match[0]) - set(b'\n "') == set(self.sheet.separator.encode()):
                 self.separator_lines.append(first_line + line)
             position, line = match.end() + 1, line + 1
-        lines = np.arange(first_line, first_line + count)
+        lines = np.arange(first_line, first_line + data.count(b"\n", start, stop))
         if not skipped:
             return data[:stop], start, lines
         return b"".join([*pieces, memoryview(data)[position:stop]]), 0, np.delete(lines, skipped)
@@ -191,15 +187,3 @@ class Body:
                 )
             values[code] = value
         return values[codes]
-
-
-def _scan_lines(data: bytes, start: int, stop: int) -> tuple[int, int]:
-    """The number of lines, and an offset up to which they all begin like a number. Far quicker than a pattern."""
-    content = np.frombuffer(data, np.uint8, stop - start, start)
-    count, suspect = 0, stop
-    for first in range(0, len(content), _SCAN_BYTES):
-        ends = first + np.flatnonzero(content[first : first + _SCAN_BYTES] == ord("\n"))
-        count += len(ends)
-        if len(odd := ends[~_BEGINS_NUMBER[content.take(ends + 1, mode="clip")]]):
-            suspect = min(suspect, start + int(odd[0]))
-    return count, suspect

@@ -11,7 +11,7 @@ import numpy as np
 
 from myofuse.core.errors import MyofuseError
 from myofuse.core.recording import Event, Recording, Stream
-from myofuse.io.base import Columns, ReadOptions, is_voltage, require_rate, same_rate, volts_per
+from myofuse.io.base import Columns, ReadOptions, factor_between, is_voltage, require_rate, same_rate
 from myofuse.io.text.body import Body
 from myofuse.io.text.cells import CLOCK_TEXT, SECONDS_PER_UNIT, is_comment, is_value, name_key, to_number
 from myofuse.io.text.clock import Clock, UnevenClockError, clock_text_seconds, counted_clock, fit_clock
@@ -265,13 +265,11 @@ def _scaled(stream: Stream, blocks: Sequence[Description], firsts: np.ndarray, s
     factors = np.ones((len(blocks), len(stream.places)))
     for (index, place), _ in np.ndenumerate(factors):
         own, first = (blocks[each].columns[stream.places[place]] for each in (index, 0))
-        if is_voltage(own.unit) and is_voltage(first.unit):
-            factors[index, place] = volts_per(own.unit) / volts_per(first.unit)
-        elif own.unit and first.unit and own.unit != first.unit:
+        if own.unit and first.unit and own.unit != first.unit and not all(map(is_voltage, (own.unit, first.unit))):
             raise MyofuseError(
                 f"{sheet.path}: '{own.name}' changes from {first.unit} to {own.unit}. Export each block apart."
             )
-        factors[index, place] *= own.scale
+        factors[index, place] = factor_between(own.unit, first.unit) * own.scale
     if (factors == 1).all():
         return stream
     return replace(stream, samples=stream.samples[:] * factors.repeat(np.diff(firsts, append=len(stream)), axis=0))

@@ -3,11 +3,13 @@
 import logging
 import re
 from collections.abc import Mapping, Set
+from itertools import compress
 
 import numpy as np
 
 from myofuse.core.errors import MyofuseError, name_choices
 from myofuse.core.recording import Event, Recording
+from myofuse.io.base import emg_among
 from myofuse.io.text.body import Body
 from myofuse.io.text.cells import is_value, name_key, to_number, trailing_unit
 from myofuse.io.text.clock import Clock
@@ -150,6 +152,7 @@ def _is_meant_as_numbers(texts: list[str]) -> bool:
 
 
 def _groups(header: Header, signals: list[int]) -> dict[str, list[int]]:
-    emg = [column for column in signals if "emg" in header.names[column].lower()]
+    names = [header.names[column] for column in signals]
+    emg = list(compress(signals, emg_among(names, [""] * len(names))))
     other = [column for column in signals if column not in emg]
-    return {"emg": emg, "other": other} if emg and other else {"emg": signals}
+    return {"emg": emg, "other": other} if other else {"emg": signals}

@@ -15,11 +15,11 @@ from pydantic import Field
 from myofuse.core.checks import Positive, Settings
 from myofuse.core.errors import MyofuseError, name_choices
 from myofuse.core.recording import Stream
-from myofuse.datasets.manifest.channels import choose_channels, gather
+from myofuse.datasets.manifest.channels import choose_channels
 from myofuse.datasets.manifest.sensors import SENSORS, is_sensor_name
 from myofuse.datasets.manifest.vocabulary import INPUTS
 from myofuse.io.base import same_rate
-from myofuse.io.sorting import Place
+from myofuse.io.sorting import Place, gather
 from myofuse.live.clock import SampleClock
 
 if TYPE_CHECKING:
