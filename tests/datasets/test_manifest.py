@@ -364,3 +364,10 @@ def test_a_sensor_alone_has_its_own_rate_and_offset(folder):
 def test_sensors_that_cannot_be_meant(folder, columns, cells, message):
     with pytest.raises(MyofuseError, match=message):
         next(load(folder(f"subject,{columns}\n1,{cells}\n", {"x.csv": SIGNAL}), None))
+
+
+def test_a_label_column_cannot_be_a_row_of_video(folder):
+    root = folder("subject,bmode,bmode_rate,label_column\n1,x.npy,10,2\n", {})
+    np.save(root / "x.npy", np.arange(5 * 16 * 16).astype(np.uint8).reshape(5, 16, 16))
+    with pytest.raises(MyofuseError, match="has no column '2' with labels"):
+        list(load(root, None))

@@ -11,6 +11,7 @@ from myofuse.io.hdf5 import members, read_dataset
 from myofuse.io.isolation import run_isolated
 from myofuse.io.limits import Budget
 from myofuse.io.matlab_v5 import load_v5
+from myofuse.io.variables import texts_of
 
 
 def matlab_version(head: bytes) -> str | None:
@@ -69,7 +70,7 @@ def _from_v73(node: Any, budget: Budget, depth: int) -> Any:
     import h5py
 
     budget.enter(depth)
-    kind = np.asarray(node.attrs.get("MATLAB_class", b"")).astype(str).item()
+    kind = "".join(texts_of(node.attrs.get("MATLAB_class", b"")))
     if "MATLAB_object_decode" in node.attrs or "MATLAB_sparse" in node.attrs:
         return None
     if node.attrs.get("MATLAB_empty"):

@@ -111,7 +111,7 @@ class RowFiles:
                 return recording
             if not (place := named.get(identity(column))) and column.isdecimal() and not is_text:
                 place = choose_channels(column, recording.streams)[0]
-            if not place:
+            if not place or len(recording.streams[place.stream].samples.shape) != 2:
                 raise MyofuseError(f"has no column '{column}' with labels. {name_choices(column, columns)}")
             self._taken[path].add(place)
             events = _events_of(recording.streams[place.stream], place.place)
