@@ -76,6 +76,8 @@ def test_the_compiled_layer_equals_the_librarys_with_its_gradients(shape, thread
     ours = pooled_convolution(*tensors)
     theirs = functional.max_pool2d(functional.conv2d(maps, weight, bias, padding=1), 2).relu()
     assert torch.equal(ours, theirs)
+    with torch.no_grad():
+        assert torch.equal(pooled_convolution(*tensors), theirs)
     above = torch.randint_like(ours, -2, 3)
     torch.testing.assert_close(*(torch.autograd.grad(each, tensors, above) for each in (ours, theirs)), atol=0, rtol=0)
 
@@ -89,9 +91,13 @@ def test_the_compiled_layer_does_not_hide_a_nan():
     ]
 
 
-def test_the_full_cascade_equals_the_plain_one_through_the_compiled_layers():
+def test_the_full_cascade_equals_the_plain_one_through_the_compiled_layers_with_its_gradients():
     network, frames = cascade({"emg": (96, 4)}), {"emg": torch.randn(1, 5, 96, 4)}
-    torch.testing.assert_close(network(frames)[0], plain_forward(network, stacked(frames, 4)))
+    tuned, plain = network(frames)[0], plain_forward(network, stacked(frames, 4))
+    torch.testing.assert_close(tuned, plain)
+    gradients = [torch.autograd.grad(outputs.square().sum(), list(network.parameters())) for outputs in (tuned, plain)]
+    for ours, theirs in zip(*gradients, strict=True):
+        assert (ours - theirs).norm() < 1e-2 * theirs.norm()  # rounding can change which pixel wins a pool
 
 
 def test_a_scaled_start_opens_every_unit_and_is_not_a_fit():

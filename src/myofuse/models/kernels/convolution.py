@@ -18,6 +18,7 @@ from torch.autograd.function import once_differentiable
 from myofuse.core.compiling import compiled_sums
 
 _SHUT = 4  # in place of the winner among four pixels, where ReLU passes nothing
+_NO_WINNERS = torch.empty(0, 0, 0, 0, dtype=torch.uint8)  # only the gradient needs them
 _VALUES_A_THREAD = 1 << 18
 _BAND_PIXELS = 2048
 _FEW_CHANNELS, _MANY_PIXELS = 3, 4096
@@ -62,21 +63,22 @@ def pooled_convolution(maps: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
     """
     if torch.is_grad_enabled():
         return _PooledConvolution.apply(maps, weight, bias)
-    return _pooled(maps, weight, bias, for_gradient=False)[0]
+    pooled = _empty_pooled(maps, weight)
+    _share_frames(_forward, [maps, pooled, _NO_WINNERS], weight, bias)
+    return pooled
 
 
-def _pooled(maps: Tensor, weight: Tensor, bias: Tensor, for_gradient: bool) -> tuple[Tensor, Tensor]:
-    """The pooled maps and, if they are wanted, which of four pixels won each."""
-    pooled = maps.new_empty(len(maps), len(weight), *((size + 1) // 2 for size in maps.shape[2:]))
-    winners = torch.empty(pooled.shape if for_gradient else (len(maps), 0, 0, 0), dtype=torch.uint8)
-    _share_frames(_forward, [maps, pooled, winners], weight, bias)
-    return pooled, winners
+def _empty_pooled(maps: Tensor, weight: Tensor) -> Tensor:
+    batch, _, height, width = maps.shape
+    return maps.new_empty(batch, weight.shape[0], (height + 1) // 2, (width + 1) // 2)
 
 
 class _PooledConvolution(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, maps: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
-        pooled, winners = _pooled(maps := maps.contiguous(), weight, bias, for_gradient=True)
+        pooled = _empty_pooled(maps := maps.contiguous(), weight)
+        winners = torch.empty_like(pooled, dtype=torch.uint8)
+        _share_frames(_forward, [maps, pooled, winners], weight, bias)
         context.save_for_backward(maps, weight, winners)
         return pooled
 
