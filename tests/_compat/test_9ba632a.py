@@ -19,6 +19,23 @@ from tests._compat.write_9ba632a import STUDY, TRAININGS, TRANSFER
 from tests.commands import finish
 from tests.factories import metrics_of
 
+# Internals that no page of the manual offered, and that have no successor.
+GONE = {
+    "data.episodes": "episode_logits",
+    "decoder.following.session": "remember_training",
+    "features.butterworth": "design settled_state",
+    "live.fitting": "fit_sitting recommended_for NO_GESTURE_DECODER",
+    "live.puppeteer": "obeying idling Steering Order",
+    "live.scheduling": "give_way",
+    "live.sources.base": "Modality",
+    "models.cascade_frame": "upsampled convolved_and_pooled",
+    "models.cascade_start": "spread_frames standardise",
+    "models.covariance_kernel": "tangent_vector probabilities_of",
+    "models.log_frames": "LogFrames",
+    "moved": "old_names",
+    "settings.config": "merged",
+    "training.helpers": "start_helpers",
+}
 STARRED = ("optimiser", "arguments", "keywords", "args", "kwargs")
 
 
@@ -36,9 +53,12 @@ def test_every_name_imports_from_where_it_was(released):
         f"{module}.{name}"
         for module, own in names.items()
         for name in own.split()
-        if not hasattr(import_module(module), name)
+        if name not in GONE.get(module.removeprefix("myofuse."), "").split()
+        and not hasattr(import_module(module), name)
     ]
     assert missing == []
+    manual = " ".join(page.read_text("utf-8") for page in Path(__file__).parents[2].glob("docs/*.md"))
+    assert not [name for own in GONE.values() for name in own.split() if f"`{name}" in manual]
 
 
 def test_every_public_call_takes_the_arguments_that_it_took(released):

@@ -23,6 +23,7 @@ from myofuse.runs.dashboards import close_logger, send_results, tensorboard_logg
 from myofuse.runs.recorded_run import RecordedRun
 from myofuse.training.callbacks import StopAtBestEpoch
 from myofuse.training.gradient_descent import train_network
+from myofuse.training.placement import Placement
 
 __all__ = ["with_moved_probes"]
 
@@ -117,6 +118,10 @@ ranges_of = Decoder.ranges_in
 
 def batching(fit: FitSettings, decoder: Decoder) -> dict[str, Any]:
     return {"fit": fit}
+
+
+def is_main_process(trainer: Config) -> bool:
+    return Placement.of(trainer).is_main
 
 
 def data_root(data: Config) -> Path | None:

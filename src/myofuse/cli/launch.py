@@ -59,10 +59,10 @@ def _run(config: Config) -> dict[str, Any]:
 
     from myofuse.reports.summary import print_summary
     from myofuse.runs.from_settings import run_from_settings
-    from myofuse.training.trainers import is_main_process
+    from myofuse.training.placement import Placement
 
     folder = run_from_settings(config)
-    if not is_main_process(settings.trainer):
+    if not Placement.of(settings.trainer).is_main:
         return {}
     metrics = json.loads((folder / "metrics.json").read_text("utf-8")) if (folder / "metrics.json").exists() else {}
     if metrics:

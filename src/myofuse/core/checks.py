@@ -14,7 +14,7 @@ from pydantic_core import core_schema
 from myofuse.core.errors import MyofuseError, name_choices
 
 # The text that ends an annotation completes "It takes ...".
-Count = Annotated[int, Field(ge=1), "a whole number from 1 up"]
+Count = Annotated[int, Field(ge=1, lt=2**63), "a whole number from 1 up"]
 Whole = Annotated[int, Field(ge=0), "a whole number from 0 up"]
 Seed = Annotated[int, Field(ge=0, lt=2**64), "a whole number from 0 to 2**64 - 1"]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False), "a positive number"]

@@ -80,6 +80,11 @@ def as_batch(decoder: Pipeline, batch: Any, labelled: bool | None = False) -> Ba
     for name, frontend in decoder.frontends.items():
         given = torch.as_tensor(inputs.get(name, ()) if isinstance(inputs, Mapping) else inputs).float()
         if given.shape[1:] == (window := (*frontend.shape, frontend.length)) != frontend.feature_shape:
+            if given.requires_grad:
+                raise MyofuseError(
+                    "No gradient reaches raw windows, since the filters run in NumPy. Filter them first with "
+                    f"`decoder.frontends['{name}'].staged`, and give that frontend's `features` of the result."
+                )
             given = frontend.features(frontend.staged(given.cpu().numpy()).to(given.device))
         features[name] = given = given[:, None] if given.shape[1:] == frontend.feature_shape else given
         if given.shape[2:] != frontend.feature_shape or given.shape[1] < context or (labelled and not truth):

@@ -1,24 +1,33 @@
 """Gradient steps on a decoder's network, under the recipe's Trainer or the user's own."""
 
 import logging
+import re
+import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Any
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch import callbacks as stock
 from lightning.pytorch.loggers import Logger
+from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
 from myofuse.config.recipe import FitSettings, TrainerArguments
 from myofuse.core.errors import MyofuseError, require_kind
 from myofuse.data.frame_table import FrameTable
-from myofuse.training.callbacks import ResumeCheckpoint, StopAtBestEpoch
+from myofuse.training.callbacks import ProgressBar, ResumeCheckpoint, SafeCheckpointIO, StopAtBestEpoch
 from myofuse.training.datamodule import FrameDataModule
+from myofuse.training.environments import cluster_environment
 from myofuse.training.modules import MODULES, ModuleFactory
-from myofuse.training.trainers import as_callbacks, as_loggers, make_trainer
+from myofuse.training.placement import Placement, device_indices
+from myofuse.training.trainers import as_callbacks, as_loggers, built
+
+_SETTINGS_AT_FAULT = r"Early stopping| ?`val_check_interval`"  # how Lightning's messages then begin
 
 
 def train_network(
@@ -63,13 +72,46 @@ def train_network(
             trainer = make_trainer(settings, [*as_callbacks(callbacks), *own], as_loggers(logger))
         try:
             trainer.fit(trained, datamodule=data, ckpt_path=checkpoint if resume else None, weights_only=True)
-        except (MisconfigurationException, RuntimeError) as error:
-            if isinstance(error, RuntimeError) and not str(error).startswith("Early stopping"):
+        except (MisconfigurationException, RuntimeError, ValueError) as error:
+            if not (isinstance(error, MisconfigurationException) or re.match(_SETTINGS_AT_FAULT, str(error))):
                 raise
-            raise MyofuseError(f"The trainer cannot run: {error} Check its callbacks and loggers.") from error
+            raise MyofuseError(f"The trainer cannot run: {error} Check its settings and callbacks.") from error
     decoder.cpu().eval()
     if not all(parameter.isfinite().all() for parameter in decoder.parameters()):
         raise MyofuseError("The weights became NaN: training diverged. Lower fit.learning_rate.")
+
+
+def make_trainer(settings: TrainerArguments, callbacks: Sequence[Callback], loggers: Sequence[Any]) -> Trainer:
+    """`callbacks` and `loggers` join those that the settings name."""
+    options = {"num_sanity_val_steps": 0, "enable_model_summary": False, **built(settings)}
+    placement = Placement.of(options)
+    placement.check_allocation()
+    placement.require_gpu()
+    if options.get("precision") == "fastest":
+        options["precision"] = placement.precision
+    if placement.is_distributed and placement.launch.launcher:
+        options["num_nodes"] = placement.nodes
+        if device_indices(options.get("devices")) is None:
+            options["devices"] = placement.per_node
+    callbacks = [*as_callbacks(options.get("callbacks")), *as_callbacks(callbacks)]
+    loggers = [*loggers, *as_loggers(options.get("logger"))]
+    has_bar = any(isinstance(each, stock.ProgressBar) for each in callbacks)
+    if options.get("enable_progress_bar", True) and not has_bar:
+        callbacks.insert(0, ProgressBar(sys.stderr))
+    options |= {"callbacks": callbacks, "logger": loggers or False, "enable_progress_bar": has_bar}
+    options.setdefault("enable_checkpointing", any(isinstance(each, stock.Checkpoint) for each in callbacks))
+    if placement.is_distributed:
+        environments = cluster_environment(placement)
+    else:  # Lightning would take the rank from SLURM, and mute the loggers of all tasks but one
+        environments = [LightningEnvironment()]
+        environments[0].set_global_rank(0)
+    plugins: list[Any] = [SafeCheckpointIO(), *environments]
+    try:
+        return Trainer(**options, plugins=plugins)
+    except (MisconfigurationException, RuntimeError, TypeError, ValueError) as error:
+        raise MyofuseError(
+            f"The trainer settings cannot be used: {error} Check `trainer`, or use trainer=cpu."
+        ) from error
 
 
 @contextmanager

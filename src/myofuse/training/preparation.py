@@ -155,9 +155,7 @@ def fit_closed_form(table: FrameTable, network: bool = True) -> None:
     fit_input_scaling(table)
     if not table.labelled:
         return
-    if (limits := decoder.task_type.limits(table.labelled, decoder.outputs, decoder.step_s)) is not None:
-        decoder.target_minimum.copy_(torch.from_numpy(limits[0]))
-        decoder.target_range.copy_(torch.from_numpy(limits[1]))
+    fit_target_scaling(table)
     decoder.start_from_data(examples_of(table, decoder.target_range.device))
     if network:
         fit_network(table)
@@ -170,6 +168,13 @@ def fit_input_scaling(table: FrameTable) -> None:
             raise MyofuseError(
                 f"The {name} features of the training data are not finite. Look for huge values with `myofuse inspect`."
             )
+
+
+def fit_target_scaling(table: FrameTable) -> None:
+    decoder = table.decoder
+    if (limits := decoder.task_type.limits(table.labelled, decoder.outputs, decoder.step_s)) is not None:
+        decoder.target_minimum.copy_(torch.from_numpy(limits[0]))
+        decoder.target_range.copy_(torch.from_numpy(limits[1]))
 
 
 def fit_network(table: FrameTable, further: bool = False) -> None:

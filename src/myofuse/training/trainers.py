@@ -1,19 +1,17 @@
-"""The Trainer that a recipe's `trainer` settings describe."""
+"""A recipe's `trainer` settings, checked and completed. A closed-form fit gets through them without Lightning."""
 
 import inspect
 import pkgutil
-import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from myofuse.config.plain import groups, packaged
 from myofuse.config.recipe import TrainerArguments
 from myofuse.core.checks import Amount, Count, Whole, checked
 from myofuse.core.errors import MyofuseError, name_choices, require_kind
-from myofuse.training.placement import Placement, device_indices
 
 if TYPE_CHECKING:
-    from lightning.pytorch import Callback, Trainer
+    from lightning.pytorch import Trainer
 
 # Known without importing Lightning, which a closed-form fit does not need.
 _USUAL_KEYS = {"accelerator", "devices", "max_epochs", "precision", "enable_progress_bar", "logger", "callbacks"}
@@ -24,11 +22,6 @@ _KINDS: dict[str, Any] = {
     "check_val_every_n_epoch": Count | None,
     "gradient_clip_val": Amount | None,
 }
-
-
-def is_main_process(trainer: TrainerArguments) -> bool:
-    """Whether this process writes the run folder: the first of a distributed run. Known before they connect."""
-    return Placement.of(trainer).is_main
 
 
 def check_trainer_keys(settings: TrainerArguments) -> None:
@@ -98,45 +91,3 @@ def _as_list(objects: Any, kind: str, key: str) -> list[Any]:
     for wrong in (each for each in listed if not isinstance(each, pkgutil.resolve_name(kind))):
         raise MyofuseError(f"{key}: {wrong} is not a {kind}. In a config, write [{{_target_: package.Class}}].")
     return listed
-
-
-def make_trainer(settings: TrainerArguments, callbacks: Sequence["Callback"], loggers: Sequence[Any]) -> "Trainer":
-    """`callbacks` and `loggers` join those that the settings name."""
-    from lightning.pytorch import Trainer
-    from lightning.pytorch import callbacks as stock
-    from lightning.pytorch.plugins.environments import LightningEnvironment
-    from lightning.pytorch.utilities.exceptions import MisconfigurationException
-
-    from myofuse.training.callbacks import ProgressBar, SafeCheckpointIO
-
-    options = {"num_sanity_val_steps": 0, "enable_model_summary": False, **built(settings)}
-    placement = Placement.of(options)
-    placement.check_allocation()
-    placement.require_gpu()
-    if options.get("precision") == "fastest":
-        options["precision"] = placement.precision
-    if placement.is_distributed and placement.launch.launcher:
-        options["num_nodes"] = placement.nodes
-        if device_indices(options.get("devices")) is None:
-            options["devices"] = placement.per_node
-    callbacks = [*as_callbacks(options.get("callbacks")), *as_callbacks(callbacks)]
-    loggers = [*loggers, *as_loggers(options.get("logger"))]
-    has_bar = any(isinstance(each, stock.ProgressBar) for each in callbacks)
-    if options.get("enable_progress_bar", True) and not has_bar:
-        callbacks.insert(0, ProgressBar(sys.stderr))
-    options |= {"callbacks": callbacks, "logger": loggers or False, "enable_progress_bar": has_bar}
-    options.setdefault("enable_checkpointing", any(isinstance(each, stock.Checkpoint) for each in callbacks))
-    if placement.is_distributed:
-        from myofuse.training.environments import cluster_environment
-
-        environments = cluster_environment(placement)
-    else:  # Lightning would take the rank from SLURM, and mute the loggers of all tasks but one
-        environments = [LightningEnvironment()]
-        environments[0].set_global_rank(0)
-    plugins: list[Any] = [SafeCheckpointIO(), *environments]
-    try:
-        return Trainer(**options, plugins=plugins)
-    except (MisconfigurationException, RuntimeError, TypeError, ValueError) as error:
-        raise MyofuseError(
-            f"The trainer settings cannot be used: {error} Check `trainer`, or use trainer=cpu."
-        ) from error
