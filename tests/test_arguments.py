@@ -20,7 +20,7 @@ def decoder():
 
 
 def test_a_path_stands_for_a_decoder_or_a_cache_and_a_name_for_a_trainer(tmp_path):
-    again = fit(RECORDINGS, "td_lda", cache=str(tmp_path / "cache"), trainer="cpu")
+    again = fit(RECORDINGS, "td_lda", cache=str(tmp_path / "cache"), trainer="gpu")
     assert differing(again.state_dict(), decoder().state_dict()) == []
     assert FeatureCache(tmp_path / "cache").entries()
     again.save(path := str(tmp_path / "model.ckpt"))

@@ -28,12 +28,10 @@ GONE = {
     "live.puppeteer": "obeying idling Steering Order",
     "live.scheduling": "give_way",
     "live.sources.base": "Modality",
-    "models.cascade_frame": "upsampled convolved_and_pooled",
-    "models.cascade_start": "spread_frames standardise",
+    "models.cascade_frame": "convolved_and_pooled",
     "models.covariance_kernel": "tangent_vector probabilities_of",
     "models.log_frames": "LogFrames",
     "moved": "old_names",
-    "settings.config": "merged",
     "training.helpers": "start_helpers",
 }
 STARRED = ("optimiser", "arguments", "keywords", "args", "kwargs")

@@ -134,7 +134,7 @@ def test_a_note_is_kept_and_a_key_that_nothing_reads_is_pointed_out(caplog):
 
 @pytest.mark.parametrize(
     "override",
-    ["hydra/launcher=basic", "data.folds=3", "+model.width=3", "logger=null", f"seed={2**64}", "trainer.max_time=5"],
+    ["hydra/launcher=basic", "data.folds=3", "logger=null", f"seed={2**64}", "trainer.max_time=5"],
 )
 def test_an_override_that_would_be_ignored_or_crash_is_refused_by_name(override, capsys):
     assert key_of(override) in refusal(capsys, "train", override)

@@ -68,7 +68,5 @@ def _check_unread_keys(config: Config, unresolved: str) -> None:
             misplaced = [each for each in namesakes if each.startswith(section) and key != "name"]
             if nearest := get_close_matches(str(key), known, n=1, cutoff=0.8) or misplaced:
                 raise MyofuseError(f"There is no config key '{whole}'. Did you mean '{nearest[0]}'?")
-            if section == "model":
-                raise MyofuseError(f"There is no config key '{whole}'. For the network's, write model.network.{key}.")
             if section or isinstance(config[key], dict):
                 log.warning("%s is not a setting. It is recorded with the run, and changes nothing.", whole)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -34,8 +35,23 @@ def groups() -> dict[str, list[str]]:
 
 
 def packaged(name: str) -> Config:
-    """What one file of configs/, such as `trainer/cpu`, says itself."""
-    return yaml.safe_load((packaged_folder("configs") / f"{name}.yaml").read_text("utf-8"))
+    """A file of configs/, such as `trainer/gpu`, over the files that it builds on.
+
+    This spares a fit from Python the half second of loading Hydra. A user's own configs all go through Hydra.
+    """
+    content, layers = yaml.safe_load((packaged_folder("configs") / f"{name}.yaml").read_text("utf-8")), []
+    for entry in content.pop("defaults", []):
+        if isinstance(entry, dict) and "override /model" in entry:
+            layers.append({"model": packaged(f"model/{entry['override /model']}")})
+        elif isinstance(entry, str) and entry != "_self_":
+            layers.append(packaged(f"{name.rpartition('/')[0]}/{entry}".lstrip("/")))
+    return reduce(merged, [*layers, content])
+
+
+def merged(base: Any, changes: Any) -> Any:
+    if not (isinstance(base, dict) and isinstance(changes, dict)):
+        return changes
+    return base | {key: merged(base.get(key), value) for key, value in changes.items()}
 
 
 def key_of(override: str) -> str:

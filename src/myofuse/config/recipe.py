@@ -3,13 +3,15 @@
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
-from myofuse.config.plain import REFERENCE, Changes, groups, packaged, resolved, with_value
+from myofuse.config.plain import REFERENCE, Changes, groups, merged, packaged, resolved, with_value
 from myofuse.core.checks import Amount, Count, Names, OpenSettings, Part, Positive, Settings, Whole, as_names, checked
 from myofuse.core.errors import MyofuseError, is_misspelt, name_choices
+from myofuse.core.plugins import config_dirs
 from myofuse.core.recording import MODALITIES, Recording
 from myofuse.core.tasks import TASKS, Task, TaskType
 
@@ -197,9 +199,13 @@ class Recipe(Settings):
             known := groups()["experiment"]
         ):
             raise MyofuseError(f"There is no recipe '{recipe}'. {name_choices(recipe, known)} Or give a Recipe.")
-        from myofuse.config.composing import remembered
+        if config_dirs():
+            from myofuse.config.composing import remembered
 
-        config = remembered("train", f"experiment='{recipe}'", any_data=True)
+            config = remembered("train", f"experiment='{recipe}'", any_data=True)
+        else:
+            layers = [packaged("train"), {"trainer": packaged("trainer/cpu")}, packaged(f"experiment/{recipe}")]
+            config = reduce(merged, layers)
         return cls(recipe, config["model"], config["fit"], config["trainer"], config["data"]["modalities"])
 
     def changed(self, changes: Changes) -> "Recipe":

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator
 
-from myofuse.config.plain import Changes, Config, config_files
+from myofuse.config.plain import Changes, Config, config_files, packaged
 from myofuse.config.recipe import FitSettings, ModelSettings, Recipe, TrainerArguments
 from myofuse.core.checks import (
     Amount,
@@ -27,6 +27,7 @@ from myofuse.core.checks import (
     checked,
 )
 from myofuse.core.errors import MyofuseError, is_misspelt, name_choices, require_kind
+from myofuse.core.plugins import config_dirs
 
 UNTRAINED_PARTS = ("decision", "adapter")  # of a model, which a transfer may therefore replace
 # The last three are baselines, so that a study can list them beside the others.
@@ -75,6 +76,8 @@ class DataSettings(OpenSettings):
         """The settings in a dataset's config, or the defaults for a name that has none."""
         if name not in config_files("data"):
             return cls(name)
+        if not config_dirs():
+            return cls.of(packaged(f"data/{name}"))
         from myofuse.config.composing import remembered
 
         return cls.of(remembered(f"data/{name}")["data"])
