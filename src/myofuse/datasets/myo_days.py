@@ -20,11 +20,9 @@ def load(root: Path | None, subjects: Sequence[str] | None) -> Iterator[Recordin
     people = {path.parent.name.removeprefix("sub"): path.parent for path in found}
     for subject in choose_subjects("myo_days", subjects, people):
         folder, expected = people[subject], {}
-        for day, trial, (motion, label) in product(
-            range(1, DAYS + 1), range(1, TRIALS + 1), enumerate(WRIST_GESTURES, 1)
-        ):
+        takes = product(range(1, DAYS + 1), range(1, TRIALS + 1), enumerate(WRIST_GESTURES, 1))
+        for day, trial, (motion, label) in takes:
             path = folder / f"day{day}" / f"D{day}M{motion}T{trial}.csv"
-            expected[Held(f"{folder.name}/{path.stem}", f"day{day}", trial, label, "test" if day > 1 else "train")] = (
-                path
-            )
+            held = Held(f"{folder.name}/{path.stem}", f"day{day}", trial, label, "test" if day > 1 else "train")
+            expected[held] = path
         yield from one_file_each("myo_days", folder, subject, expected, read_emg)

@@ -70,9 +70,8 @@ def load(
             streams, movements, repetitions, is_db8 = _read_file(file.path, rate_hz, glove_columns)
             whole, rate = Recording(streams), streams["emg"].rate
             by_session = is_db8 and tuple(test_repetitions) == TEST_REPETITIONS
-            if tuple(test_repetitions) != TEST_REPETITIONS and (
-                absent := set(test_repetitions) - set(np.unique(repetitions))
-            ):
+            absent = set(test_repetitions) - set(np.unique(repetitions))
+            if absent and tuple(test_repetitions) != TEST_REPETITIONS:
                 log.warning("%s: has no repetition %s of data.options.test_repetitions.", file.path, str(min(absent)))
             for movement, repetition, first, stop in _trials(movements, repetitions, include_rest):
                 label = f"E{file.exercise}_M{movement:02}" if file.exercise else f"M{movement:02}"

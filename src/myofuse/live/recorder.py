@@ -36,13 +36,8 @@ class Recorder:
     def __init__(
         self, session: SessionFolder, takes: list[Take], headers: Mapping[str, Stream], writer: Executor, now_s: float
     ) -> None:
-        self.session, self.plan, self._takes, self._headers, self._writer = (
-            session,
-            session.plan,
-            takes,
-            headers,
-            writer,
-        )
+        self.session, self.plan = session, session.plan
+        self._takes, self._headers, self._writer = takes, headers, writer
         needed = self.plan.hold_s * sum(
             each.rate * math.prod(each.samples.shape[1:]) * each.samples.dtype.itemsize for each in headers.values()
         )

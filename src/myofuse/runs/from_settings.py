@@ -16,7 +16,7 @@ from myofuse.config.run import DataSettings, RunSettings, TrainRun, TransferRun,
 from myofuse.core.checks import as_names
 from myofuse.core.errors import MyofuseError
 from myofuse.core.plugins import CONFIG_DIRS, IMPORTS, listed
-from myofuse.core.recording import Recording
+from myofuse.core.recording import MODALITIES, Recording
 from myofuse.data.calibration import calibration_share, duration_s
 from myofuse.data.frame_table import FrameTable
 from myofuse.data.loading import load_recordings, partition_recordings
@@ -62,10 +62,15 @@ def _as_begun(settings: RunSettings | Config) -> RunSettings:
 def _train(settings: TrainRun, run: RecordedRun) -> None:
     recordings = load_recordings(settings.data, run.cache, partial(_require_windows, settings))
     recipe = replace(settings.recipe, modalities=settings.recipe.modalities_of(recordings[0]), trainer=run.trainer)
+    used = as_names(recipe.modalities) or []
+    sensors = [name for name, each in recordings[0].streams.items() if len(each.samples.shape) == 2]
+    unused = [name for name in sensors if name not in (*used, *MODALITIES, "targets")]
+    if unused and not settings.data.modalities:
+        log.info("Not used: %s. To fuse, add 'data.modalities=[%s]'.", ", ".join(unused), ",".join(used + unused))
     partition = partition_recordings(
         recordings,
         settings.data,
-        modalities=as_names(recipe.modalities) or [],
+        modalities=used,
         by_label=recipe.model.task_type.has_classes,
         validation_share=recipe.fit.validation_share,
         validate_on_first=recipe.fit.validate_on_first,
@@ -168,7 +173,7 @@ def _transfer(settings: TransferRun, run: RecordedRun) -> None:
         log.warning("The test recordings have no labels or targets, so there are no scores.")
         return
 
-    ranges = parent.ranges_in(list(filter(has_truth, available)) or whole.test)
+    ranges = decoder.ranges_in(list(filter(has_truth, available)) or whole.test)
     shares_outputs = set(decoder.outputs) & set(parent.outputs)
 
     device = run.placement.exact_device

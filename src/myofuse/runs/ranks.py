@@ -50,10 +50,8 @@ class _Ranks:
     def _watch(self, process: "subprocess.Popen[bytes]") -> None:
         """A process that waits for a dead one to connect would wait for half an hour."""
         assert process.stdin is not None
-        with (
-            suppress(BrokenPipeError),
-            process.stdin as pipe,
-        ):  # while it is open, that process knows that this one lives
+        # While the pipe is open, that process knows that this one lives.
+        with suppress(BrokenPipeError), process.stdin as pipe:
             pipe.write(json.dumps(self._settings).encode() + b"\n")
             pipe.flush()
             process.wait()
