@@ -42,6 +42,20 @@ class LongerThanItsContext(Sound):
         return codes.cumsum(1)
 
 
+class TimeFirst(Sound):
+    def __init__(self, problem):
+        super().__init__(problem)
+        self.later = nn.GRU(3, 3)
+
+    def step(self, codes, state):
+        return self.later(codes, state)
+
+
+class CentresTheBatch(Sound):
+    def encode(self, inputs):
+        return (codes := super().encode(inputs)) - codes.mean(0)
+
+
 class ForgetsItsState(Sound):
     def step(self, codes, state):
         return codes.cumsum(1), None
@@ -100,10 +114,12 @@ def test_every_packaged_recipe_passes(experiment):
         (HiddenByZeros, r"`encode` must take each frame alone"),
         (LongerThanItsContext, r"`decode` looks ahead.*`context` frames, now 1"),
         (ForgetsItsState, r"`step` looks ahead, or depends on how frames are cut"),
+        (TimeFirst, r"`step` mixes the examples of a batch.*batch_first=True"),
+        (CentresTheBatch, r"`encode` mixes the examples"),
         (LooksAhead, r"`step` looks ahead"),
         (AlwaysDropsOut, r"the same frames in two ways"),
         (GivesNoState, r"step must give \(outputs, state\)"),
-        (WrongWidth, r"gave \(1, 8, 2\) for 8 frames and 3 outputs"),
+        (WrongWidth, r"gave \(2, 8, 2\) where \(2, 8, 3\) was due"),
         (OwnForward, r"Leave `forward` as it is"),
         (myofuse.Network, r"needs an `encode`"),
     ],
@@ -160,3 +176,25 @@ def test_a_rule_that_shares_its_state_between_streams_is_found(register):
     register(DECISION_RULES, shared=Shared)
     with pytest.raises(MyofuseError, match="choice of gesture"):
         myofuse.check(recipe(decision="shared"))
+
+
+def test_an_adapter_that_shares_its_state_between_sessions_is_found(register):
+    class Shared(myofuse.Adapter):
+        updates = 0
+
+        def update(self, features):
+            Shared.updates += 1
+            self.decoder.frontends["emg"].mean.add_(1e-4 * Shared.updates)
+
+    class Own(myofuse.Adapter):
+        def __init__(self, decoder):
+            super().__init__(decoder)
+            self.mean = decoder.frontends["emg"].mean
+
+        def update(self, features):
+            self.mean.lerp_(features["emg"].mean(0), 0.5)
+
+    register(myofuse.ADAPTERS, shared=Shared, own=Own)
+    assert myofuse.check(recipe(adapter="own"))["saved"] == 0  # and so it changed a copy alone
+    with pytest.raises(MyofuseError, match="streamed and follows"):
+        myofuse.check(recipe(adapter="shared"))

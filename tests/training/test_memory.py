@@ -138,3 +138,15 @@ def test_a_stopped_fit_resumes_to_the_same_weights(tmp_path):
         myofuse.fit(map(trial, range(3)), own, callbacks=[Stop()], **options)
     resumed = myofuse.fit(map(trial, range(3)), own, resume=True, **options)
     assert differing(resumed.state_dict(), myofuse.fit(map(trial, range(3)), own, **options).state_dict()) == []
+
+
+def test_a_state_that_grows_is_not_exported(register, tmp_path):
+    class Cache(Lstm):
+        def step(self, codes, state):
+            seen = codes if state is None else torch.cat([state, codes], 1)
+            return self.head(self.lstm(seen)[0])[:, -codes.shape[1] :], seen
+
+    register(NETWORKS, cache=Cache)
+    decoder = myofuse.fit([trial(0)], recipe("cache"), trainer={"max_epochs": 1})
+    with pytest.raises(myofuse.MyofuseError, match="shapes that never change"):
+        myofuse.export(decoder, tmp_path)

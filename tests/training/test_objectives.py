@@ -204,12 +204,14 @@ def test_a_dotted_path_is_all_that_a_transfer_trains():
         ({"objective": "each_frame"}, "a tensor of one value"),
         ({"objective": "wants_force"}, "wants 'force', which the data lack"),
         ({"optimizer": {"name": "sgd", "moment": 0.9}}, "Did you mean 'momentum'"),
+        ({"schedule": "nothing"}, "fit.schedule takes a block that gives a scheduler"),
         ({"schedule": {"name": "cosine", "warm_up": 3}}, "warm_up=3 is out of range"),
     ],
 )
 def test_a_mistake_in_a_block_is_named(fit, message, register):
     register(OBJECTIVES, each_frame=type("EachFrame", (Plain,), {"forward": lambda _, net, batch: net(batch.inputs)}))
     register(OBJECTIVES, wants_force=type("WantsForce", (Plain,), {"extra_targets": ["force"]}))
+    register(SCHEDULES, nothing=lambda optimizer, steps: None)
     with pytest.raises(MyofuseError, match=message):
         myofuse.fit(gesture_set(2), recipe(**fit))
 
@@ -217,3 +219,50 @@ def test_a_mistake_in_a_block_is_named(fit, message, register):
 def test_a_closed_form_fit_says_that_it_has_no_use_for_an_objective(caplog):
     myofuse.fit(gesture_set(2), Recipe.named("td_lda").changed({"fit.objective": "plain"}))
     assert "takes no gradient steps, so it does not use fit.objective" in caplog.text
+
+
+def test_a_head_that_the_objective_never_reached_is_trained_by_adapt(caplog):
+    pretrained = myofuse.fit(gesture_set(), recipe(objective="reconstruction"))
+    assert "left the head as random as it began" in caplog.text
+    adapted = myofuse.adapt(pretrained, gesture_set(2, subject="2"), "blocks.2", trainer=BRIEF)
+    assert myofuse.evaluate(adapted, gesture_set(1, subject="3"))["accuracy"] > 0.9
+    assert adapted.fit_settings.objective is None
+
+
+def test_a_loss_of_nan_stops_a_fit_without_labels_but_rare_labels_do_not(register):
+    def logarithm(self, network, batch):
+        return {"log": (network.encode(batch.inputs) - 9).log().mean()}
+
+    register(OBJECTIVES, logarithm=type("Logarithm", (Plain,), {"forward": logarithm}))
+    with pytest.raises(MyofuseError, match=r"NaN or infinite at step 0: .*loss_log nan"):
+        myofuse.fit(gesture_set(2), recipe(objective="logarithm"))
+    mixed = [*gesture_set(2), *unlabelled(gesture_set(6, subject="2"))]
+    history = myofuse.fit(mixed, recipe(objective="plain", batch_size=2, steps_per_epoch=30)).history
+    assert 0 < history[-1]["val_loss"] < history[0]["train_loss"]
+
+
+class Unusual(myofuse.Network):
+    """Lazy, normalised in the older way, with no layer called `head`, and two called `blocks.0`."""
+
+    def __init__(self, problem):
+        super().__init__()
+        self.blocks = nn.Sequential(nn.LazyLinear(8))
+        self.side = nn.ModuleDict({"blocks": nn.Sequential(nn.utils.weight_norm(nn.Linear(8, 8)))})
+        self.last = nn.LazyLinear(len(problem.outputs))
+
+    def encode(self, inputs):
+        return self.side["blocks"](self.blocks(inputs["emg"].flatten(2)))
+
+    def decode(self, codes):
+        return self.last(codes)
+
+
+@pytest.mark.filterwarnings("ignore:.*weight_norm")
+def test_new_gestures_get_a_trained_last_layer_whatever_its_name(register):
+    register(NETWORKS, blocks=Unusual)
+    parent = myofuse.fit(gesture_set(), recipe(validation_share=0))
+    renamed = [replace(each, label=each.label[::-1]) for each in gesture_set(2, subject="2")]
+    adapted = myofuse.adapt(parent, renamed, myofuse.TransferSettings("blocks.0", safe=False), trainer=BRIEF)
+    changed = differing(parent.network.state_dict(), adapted.network.state_dict())
+    assert changed == ["blocks.0.weight", "blocks.0.bias", "last.weight", "last.bias"]
+    assert myofuse.evaluate(adapted.changed(), renamed)["accuracy"] > 0.9

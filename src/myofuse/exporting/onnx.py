@@ -38,10 +38,15 @@ class _Tick(nn.Module):
         super().__init__()
         self.decoder = decoder
         with torch.no_grad():
-            _, state = decoder.network.step(self.codes(windows), None)
+            _, state = decoder.network.step(codes := self.codes(windows), None)
+            _, later = decoder.network.step(codes, state)
         leaves, self._structure = tree_flatten(() if state is None else state)
-        if not all(isinstance(each, Tensor) for each in leaves):
-            raise MyofuseError("To be exported, the state of a network's `step` must hold nothing but tensors.")
+        shapes = [[getattr(leaf, "shape", None) for leaf in tree_flatten(each)[0]] for each in (state, later)]
+        if shapes[0] != shapes[1] or not all(isinstance(each, Tensor) for each in leaves):
+            raise MyofuseError(
+                "To be exported, the state of a network's `step` must be tensors alone, of shapes that never change. "
+                "Start a cache at its full length, or run it with Decoder.stream()."
+            )
         self._leaves = [(each.shape, each.dtype) for each in leaves]
         self.blank_history = torch.full_like(self._history(state), torch.nan) if leaves else None
 

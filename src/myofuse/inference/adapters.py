@@ -49,10 +49,9 @@ class Adapter:
     """Unsupervised adaptation for one session, built as `Adapter(decoder, **settings)`. Most need only `update`.
 
     Args:
-        decoder: The fitted one, which is left as it is.
+        decoder: A copy of the fitted one, which decodes the stream. Change its tensors in place.
 
     Attributes:
-        decoder: A copy, which decodes the stream. Change its tensors in place.
         interval_s: The time between calls of `update`.
         modalities: Those that `update` gets. Default: all.
 
@@ -67,14 +66,12 @@ class Adapter:
     interval_s = 0.25
 
     def __init__(self, decoder: Pipeline) -> None:
-        with torch.inference_mode(False):  # or the copy could not be trained further
-            self.decoder = deepcopy(decoder)
-        self.modalities = list(decoder.frontends)
+        self.decoder, self.modalities = decoder, list(decoder.frontends)
         self._interval: list[FeatureBatch] = []  # the frames that have been decoded since the last one ended
 
     def update(self, features: Mapping[str, Tensor]) -> None:
         """Learn from an interval that has been decoded, and had no gap: unscaled {modality: (time, *features)}."""
-        raise NotImplementedError
+        raise MyofuseError(f"The adapter {type(self).__name__} needs an `update(features)`.")
 
     def interrupt(self) -> None:
         """Called in place of `update` for an interval with a gap, and before each recording."""
@@ -178,7 +175,13 @@ def adapter_type(decoder: Pipeline) -> type[Adapter]:
 
 def new_adapter(decoder: Pipeline) -> Adapter:
     require_following(decoder)
-    return ADAPTERS.build(_spec_of(decoder), decoder)
+    with torch.inference_mode(False):  # or the copy could not be trained further
+        adapter = ADAPTERS.build(_spec_of(decoder), deepcopy(decoder))
+    if not (isinstance(adapter, Adapter) and hasattr(adapter, "_interval")):
+        raise MyofuseError(
+            f"{type(adapter).__name__} must subclass myofuse.Adapter, and call super().__init__(decoder)."
+        )
+    return adapter
 
 
 def why_not_follow(decoder: Pipeline, fitted_anew: bool = False) -> str | None:

@@ -42,6 +42,7 @@ class TrainingRecord(Settings):
     fit: FitSettings = field(default_factory=FitSettings)  # of the recipe that it was built by
     took_steps: bool | None = None  # whether gradient steps followed the closed-form fit, if that is known
     module: str | None = None  # the user's own LightningModule that took them
+    has_random_head: bool = False  # as an objective without labels leaves it
     is_adapted: bool = False
     stays_near_parent: bool = False  # of a transfer, so that a stopped one resumes in the same way
     target_ranges: dict[str, float] | None = None  # what NRMSE is a share of
@@ -79,6 +80,13 @@ class Pipeline(nn.Module):
         )
         self.network = NETWORKS.build(spec["network"], self.problem)
         require_kind(self.network, Network, "model.network", "a subclass of myofuse.Network")
+        if any(map(is_lazy, self.network.state_dict(keep_vars=True).values())):
+            with torch.no_grad():  # so that they have their shapes before anything counts, copies or freezes them
+                frames = self.network.context
+                self.network.eval()(
+                    {name: torch.zeros(1, frames, *shape) for name, shape in self.problem.shapes.items()}
+                )
+            self.network.train()
         self.new_rules()  # so that a mistake shows before training, and not after it
         self.register_buffer("target_minimum", torch.zeros(len(self.outputs)))
         self.register_buffer("target_range", torch.ones(len(self.outputs)))
@@ -118,7 +126,7 @@ class Pipeline(nn.Module):
 
     def solve(self, examples: Examples, further: bool = False) -> None:
         """Fit the network's closed form. It is then a fitted one, unless all its parameters are left to be trained."""
-        before = [(each, each.detach().clone()) for each in self.network.parameters() if not is_lazy(each)]
+        before = [(each, each.detach().clone()) for each in self.network.parameters()]
         (self.network.fit_further if further else self.network.fit)(examples)
         if self.classical or not all(torch.equal(*each) for each in before):
             self.count_as_fitted()

@@ -2,13 +2,13 @@
 
 import weakref
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from copy import deepcopy
 from dataclasses import dataclass, field
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, Protocol, Self, runtime_checkable
 
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.parameter import is_lazy
 
 from myofuse.config.recipe import Block
 from myofuse.core.errors import MyofuseError
@@ -204,8 +204,16 @@ class Network(nn.Module):
                 alive.has_been_fitted = True
 
         self.has_been_fitted, network = not self.state_dict(), weakref.ref(self)
-        trainable = [each for each in self.parameters() if each.requires_grad and not is_lazy(each)]
+        trainable = [each for each in self.parameters() if each.requires_grad]
         handles = [each.register_post_accumulate_grad_hook(trained) for each in trainable]
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        for each in (value for module in self.modules() for value in vars(module).values()):
+            if isinstance(each, Tensor) and not each.is_leaf:  # as `weight_norm` leaves, and torch refuses to copy
+                memo[id(each)] = each.detach().clone()
+        copy = memo[id(self)] = type(self).__new__(type(self))
+        copy.__setstate__(deepcopy(self.__getstate__(), memo))
+        return copy
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)

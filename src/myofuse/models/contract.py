@@ -11,65 +11,75 @@ from myofuse.models.base import Inputs, Network
 PROBE_FRAMES = 7  # beyond its context
 _TOLERANCE = 1e-3  # of the largest value
 _USE_STEP = "For memory across frames, write `step(codes, state)`, which gives the outputs and the next state."
+_BATCH_FIRST = "Tensors are (batch, time, ...), so a GRU, an LSTM or a transformer needs batch_first=True."
+_OWN_FORWARD = "only training calls its `forward`. Leave `forward` as it is, and write `decode` or `step`."
+_UNREPEATABLE = (
+    "`{}` answers the same frames in two ways. Keep no state in attributes, and draw no random numbers in evaluation "
+    "mode."
+)
 
 
 @torch.no_grad()
 def require_contract(network: Network, frames: Inputs, outputs: int) -> None:
     """Try a copy of it on scaled frames, {modality: (time, *features)}, and refuse it with the first fault found."""
-    name, inputs = type(network).__name__, {modality: each[None] for modality, each in frames.items()}
-    count = len(next(iter(frames.values())))
-
-    def require(holds: bool, fault: str) -> None:
-        if not holds:
-            raise MyofuseError(f"The network {name} would decode differently when streamed: {fault}")
-
+    inputs = {modality: torch.stack([each, each.flip(0)]) for modality, each in frames.items()}
     with torch.random.fork_rng(devices=[]):
         network = deepcopy(network).cpu().eval()
-        network.encode(inputs)  # which gives lazy layers their weights
         for parameter in network.parameters():
             if not parameter.any():  # a layer that starts at zero would hide all that is before it
                 parameter.normal_(std=0.1)
-        codes = network.encode(inputs)
-        if not isinstance(codes, Tensor) or codes.shape[:2] != (1, count):
-            raise MyofuseError(
-                f"{name}.encode must give (batch, time, code), but gave {_shape(codes)} for (1, {count})."
-            )
-        require(
-            _alike(codes, network.encode(inputs)),
-            f"`encode` answers the same frames in two ways. Keep no state in attributes, and draw no random numbers "
-            f"in evaluation mode. {_USE_STEP}",
-        )
-        alone = [network.encode({key: each[:, [at]] for key, each in inputs.items()}) for at in range(count)]
-        require(
-            _alike(codes, torch.cat(alone, 1)), f"`encode` must take each frame alone, and looks at others. {_USE_STEP}"
+        whole = _checked_outputs(network, _checked_codes(network, inputs), outputs)
+        _require(network, _alike(whole[:, network.context - 1 :], network(inputs)), _OWN_FORWARD)
+
+
+def _checked_codes(network: Network, inputs: Inputs) -> Tensor:
+    codes, size = network.encode(inputs), next(iter(inputs.values())).shape[:2]
+    if not isinstance(codes, Tensor) or codes.shape[:2] != size:
+        raise MyofuseError(
+            f"{type(network).__name__}.encode must give (batch, time, code), but gave {_shape(codes)} for {tuple(size)}."
         )
 
-        if not (isinstance(answer := network.step(codes, None), tuple) and len(answer) == 2):
-            raise MyofuseError(f"{name}.step must give (outputs, state), but gave {_shape(answer)}.")
-        method = "step" if network.is_recurrent else "decode"
-        if _shape(whole := answer[0]) != _shape(torch.empty(1, count, outputs)) or (
-            network.is_recurrent and network.context > 1
-        ):
-            raise MyofuseError(
-                f"{name} gave {_shape(whole)} for {count} frames and {outputs} outputs. `decode` must give (batch, "
-                "time - context + 1, outputs), and `step`, with a `context` of 1, (batch, time, outputs)."
-            )
-        state, pieces = None, []
-        for piece in codes.tensor_split([1, 2, count // 2 + 1], 1):
-            piece, state = network.step(piece, state)
-            pieces.append(piece)
-        remedy = (
-            "Start from the `state` that it is given, and hand back the next."
-            if network.is_recurrent
-            else f"One output may depend on the last `context` frames, now {network.context}. {_USE_STEP}"
+    def part(*index: slice) -> Tensor:
+        return network.encode({modality: each[index] for modality, each in inputs.items()})
+
+    _require(network, _alike(codes, part(slice(None))), _UNREPEATABLE.format("encode"))
+    alone = torch.cat([part(slice(None), slice(at, at + 1)) for at in range(size[1])], 1)
+    _require(network, _alike(codes, alone), f"`encode` must take each frame alone, and looks at others. {_USE_STEP}")
+    _require(network, _alike(codes[1:], part(slice(1, 2))), f"`encode` mixes the examples of a batch. {_BATCH_FIRST}")
+    return codes
+
+
+def _checked_outputs(network: Network, codes: Tensor, outputs: int) -> Tensor:
+    name, method = type(network).__name__, "step" if network.is_recurrent else "decode"
+    if not (isinstance(answer := network.step(codes, None), tuple) and len(answer) == 2):
+        raise MyofuseError(f"{name}.step must give (outputs, state), but gave {_shape(answer)}.")
+    whole, wanted = answer[0], (*codes.shape[:2], outputs)
+    if _shape(whole) != str(wanted) or (network.is_recurrent and network.context > 1):
+        _require(network, type(network).forward is Network.forward, _OWN_FORWARD)
+        raise MyofuseError(
+            f"{name} gave {_shape(whole)} where {wanted} was due. `decode` must give (batch, time - context + 1, "
+            "outputs), and `step`, with a `context` of 1, (batch, time, outputs)."
         )
-        require(
-            _alike(whole, torch.cat(pieces, 1)), f"`{method}` looks ahead, or depends on how frames are cut. {remedy}"
-        )
-        require(
-            _alike(whole[:, network.context - 1 :], network(inputs)),
-            f"training calls its `forward`, which differs from `encode` and `{method}`. Leave `forward` as it is.",
-        )
+    _require(network, _alike(whole, network.step(codes, None)[0]), _UNREPEATABLE.format(method))
+    alone = network.step(codes[1:], None)[0]
+    _require(network, _alike(whole[1:], alone), f"`{method}` mixes the examples of a batch. {_BATCH_FIRST}")
+    state, pieces = None, []
+    for piece in codes.tensor_split([1, 2, codes.shape[1] // 2 + 1], 1):
+        piece, state = network.step(piece, state)
+        pieces.append(piece)
+    remedy = (
+        "Start from the `state` that it is given, and hand back the next."
+        if network.is_recurrent
+        else f"One output may depend on the last `context` frames, now {network.context}. {_USE_STEP}"
+    )
+    fault = f"`{method}` looks ahead, or depends on how frames are cut. {remedy}"
+    _require(network, _alike(whole, torch.cat(pieces, 1)), fault)
+    return whole
+
+
+def _require(network: Network, holds: bool, fault: str) -> None:
+    if not holds:
+        raise MyofuseError(f"The network {type(network).__name__} would decode differently when streamed: {fault}")
 
 
 def _alike(first: Tensor, second: Tensor) -> bool:

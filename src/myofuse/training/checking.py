@@ -11,7 +11,7 @@ import pandas as pd
 
 from myofuse.config.recipe import Recipe
 from myofuse.core.checks import as_names
-from myofuse.core.errors import MyofuseError
+from myofuse.core.errors import MyofuseError, require_kind
 from myofuse.core.recording import Recording, Stream, listed, span_of
 from myofuse.inference.decoder import Decoder
 from myofuse.training.fitting import fit
@@ -28,7 +28,8 @@ def check(recipe: str | Recipe, recordings: Iterable[Recording] | None = None) -
     """Fit a recipe briefly, and raise a `MyofuseError` if its decoder could not be relied on live.
 
     Its rows must not change with later samples, must be the same when streamed in pieces and across a gap, and must be
-    the same after `save` and `load`. That covers its stages, features, network and decision rules.
+    the same after `save` and `load`. That covers its stages, features, network and decision rules, and any
+    adapter that it names.
 
     Args:
         recipe: An experiment's name or a `Recipe`.
@@ -42,6 +43,7 @@ def check(recipe: str | Recipe, recordings: Iterable[Recording] | None = None) -
         >>> myofuse.check(voting)["saved"]
         0.0
     """
+    require_kind(recipe, Recipe | str, "recipe", "a Recipe or an experiment's name")
     recipe = Recipe.named(recipe)
     recordings = _noise_for(recipe) if recordings is None else listed(recordings)
     brief = recipe.fit.changed({"validation_share": 0, "steps_per_epoch": 2, "batch_size": 4, "moved_probe": None})
@@ -55,6 +57,9 @@ def check(recipe: str | Recipe, recordings: Iterable[Recording] | None = None) -
         each.note(is_adapted=True)
 
     probe = _with_gap(recordings[0], list(decoder.frontends))
+    if recipe.model.adapter:
+        followed, remedy = decoder.predict(probe, follow=True), "Keep all of an adapter's state in its own attributes."
+        _difference(followed, _streamed(decoder, probe, follow=True), "changes when it is streamed and follows", remedy)
     rows, (start_s, end_s) = decoder.predict(probe), span_of(probe)
     cut_s = start_s + 0.85 * (end_s - start_s)
     before, changed = rows["time"] < cut_s, decoder.predict(_reversed_after(probe, cut_s))
@@ -91,8 +96,8 @@ def _difference(rows: pd.DataFrame, others: pd.DataFrame, fault: str, remedy: st
     return difference
 
 
-def _streamed(decoder: Decoder, recording: Recording) -> pd.DataFrame:
-    live, parts = decoder.stream(stall_s=None), []
+def _streamed(decoder: Decoder, recording: Recording, follow: bool = False) -> pd.DataFrame:
+    live, parts = decoder.stream(stall_s=None, follow=follow), []
     for index in range(_PUSHES):
         chunks = {}
         for name, stream in recording.streams.items():

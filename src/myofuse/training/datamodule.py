@@ -73,6 +73,8 @@ class _TableDataModule(LightningDataModule):
         fit, per_step = self.settings, self.batch_size * world
         steps = fit.steps_per_epoch or math.ceil(fit.epoch_share * len(rows) / self.sequence / per_step)
         draw = self._objective.sampler(self.train)
+        is_known = self.decoder.task_type.is_known(self.train.targets).reshape(len(self.train.times), -1).any(1)
+        known = np.flatnonzero(is_known & self.train.valid & (not self._objective.needs_labels))
 
         def batches() -> Iterator[Batch]:
             if (
@@ -93,6 +95,8 @@ class _TableDataModule(LightningDataModule):
                 if order is None or index == 0:
                     order = np.resize(np.random.default_rng([self.seed, epoch]).permutation(rows), steps * per_step)
                 centres = order[index * per_step : (index + 1) * per_step][rank::world]
+                if len(known) and not is_known[centres].any():  # a term that needs labels would be a mean of nothing
+                    centres = np.append(centres[1:], np.random.default_rng([self.seed, step, rank]).choice(known))
                 first, stop = segments[np.searchsorted(segments[:, 0], centres, side="right") - 1].T
                 starts = np.maximum(np.minimum(centres - self.sequence // 2, stop - self.sequence), first)
                 batch = self._gather(self.train, np.column_stack([starts, first, stop]), self.sequence, self._burn_in)

@@ -1,7 +1,8 @@
 """Fitting a new decoder."""
 
 import logging
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,8 +13,9 @@ from myofuse.core.recording import Recording, listed
 from myofuse.data.cache import FeatureCache
 from myofuse.data.splits import Partition, with_validation
 from myofuse.inference.decoder import Decoder
+from myofuse.models.base import Parts
 from myofuse.training.placement import FIND_OUT, Placement, closed_form_device
-from myofuse.training.preparation import TrainingData, prepare
+from myofuse.training.preparation import TrainingData, head_of, prepare
 from myofuse.training.trainers import with_defaults
 
 if TYPE_CHECKING:
@@ -68,7 +70,8 @@ def fit(
     else:
         data = prepare(_split(recordings, recipe), recipe, seed, cache, device=closed_form_device(trainer))
     if takes_steps(data.decoder, trainer):
-        take_steps(data, recipe.fit, trainer, watchers)
+        with _watching_head(data.decoder):
+            take_steps(data, recipe.fit, trainer, watchers)
     else:
         warn_of_no_steps(trainer, callbacks, recipe.fit)
     if not data.decoder.fitted:
@@ -97,6 +100,19 @@ def take_steps(
     train_network(data.train, data.val, fit, trainer, seed=data.seed, **watchers)
 
 
+@contextmanager
+def _watching_head(decoder: Decoder) -> Iterator[None]:
+    """An objective without labels may never reach the head, whose outputs then mean nothing."""
+    parts = Parts(head=() if decoder.fitted or not decoder.outputs else head_of(decoder))
+    head = {
+        each: each.detach().clone() for name, each in decoder.network.named_parameters() if "head" in parts.of(name)
+    }
+    yield
+    if head and decoder.fitted and all(each.equal(before) for each, before in head.items()):
+        decoder.note(has_random_head=True)
+        log.warning("The objective left the head as random as it began. Train it with `adapt` or `myofuse transfer`.")
+
+
 def takes_steps(decoder: Decoder, trainer: "Trainer | TrainerArguments") -> bool:
     return not (decoder.classical or (isinstance(trainer, Mapping) and trainer.get("max_epochs") == 0))
 
@@ -104,7 +120,8 @@ def takes_steps(decoder: Decoder, trainer: "Trainer | TrainerArguments") -> bool
 def warn_of_no_steps(trainer: "Trainer | TrainerArguments", callbacks: Sequence["Callback"], fit: FitSettings) -> None:
     if unused := [f"fit.{name}" for name in ("objective", "optimizer", "schedule") if fit[name]]:
         log.warning(
-            "This fit takes no gradient steps, so it does not use %s. Set trainer.max_epochs.", ", ".join(unused)
+            "This fit takes no gradient steps, so it does not use %s. They need a neural network and epochs.",
+            ", ".join(unused),
         )
     if isinstance(trainer, Mapping) and Placement.of(trainer).lacks_gpu:
         log.warning("The trainer asks for a GPU, and torch finds none, so this fit ran on the CPU. %s.", FIND_OUT)

@@ -1,6 +1,8 @@
 """The callback that decides what a transfer may change."""
 
+import logging
 from collections.abc import Callable, Iterable
+from itertools import accumulate
 
 from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import nn
@@ -9,6 +11,8 @@ from torch.optim import Optimizer
 from myofuse.config.run import checked_strategy
 from myofuse.core.errors import MyofuseError, name_choices
 from myofuse.models.base import Network, Parts
+
+log = logging.getLogger(__name__)
 
 _OBJECTIVE = "objective."  # its own weights are new, and always trained
 
@@ -32,7 +36,7 @@ class Freeze(Callback):
         strategy: "upsampling" trains the input stage alone, "freeze_downsampling" all but the body, "head" the head,
             and "all" everything. "normalisation" changes only the running statistics of normalisation layers.
             Anything else is the dotted path of the one submodule to train, such as "blocks.0".
-        also_train: The paths of more submodules to train, such as a new head.
+        also_train: The names or paths of more submodules to train, such as a new head.
         keep: The paths of submodules to keep as they are, whatever the others say.
 
     Example:
@@ -44,7 +48,7 @@ class Freeze(Callback):
     def __init__(self, strategy: str = "upsampling", also_train: Iterable[str] = (), keep: Iterable[str] = ()) -> None:
         self.strategy = checked_strategy(strategy, STRATEGIES)
         self.also_train, self.keep = ({each} if isinstance(each, str) else set(each) for each in (also_train, keep))
-        self._parts = Parts()
+        self._parts, self._root = Parts(), ""
         self._needed_gradients: list[tuple[nn.Parameter, bool]] = []
         self._frozen: list[nn.Parameter] = []
         self._frozen_statistics: list[nn.Module] = []
@@ -52,22 +56,25 @@ class Freeze(Callback):
     def trains(self, path: str) -> bool:
         """Of the model that it last met."""
         rule = STRATEGIES.get(self.strategy)
-        chosen = rule(self._parts.of(path)) if rule else _is_within(path, [self.strategy])
-        return (chosen or _is_within(path, self.also_train)) and not _is_within(path, self.keep)
+        chosen = rule(self._parts.of(path)) if rule else self._is_under(path, [self.strategy])
+        return (chosen or _is_within(path, self.also_train)) and not self._is_under(path, self.keep)
 
     def trainable_count(self, model: nn.Module) -> int:
         declared = (getattr(module, "parts", None) for module in model.modules())
         self._parts = next((each for each in declared if isinstance(each, Parts)), Parts())
+        self._root = next((path for path, each in model.named_modules() if isinstance(each, Network)), "")
         return sum(parameter.numel() for path, parameter in _parameters(model) if self.trains(path))
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         # This hook runs before DDP wraps the model and before the optimiser is made, on a resume too.
         if stage != "fit":
             return
-        any_trains, paths = self.trainable_count(pl_module) > 0, trainable_paths(_network_of(pl_module))
+        any_trains, paths = self.trainable_count(pl_module) > 0, trainable_paths(pl_module.get_submodule(self._root))
         for name in self.keep | ({self.strategy} - STRATEGIES.keys()):
-            if not any(_is_within(path, [name]) for path, _ in _parameters(pl_module)):
+            if not any(self._is_under(path, [name]) for path, _ in _parameters(pl_module)):
                 raise MyofuseError(f"The network has no weights at '{name}'. {name_choices(name, paths)}")
+        for name in (each for each in self.also_train if not has_weights_at(pl_module, each)):
+            log.warning("also_train: the network has no weights at '%s'. %s", name, name_choices(name, paths))
         if not any_trains and self.strategy != "normalisation":
             raise MyofuseError(
                 f"The strategy '{self.strategy}' finds nothing to train: the network has no such stage. "
@@ -103,14 +110,19 @@ class Freeze(Callback):
         for parameter in self._frozen:
             parameter.grad = None
 
+    def _is_under(self, path: str, names: Iterable[str]) -> bool:
+        """A name counts from the network, or from any module that holds it."""
+        starts = accumulate(filter(None, self._root.split(".")), lambda start, part: f"{start}{part}.", initial="")
+        return any(f"{path}.".startswith(f"{start}{name}.") for start in starts for name in names)
+
 
 def trainable_paths(network: nn.Module) -> list[str]:
     """Those of its submodules that have weights, two levels deep."""
     return [path for path, each in network.named_modules() if path and path.count(".") < 2 and list(each.parameters())]
 
 
-def _network_of(module: nn.Module) -> nn.Module:
-    return next((each for each in module.modules() if isinstance(each, Network)), module)
+def has_weights_at(model: nn.Module, name: str) -> bool:
+    return any(_is_within(path, [name]) for path, _ in model.named_parameters())
 
 
 def _parameters(model: nn.Module) -> list[tuple[str, nn.Parameter]]:

@@ -27,7 +27,8 @@ from myofuse.training.modules import MODULES, ModuleFactory
 from myofuse.training.placement import Placement, device_indices
 from myofuse.training.trainers import as_callbacks, as_loggers, built
 
-_SETTINGS_AT_FAULT = r"Early stopping| ?`val_check_interval`"  # how Lightning's messages then begin
+# How Lightning's messages begin where the remedy is a setting.
+_SETTINGS_AT_FAULT = r"Early stopping| ?`val_check_interval`|It looks like your LightningModule has parameters"
 
 
 def train_network(

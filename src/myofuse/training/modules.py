@@ -8,7 +8,8 @@ import torch
 from lightning.pytorch import LightningModule
 from lightning.pytorch.utilities.types import OptimizerLRSchedulerConfig
 from torch import Tensor, nn
-from torch.optim.lr_scheduler import ReduceLROnPlateau
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 from torchmetrics import MeanMetric, PearsonCorrCoef
 from torchmetrics.classification import MulticlassAccuracy
 
@@ -115,7 +116,7 @@ class DecoderModule(LightningModule):
         batch = as_batch(self.decoder, batch, self._labelled)
         losses, count, outputs = self.assess(batch)
         if not (loss := losses["loss"]).isfinite():
-            raise self._divergence(batch)
+            raise self._divergence(batch, losses)
         scores = {f"train_{name}": each.detach() for name, each in losses.items()}
         if outputs is not None and self.decoder.outputs:
             scores |= self.training_scores(outputs, batch.targets)
@@ -157,21 +158,21 @@ class DecoderModule(LightningModule):
         if not all(isinstance(each, Tensor) and each.numel() == 1 for each in terms.values() or [answer]):
             raise MyofuseError(
                 f"The objective {type(self.objective).__name__} must give a tensor of one value, or {{name: one}}. "
-                "Take the mean of its losses."
+                f"It gave {answer!r:.200}."
             )
         terms, count = {name: each.reshape(()) for name, each in (terms or {"loss": answer}).items()}, batch.mask.sum()
-        if not self.objective.needs_labels and not count:  # a term that needs labels is a mean of nothing
-            terms, count = {name: each.nan_to_num() for name, each in terms.items()}, count + len(batch.mask)
+        if not self.objective.needs_labels and not count:
+            count += len(batch.mask)
         total = terms["loss"] if "loss" in terms else torch.stack([*terms.values()]).sum()
         return Assessment({"loss": total, **terms}, count, None if batch.outputs is None else batch.outputs.float())
 
-    def _divergence(self, batch: Batch) -> MyofuseError:
-        broken = [name for name in self.decoder.frontends if not batch.features[name].isfinite().all()]
-        cause = (
-            f"the {broken[0]} features are not finite. Check the recordings with `myofuse inspect`."
-            if broken
-            else f"training diverged. Lower fit.learning_rate (now {self.learning_rate:g}), or use full precision."
-        )
+    def _divergence(self, batch: Batch, losses: Mapping[str, Tensor]) -> MyofuseError:
+        cause = f"training diverged. Lower fit.learning_rate (now {self.learning_rate:g}), or use full precision."
+        if broken := [name for name in self.decoder.frontends if not batch.features[name].isfinite().all()]:
+            cause = f"the {broken[0]} features are not finite. Check the recordings with `myofuse inspect`."
+        elif not is_packaged(type(self.objective)):
+            terms = ", ".join(f"{name} {each.item():.3g}" for name, each in losses.items())
+            cause = f"{terms}. The objective may take a mean of no targets, or a logarithm of zero. Or {cause}"
         return MyofuseError(f"The loss became NaN or infinite at step {self.global_step}: {cause}")
 
     def _log_training(self, scores: dict[str, Tensor], count: Tensor) -> None:
@@ -199,6 +200,9 @@ class DecoderModule(LightningModule):
     def validation_step(self, batch: Any, batch_idx: int = 0) -> None:
         batch = as_batch(self.decoder, batch, self._labelled)
         losses, count, outputs = self.assess(batch)
+        has_no_target = self.decoder.outputs and not self.decoder.task_type.is_known(batch.targets).any()
+        if has_no_target and losses["loss"].isnan():  # a mean of nothing, which training batches are spared
+            losses, count = {name: torch.zeros_like(each) for name, each in losses.items()}, 0 * count
         self.val_loss.update(losses.pop("loss"), count)
         self.log(f"{self.side}_loss", self.val_loss, prog_bar=True, batch_size=len(batch.targets))
         for name, term in losses.items():
@@ -227,9 +231,11 @@ class DecoderModule(LightningModule):
             self.settings.optimizer or {"name": "adamw"}, weight_decay=self.weight_decay, fused=fused
         )
         optimizer = OPTIMIZERS.build(spec, trainable, self.learning_rate)
+        require_kind(optimizer, Optimizer, "fit.optimizer", "a block that gives a torch Optimizer")
         schedule = SCHEDULES.build(
             self.settings.schedule or "cosine", optimizer, self.trainer.estimated_stepping_batches
         )
+        require_kind(schedule, LRScheduler, "fit.schedule", "a block that gives a scheduler, such as a LambdaLR")
         if isinstance(schedule, ReduceLROnPlateau):
             watched = "val_loss" if self.trainer.enable_validation else "train_loss"
             return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "monitor": watched}}

@@ -9,7 +9,7 @@ from torch.nn import functional
 
 from myofuse.config.recipe import FitSettings
 from myofuse.core.checks import Part
-from myofuse.core.errors import MyofuseError, name_choices, require_kind
+from myofuse.core.errors import MyofuseError, require_kind
 from myofuse.core.registry import Registry
 from myofuse.core.tasks import TASKS
 from myofuse.data.batches import Batch, ScaledBatch
@@ -90,17 +90,23 @@ class MeanSquaredError(Objective):
         return _masked_mean((network(batch.inputs).float() - batch.targets).square(), batch.mask)
 
 
+class _Offered(dict[str, tuple[str, ...]]):
+    def __missing__(self, name: str) -> tuple[str, ...]:
+        raise MyofuseError(
+            f"The objective wants '{name}', which the data lack. They offer: {', '.join(self) or 'nothing'}. Add it, "
+            "or set another fit.objective."
+        )
+
+
 def objective_for(decoder: Pipeline, fit: FitSettings) -> Objective:
     spec = fit.objective or {"name": decoder.network.default_objective or decoder.task_type.objective}
-    offered = {name: tuple(each) for name, each in decoder.record.extra_targets.items()}
+    offered = _Offered({name: tuple(each) for name, each in decoder.record.extra_targets.items()})
     objective = OBJECTIVES.build(
         OBJECTIVES.offering(spec, label_smoothing=fit.label_smoothing), replace(decoder.problem, extra_targets=offered)
     )
     require_kind(objective, Objective, "fit.objective", "a subclass of myofuse.Objective")
-    for name in (each for each in objective.extra_targets if offered and each not in offered):
-        raise MyofuseError(
-            f"The objective '{spec['name']}' wants '{name}', which the data lack. {name_choices(name, offered)}"
-        )
+    for name in objective.extra_targets if offered else ():  # a user's own loader may bring any
+        offered[name]
     return objective
 
 

@@ -93,6 +93,7 @@ def prepare(
         decoder.note(extra_targets=extra_targets_of(decoder, training))
         fit_closed_form(train, network=isinstance(origin, Recipe) or refit or decoder.classical)
     if not decoder.outputs:
+        decoder.note(has_random_head=True)
         log.warning("No recording has a label or targets, so the decoder has no outputs until it is adapted.")
     if not is_packaged(type(decoder.network)):  # the tests do this for the packaged ones
         first, stop = max(train.segments, key=lambda each: each[1] - each[0])
@@ -113,8 +114,19 @@ def require_blocks(fit: FitSettings) -> None:
 
 
 def fit_with_labels(parent: Decoder) -> FitSettings:
-    """Its own settings, but not an objective that pretrained it without labels, which would leave the head random."""
-    return parent.fit_settings if parent.outputs else replace(parent.fit_settings, objective=None)
+    """Its own settings, but not an objective that has left the head random, and would again."""
+    return replace(parent.fit_settings, objective=None) if parent.record.has_random_head else parent.fit_settings
+
+
+def head_of(decoder: Decoder) -> tuple[str, ...]:
+    """The submodules that its `parts` name as the head. If there are none, those whose size follows the outputs'."""
+    network, tensors = decoder.network, decoder.network.state_dict()
+    if not network.parts.head or any("head" in network.parts.of(name) for name in tensors):
+        return network.parts.head
+    with torch.random.fork_rng(devices=[]):
+        wider = Decoder({**decoder.spec, "outputs": [*decoder.outputs, ""]}).network.state_dict()
+    resized = [name for name, each in tensors.items() if name in wider and wider[name].shape != each.shape]
+    return tuple(dict.fromkeys(name.rpartition(".")[0] or name for name in resized))
 
 
 def inherit(parent: Decoder, labelled: Sequence[Recording] | None, fresh: bool = False) -> Decoder:
@@ -123,7 +135,8 @@ def inherit(parent: Decoder, labelled: Sequence[Recording] | None, fresh: bool =
     if labelled and (parent.task_type.has_classes or not parent.outputs):
         outputs = parent.task_type.outputs_of(labelled)
         spec["outputs"] = parent.outputs if set(outputs) == set(parent.outputs) else outputs
-        record = replace(record, fit=fit_with_labels(parent))
+    if labelled:
+        record = replace(record, fit=fit_with_labels(parent), has_random_head=False)
     if labelled and (network := parent.network.for_person(spec["network"])) != spec["network"]:
         # The parent took any unit, but this one is fitted in the person's.
         units = {name: str(labelled[0].streams[name].unit) for name in spec["inputs"] if name in labelled[0].streams}
@@ -136,12 +149,12 @@ def inherit(parent: Decoder, labelled: Sequence[Recording] | None, fresh: bool =
         return decoder
     state = parent.state_dict()
     if changed := spec != parent.spec:
-        own = decoder.state_dict()
+        own, parts = decoder.state_dict(), replace(parent.network.parts, head=head_of(parent))
         state = {
             name: tensor
             for name, tensor in state.items()
             if name in own  # a baseline is not, and is fitted anew
-            and "head" not in parent.network.parts.of(name)
+            and "head" not in parts.of(name)
             and (own[name].shape == tensor.shape or not own[name].numel())
         }
     decoder.load_state_dict(state, strict=False)

@@ -22,10 +22,18 @@ from myofuse.inference.adapters import why_not_follow
 from myofuse.inference.checkpoint import load_tensors
 from myofuse.inference.decoder import Decoder
 from myofuse.training.fitting import fit, take_steps, warn_of_no_steps
-from myofuse.training.freezing import Freeze
+from myofuse.training.freezing import Freeze, has_weights_at
 from myofuse.training.gradient_descent import train_network
 from myofuse.training.placement import closed_form_device
-from myofuse.training.preparation import fit_input_scaling, fit_network, inherit, keep_baselines, note_fit, prepare
+from myofuse.training.preparation import (
+    fit_input_scaling,
+    fit_network,
+    head_of,
+    inherit,
+    keep_baselines,
+    note_fit,
+    prepare,
+)
 from myofuse.training.trainers import as_callbacks
 
 if TYPE_CHECKING:
@@ -98,10 +106,8 @@ class Transfer:
         on all of the calibration.
         """
         parent = self.parent
-        comparable = not becomes_another(parent) and (
-            set(parent.task_type.outputs_of(calibration)) == set(parent.outputs)
-            if parent.task_type.has_classes
-            else bool(parent.outputs)
+        comparable = not (becomes_another(parent) or parent.record.has_random_head) and (
+            not parent.task_type.has_classes or set(parent.task_type.outputs_of(calibration)) == set(parent.outputs)
         )
         unit = np.array([*(parent.ranges_in(calibration) or {}).values()])
         split = self._split(calibration, unit)
@@ -259,7 +265,8 @@ class Transfer:
         return {**self.watchers, "callbacks": [self._freeze(decoder), *as_callbacks(self.watchers["callbacks"])]}
 
     def _freeze(self, decoder: Decoder) -> Freeze:
-        new_head = decoder.network.parts.head if decoder.outputs != self.parent.outputs else ()
+        is_new = decoder.outputs != self.parent.outputs or self.parent.record.has_random_head
+        new_head = [each for each in head_of(decoder) if is_new and has_weights_at(decoder.network, each)]
         return Freeze("all" if self._whole else self.strategy, also_train=new_head)
 
     def _copy(self, decoder: Decoder | None = None) -> Decoder:
