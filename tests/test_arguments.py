@@ -27,6 +27,8 @@ def test_a_path_stands_for_a_decoder_or_a_cache_and_a_name_for_a_trainer(tmp_pat
     assert evaluate(path, RECORDINGS) == evaluate(again, RECORDINGS)
     assert adapt(path, gesture_set(2, subject="2")).outputs == again.outputs
     assert (Stream(SAMPLES, "200").rate, FeatureCache(max_gb="5").max_bytes) == (200, 5e9)
+    assert not Stream(SAMPLES, 200, is_envelope="false").is_envelope
+    assert myofuse.Parts(head="last").of("last.weight") == ["head"]
     assert evaluate(again, RECORDINGS, follow="false") == evaluate(again, RECORDINGS)
 
 
@@ -59,6 +61,14 @@ def test_a_path_stands_for_a_decoder_or_a_cache_and_a_name_for_a_trainer(tmp_pat
         (lambda: Recording({"emg": SAMPLES}), r"streams\['emg'\] takes a Stream"),
         (lambda: Recording({"emg": Stream(SAMPLES, 200)}, split="tset"), "no split 'tset'. Did you mean 'test'"),
         (lambda: myofuse.RecordingDataModule(RECORDINGS, "td_lda", seed=-1), "seed=-1"),
+        (lambda: fit(RECORDINGS, "td_lda", callbacks="stop"), "trainer.callbacks: stop is not"),
+        (lambda: Decoder("x.ckpt"), "Decoder.load opens a file"),
+        (lambda: myofuse.ClassificationModule(decoder(), learning_rate=-1), "learning_rate=-1"),
+        (lambda: myofuse.write_run(decoder(), RECORDINGS, None), "run_dir=None"),
+        (lambda: Stream(SAMPLES, 200, is_envelope="perhaps"), "is_envelope must be true or false"),
+        (lambda: Stream(SAMPLES, 200, timestamps="now"), "one time stamp a sample"),
+        (lambda: Recording({}, events=3), "events takes a list of Events"),
+        (lambda: myofuse.Freeze("head", also_train=3), "also_train=3"),
         (lambda: myofuse.Freeze(3.5j), "strategy"),
     ],
 )
@@ -69,7 +79,9 @@ def test_a_wrong_argument_is_refused_by_name(call, message):
 
 def test_a_sensor_that_changes_the_step_says_so(caplog):
     recordings = [replace(each, streams={**each.streams, "imu": IMU}) for each in RECORDINGS]
-    fused = Decoder.for_data(Recipe.named("td_lda").changed({"data.modalities": ["emg", "imu"]}), recordings[0], "ab")
+    fused = Decoder.for_data(
+        Recipe.named("td_lda").changed({"data.modalities": ["emg", "imu"]}), recordings[0], ["a", "b"]
+    )
     assert (fused.step_s, fused.problem.rates) == (0.02, {"emg": 1000, "imu": 50})
     assert "The step is 0.02 s, not 0.025 s" in caplog.text
     assert "imu at 50 Hz" in caplog.text

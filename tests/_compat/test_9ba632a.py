@@ -30,7 +30,6 @@ GONE = {
     "live.sources.base": "Modality",
     "models.cascade_frame": "convolved_and_pooled",
     "models.covariance_kernel": "tangent_vector probabilities_of",
-    "models.log_frames": "LogFrames",
     "moved": "old_names",
     "training.helpers": "start_helpers",
 }
@@ -82,9 +81,10 @@ def test_a_checkpoint_gives_the_predictions_that_it_gave(name, released):
     np.testing.assert_allclose(now[columns], then[columns], rtol=1e-3, atol=1e-3)
     stored = torch.load(released / name / "model.ckpt", weights_only=True)["provenance"]
     record = decoder.record
-    assert record.fit == decoder.fit_settings == myofuse.FitSettings.of(stored.pop("fit"))
-    kept = {"target_ranges": record.target_ranges, "training_hashes": record.training_hashes}
-    assert decoder.provenance | kept | {"descends": record.took_steps} == stored
+    assert decoder.provenance == stored
+    assert record.fit == decoder.fit_settings == myofuse.FitSettings.of(stored["fit"])
+    moved = [stored[key] for key in ("target_ranges", "training_hashes", "descends")]
+    assert [record.target_ranges, record.training_hashes, record.took_steps] == moved
 
 
 @pytest.mark.parametrize("name", sorted(set(TRAININGS) - {"mlp"}))

@@ -113,7 +113,6 @@ def test_packaged_blocks_that_take_the_same_settings_keep_them():
         ("+model.netwrok=lda", "network"),
         ("++logger.onlin=true", "online"),
         ("~fit.pateince", "patience"),
-        ("+batch_size=2", "fit.batch_size"),
         ("+data.repetitions=2", "data.options.repetitions"),
         ("+model.dropout=0", "model.network.dropout"),
     ],
@@ -130,6 +129,8 @@ def test_a_note_is_kept_and_a_key_that_nothing_reads_is_pointed_out(caplog):
     )
     compose("train", ["experiment=td_lda", "data.window_s=0.1", "data.step_s=0.1", "model.step_s=0.2"])
     assert [each.split()[0] for each in caplog.messages] == ["data.arm", "data.step_s"]
+    assert compose("train", ["+group=pilot"])["group"] == "pilot"
+    assert "Did you mean 'logger.group'?" in caplog.messages[-1]
 
 
 @pytest.mark.parametrize(

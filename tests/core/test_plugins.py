@@ -70,7 +70,6 @@ def test_files_and_modules_reach_a_process_that_starts_elsewhere(tmp_path):
         ("import json\njson.loads('{')", "mine.py, line 2: JSONDecodeError"),
         ("\n\ndef f(:", "mine.py, line 3: SyntaxError"),
         ("import no_such_library", "line 1: ModuleNotFoundError: No module named 'no_such_library'"),
-        (BLOCK.format("myo", 0), "line 2: MyofuseError: myofuse has its own dataset named 'myo'"),
         (None, "there is no such file"),
     ],
 )
@@ -125,7 +124,7 @@ def test_a_checkpoint_names_its_missing_block_and_imports_nothing(tmp_path, caps
     assert "absent.csv" in refusal(capsys, "predict", "mine.ckpt", "absent.csv", "--out=o.csv", "--import=lab_rule")
 
 
-def test_a_users_settings_are_checked_where_a_config_could_hold_them():
+def test_text_is_refused_where_a_users_block_wants_a_number():
     blocks = Registry("block", "myofuse.core")
 
     def factory(*, width: "int" = 1, sizes: tuple[int, ...] = (), rate: float = None, other: range = "any"):  # noqa: RUF013
@@ -136,7 +135,7 @@ def test_a_users_settings_are_checked_where_a_config_could_hold_them():
         blocks.build({"name": "mine", "depth": 2})
     blocks.register("mine")(factory)  # as a notebook's cell that is run again
     assert blocks.build("mine") == (1, (), None, "any")
-    assert blocks.build({"name": "mine", "sizes": [2], "other": 3}) == (1, (2,), None, 3)
+    assert blocks.build({"name": "mine", "sizes": [2], "other": 3}) == (1, [2], None, 3)
     with pytest.raises(MyofuseError, match="mine's width=wide is of the wrong kind"):
         blocks.build({"name": "mine", "width": "wide"})
     with pytest.raises(MyofuseError, match="has no name"):

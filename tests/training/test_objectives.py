@@ -201,7 +201,7 @@ def test_a_dotted_path_is_all_that_a_transfer_trains():
     [
         ({"objective": "cross_entrpy"}, "Did you mean 'cross_entropy'"),
         ({"objective": "mse"}, "'mse' is not for gestures"),
-        ({"objective": "each_frame"}, "a tensor of one value"),
+        ({"objective": "each_frame"}, "one value in a tensor"),
         ({"objective": "wants_force"}, "wants 'force', which the data lack"),
         ({"optimizer": {"name": "sgd", "moment": 0.9}}, "Did you mean 'momentum'"),
         ({"schedule": "nothing"}, "fit.schedule takes a block that gives a scheduler"),

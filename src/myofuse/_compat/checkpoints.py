@@ -4,9 +4,13 @@ Version 1 had other names for some submodules, which `Network.former_names` tran
 baselines, so those decoders do everything but follow.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
+
+_MOVED = ("fit", "target_ranges", "training_hashes")
+OLD_NOTES = (*_MOVED, "descends")  # which would go stale in a decoder that is made from an old one
 
 
 def upgraded(stored: dict[str, Any]) -> dict[str, Any]:
@@ -17,11 +21,22 @@ def upgraded(stored: dict[str, Any]) -> dict[str, Any]:
     return stored
 
 
+def unpickled(decoder: Any, as_record: Callable[[dict[str, Any]], Any]) -> None:
+    """Build anew a decoder that a user pickled with a release, as scikit-learn's estimators are stored."""
+    tensors, was_fitted, history = decoder.state_dict(), vars(decoder).get("_initial_sums") is None, decoder.history
+    with torch.random.fork_rng(devices=[]):
+        decoder.__init__(decoder.spec, decoder.provenance, as_record(_taken_from(decoder.provenance)))
+    decoder.eval().load_state_dict(tensors)
+    decoder.history = history
+    if not was_fitted:
+        decoder.count_as_untrained()
+
+
 def _taken_from(provenance: dict[str, Any]) -> dict[str, Any]:
     """Up to version 3, what steers training lay among the notes."""
     return {
-        **{key: provenance.pop(key) for key in ("fit", "target_ranges", "training_hashes") if key in provenance},
-        "took_steps": provenance.pop("descends", None),
+        **{key: provenance[key] for key in _MOVED if key in provenance},
+        "took_steps": provenance.get("descends"),
         "is_adapted": "parent" in provenance,
         "stays_near_parent": provenance.get("transfer") == {"near": True},
     }

@@ -140,6 +140,7 @@ NAMES = {
     "models.cascade_start.standardise": "models.cascade._standardise",
     "models.chart.Chart": "models.log_euclidean.LogEuclidean",
     "models.chart.ChartVectors": "models.log_euclidean.LogEuclideanVectors",
+    "models.log_frames.LogFrames": "models.frames.Frames",
     "moved.GoneModules": "_compat.names.OldModules",
     "training.adapting.descends": "training.transfer_steps.is_fine_tuned",
     "training.helpers.own_helpers": "runs.ranks.own_ranks",

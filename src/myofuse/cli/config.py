@@ -66,7 +66,12 @@ def _check_unread_keys(config: Config, unresolved: str) -> None:
                 continue
             namesakes = [each for each in flattened(config) if each.endswith(f".{key}") and each != whole]
             misplaced = [each for each in namesakes if each.startswith(section) and key != "name"]
-            if nearest := get_close_matches(str(key), known, n=1, cutoff=0.8) or misplaced:
-                raise MyofuseError(f"There is no config key '{whole}'. Did you mean '{nearest[0]}'?")
-            if section or isinstance(config[key], dict):
-                log.warning("%s is not a setting. It is recorded with the run, and changes nothing.", whole)
+            nearest = get_close_matches(str(key), known, n=1, cutoff=0.8) or misplaced
+            hint, is_note = (
+                f" Did you mean '{nearest[0]}'?" if nearest else "",
+                not (section or isinstance(config[key], dict)),
+            )
+            if hint and not is_note:
+                raise MyofuseError(f"There is no config key '{whole}'.{hint}")
+            if hint or not is_note:
+                log.warning("%s is not a setting. It is recorded with the run, and changes nothing.%s", whole, hint)

@@ -1,5 +1,6 @@
 """What a decoder is made of and how it is fitted, whatever the data."""
 
+import logging
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
@@ -14,6 +15,8 @@ from myofuse.core.errors import MyofuseError, is_misspelt, name_choices
 from myofuse.core.plugins import config_dirs
 from myofuse.core.recording import MODALITIES, Recording
 from myofuse.core.tasks import TASKS, Task, TaskType
+
+log = logging.getLogger(__name__)
 
 # A block's own constructor checks its settings, and Lightning checks the Trainer's.
 Block = Annotated[
@@ -234,12 +237,12 @@ class Recipe(Settings):
     def inputs_for(self, example: Recording) -> dict[str, InputSettings]:
         """By modality, what it takes from recordings like this one."""
         inputs, wanted = dict(self.model.inputs), as_names(self.modalities)
-        for name in inputs.keys() - {*example.streams, *MODALITIES, *(wanted or [])}:
-            if wanted is None or is_misspelt(name, MODALITIES):
-                raise MyofuseError(
-                    f"model.inputs.{name}: {example.name} has no such stream. {name_choices(name, example.streams)} "
-                    "To do without it, set data.modalities."
-                )
+        for name in sorted(inputs.keys() - {*example.streams, *MODALITIES, *(wanted or [])}):
+            lacks = f"model.inputs.{name}: {example.name} has no such stream. {name_choices(name, example.streams)}"
+            if is_misspelt(name, [*example.streams, *MODALITIES]):
+                raise MyofuseError(lacks)
+            if wanted is None:
+                log.warning("%s It is left out.", lacks)
         window_s = next((each.window_s for each in inputs.values() if each.window_s), _SENSOR_WINDOW_S)
         for name in (each for each in wanted or [] if each not in inputs):
             if name not in example.streams or name == "targets" or len(example.streams[name].samples.shape) > 2:

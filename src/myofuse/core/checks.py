@@ -100,6 +100,13 @@ class Settings:
         config = {each.name: _plain(self[each.name]) for each in fields(self)}
         return config | config.pop("extras", {})
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle from an earlier release lacks the fields that came later."""
+        later = (each for each in fields(self) if each.name not in state)
+        vars(self).update(
+            {each.name: each.default_factory() for each in later if callable(each.default_factory)} | state
+        )
+
     def __getitem__(self, key: str) -> Any:
         return getattr(self, key)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
-from types import UnionType
+from typing import Any
 
 
 class MyofuseError(ValueError):
@@ -30,7 +30,7 @@ def is_misspelt(given: str, known: Iterable[str]) -> bool:
     return given not in (names := list(known)) and bool(get_close_matches(given, names, n=1))
 
 
-def require_kind(value: object, kind: type | UnionType, name: str, takes: str) -> None:
+def require_kind(value: object, kind: Any, name: str, takes: str) -> None:
     """For an argument that is an object, where `checks.checked` is for plain values."""
     if not isinstance(value, kind):
         raise MyofuseError(f"{name} takes {takes}, not {'None' if value is None else f'a {type(value).__name__}'}.")

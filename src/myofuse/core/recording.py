@@ -93,6 +93,10 @@ class Stream:
             raise MyofuseError(f"A stream's rate must be a positive number of Hz, not {self.rate}.")
         object.__setattr__(self, "rate", rate)
         object.__setattr__(self, "start_s", _number(self.start_s, "A stream's start_s"))
+        object.__setattr__(self, "is_envelope", _flag(self.is_envelope, "A stream's is_envelope"))
+        if self.depth_rate_hz is not None:
+            object.__setattr__(self, "depth_rate_hz", _number(self.depth_rate_hz, "A stream's depth_rate_hz"))
+        require_kind(self.unit, str | None, "A stream's unit", "text, such as 'mV'")
         if isinstance(self.channels, str):
             object.__setattr__(self, "channels", [self.channels] if self.channels else [])
         require_kind(self.channels, Iterable, "A stream's channels", "a list of names")
@@ -106,7 +110,7 @@ class Stream:
             )
         Electrodes.of(self.layout, count)
         if self.timestamps is not None:
-            stamps = np.asarray(self.timestamps, dtype=np.float64)
+            stamps = np.asarray(np.nan if isinstance(self.timestamps, str) else self.timestamps, dtype=np.float64)
             if stamps.shape != (len(self),) or not np.isfinite(stamps).all() or (np.diff(stamps) <= 0).any():
                 raise MyofuseError("A stream needs one time stamp a sample, each later than the one before.")
             object.__setattr__(self, "timestamps", stamps)
@@ -210,9 +214,14 @@ class Recording:
     reaction_s: float = 0.0
 
     def __post_init__(self) -> None:
-        for name in ("subject", "session", "label"):  # people and gestures are often numbered
-            if getattr(self, name) is not None:
-                object.__setattr__(self, name, str(getattr(self, name)))
+        for name in ("name", "subject", "session", "dataset"):  # people and gestures are often numbered
+            object.__setattr__(self, name, "" if getattr(self, name) is None else str(getattr(self, name)))
+        object.__setattr__(self, "label", None if self.label is None else str(self.label))
+        object.__setattr__(self, "split", self.split or None)
+        object.__setattr__(self, "simulated", _flag(self.simulated, f"{self.name}: simulated"))
+        object.__setattr__(self, "events", () if self.events is None else self.events)
+        for event in self.events if isinstance(self.events, Iterable) else [self.events]:
+            require_kind(event, Event, f"{self.name}: events", "a list of Events")
         require_kind(self.streams, Mapping, f"{self.name}: streams", "a dict such as {'emg': Stream(samples, rate)}")
         for name, stream in self.streams.items():
             require_kind(stream, Stream, f"{self.name}: streams['{name}']", "a Stream(samples, rate)")
@@ -281,6 +290,12 @@ def natural_order(text: str) -> list[Any]:
 
 def _start_of(streams: Mapping[str, Stream]) -> float:
     return min((stream.start_s for stream in streams.values()), default=0.0)
+
+
+def _flag(value: object, name: str) -> bool:
+    if isinstance(value, str) and value.casefold() not in ("true", "false"):
+        raise MyofuseError(f"{name} must be true or false, not '{value}'.")
+    return value.casefold() == "true" if isinstance(value, str) else bool(value)
 
 
 def _number(value: Any, name: str) -> float:

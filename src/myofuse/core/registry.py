@@ -5,19 +5,21 @@ can be built, so opening someone's checkpoint never imports or runs code of thei
 """
 
 import inspect
+import logging
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import cache
 from importlib import import_module
 from pathlib import Path
-from types import NoneType, UnionType
-from typing import Any, Generic, Literal, TypeVar, Union, get_args, get_origin
+from typing import Any, Generic, TypeVar
 
 from myofuse.core.checks import checked, checking_keywords
-from myofuse.core.errors import MyofuseError, name_choices
+from myofuse.core.errors import MyofuseError, name_choices, require_kind
 from myofuse.core.fingerprints import fingerprint
 from myofuse.core.plugins import ENTRY_POINTS, load_plugins
+
+log = logging.getLogger(__name__)
 
 Block = TypeVar("Block")
 Factory = TypeVar("Factory", bound=Callable[..., Any])
@@ -51,10 +53,11 @@ class Registry(Generic[Block]):
             raise MyofuseError(f'A {self.kind} needs a name. Write register("my_{self.kind}") above it.')
 
         def add(factory: Factory) -> Factory:
+            require_kind(factory, Callable, f"The {self.kind} '{name}'", "a class or a function")
             block: Any = factory
             if not is_packaged(block):
                 if self.packaged(name):
-                    raise MyofuseError(f"myofuse has its own {self.kind} named '{name}'. Give yours another name.")
+                    log.warning("Your %s '%s' replaces myofuse's own, in every recipe and checkpoint.", self.kind, name)
                 _FINGERPRINTS[self.kind, name] = fingerprint(block)  # now, since the file may be edited during a study
             elif inspect.isclass(factory):  # checked however they are called
                 block.__init__ = checking_keywords(block.__init__, self._prefix_of(name))
@@ -115,7 +118,12 @@ class Registry(Generic[Block]):
         settings = self.complete(spec)
         factory = self.get(name := settings.pop("name"))
         for key, each in () if is_packaged(factory) else settings_of(factory).items():
-            if _is_plain(each.annotation) and settings[key] != each.default:  # as in `width: int = None`
+            # A user's annotations may be loose, so they judge only text where a number or a flag is wanted.
+            if (
+                each.annotation in (bool, int, float)
+                and isinstance(settings[key], str)
+                and settings[key] != each.default
+            ):
                 settings[key] = checked(each.annotation, settings[key], self._prefix_of(name) + key)
         return factory(*arguments, **settings)
 
@@ -165,12 +173,3 @@ def _registrations(package: str) -> dict[str, list[str]]:
         if names := re.findall(r'^ *@?[A-Z_]+\.register\("?(\w+)', file.read_text("utf-8"), re.MULTILINE):
             found[".".join(file.relative_to(_SOURCE).with_suffix("").parts).removesuffix(".__init__")] = names
     return found
-
-
-def _is_plain(kind: Any) -> bool:
-    """Whether a config can hold values of this type, so that checking them cannot misjudge a user's annotation."""
-    if get_origin(kind) is Literal:
-        return all(isinstance(each, str) for each in get_args(kind))
-    if get_origin(kind) in (Union, UnionType, list, tuple, Sequence, dict, Mapping):
-        return bool(get_args(kind)) and all(map(_is_plain, get_args(kind)))
-    return kind in (bool, int, float, str, NoneType, ...)

@@ -11,7 +11,7 @@ import numpy as np
 from myofuse.config.plain import Config
 from myofuse.config.run import DataSettings
 from myofuse.core.checks import as_names
-from myofuse.core.errors import MyofuseError
+from myofuse.core.errors import MyofuseError, require_kind
 from myofuse.core.notices import gathered
 from myofuse.core.recording import Recording
 from myofuse.core.scratch import ScratchFile
@@ -57,6 +57,7 @@ def load_dataset(
         >>> len([each for each in recordings if each.split == "train"])
         16
     """
+    require_kind(name, str, "name", "the name of a dataset")
     given: Any = {"root": root, "subjects": subjects, "options": DataSettings.named(name).options | options}
     given |= {"ignore_labels": ignore_labels, "reaction_s": reaction_s}
     return load_recordings(DataSettings(name, **given), FeatureCache.of(cache).folder)

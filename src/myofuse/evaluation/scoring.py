@@ -12,7 +12,7 @@ import torch
 
 from myofuse.config.run import Postprocessing
 from myofuse.core.checks import Positive, Seed, checked
-from myofuse.core.errors import MyofuseError
+from myofuse.core.errors import MyofuseError, name_choices
 from myofuse.core.files import without_nan
 from myofuse.core.recording import Recording, listed
 from myofuse.data.cache import FeatureCache
@@ -61,11 +61,13 @@ def evaluate(
     """
     decoder, follow, cache = Decoder.of(decoder), checked(bool, follow, "follow"), FeatureCache.of(cache)
     decoder.require_fitted("be scored")
-    ranges = checked(dict[str, Positive] | None, ranges, "ranges")
+    ranges, seed = checked(dict[str, Positive] | None, ranges, "ranges"), checked(Seed, seed, "seed")
+    for name in (ranges or {}).keys() - set(decoder.outputs):
+        raise MyofuseError(f"ranges: the decoder has no target '{name}'. {name_choices(name, decoder.outputs)}")
     seen_in_training(decoder, recordings := listed(recordings))
     steadying = Postprocessing.of(postprocessing or {})
     if follow:
-        predictions = session_predictions(decoder, recordings, steadying, follow, checked(Seed, seed, "seed"))
+        predictions = session_predictions(decoder, recordings, steadying, follow, seed)
     else:
         predictions = predictions_of(
             FrameTable(decoder.for_inference(), recordings, cache, device=_checked_device(device)), steadying

@@ -38,8 +38,8 @@ class _Tick(nn.Module):
         super().__init__()
         self.decoder = decoder
         with torch.no_grad():
-            _, state = decoder.network.step(codes := self.codes(windows), None)
-            _, later = decoder.network.step(codes, state)
+            _, state = decoder.network.advance(codes := self.codes(windows), None)
+            _, later = decoder.network.advance(codes, state)
         leaves, self._structure = tree_flatten(() if state is None else state)
         shapes = [[getattr(leaf, "shape", None) for leaf in tree_flatten(each)[0]] for each in (state, later)]
         if shapes[0] != shapes[1] or not all(isinstance(each, Tensor) for each in leaves):
@@ -59,13 +59,13 @@ class _Tick(nn.Module):
     def forward(self, *inputs: Tensor) -> tuple[Tensor, ...]:
         network, codes = self.decoder.network, self.codes(inputs)
         if not self._leaves:
-            return (self.decoder.interpret(network.step(codes, None)[0])[:, 0],)
+            return (self.decoder.interpret(network.advance(codes, None)[0])[:, 0],)
         if not network.is_recurrent:  # its start is a state like any other, which saves a second step
-            outputs, state = network.step(codes, torch.where(inputs[-1].isnan(), codes, inputs[-1]))
+            outputs, state = network.advance(codes, torch.where(inputs[-1].isnan(), codes, inputs[-1]))
             return self.decoder.interpret(outputs)[:, 0], state
         parts = inputs[-1].nan_to_num().flatten().split([shape.numel() for shape, _ in self._leaves])
         leaves = [each.view(shape).to(dtype) for each, (shape, dtype) in zip(parts, self._leaves, strict=True)]
-        started, went_on = network.step(codes, None), network.step(codes, tree_unflatten(leaves, self._structure))
+        started, went_on = network.advance(codes, None), network.advance(codes, tree_unflatten(leaves, self._structure))
         is_start = inputs[-1].isnan().any()
         outputs = torch.where(is_start, started[0], went_on[0])
         history = torch.where(is_start, self._history(started[1]), self._history(went_on[1]))

@@ -69,6 +69,7 @@ class Decoder(Pipeline):
             outputs: The names of the gestures or targets.
         """
         require_kind(example, Recording, "example", "a Recording")
+        outputs = [outputs] if isinstance(outputs, str) else outputs
         require_kind(outputs, Iterable, "outputs", "a list of names")
         protocol, provenance, record = DataSettings.named(example.dataset).as_config(), {}, TrainingRecord()
         if isinstance(model, str | Recipe):

@@ -11,6 +11,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
+from myofuse._compat.checkpoints import unpickled
+from myofuse._compat.networks import weight_sums
 from myofuse.config.recipe import Block, FitSettings
 from myofuse.core.checks import Settings
 from myofuse.core.errors import MyofuseError, require_kind
@@ -63,6 +65,7 @@ class Pipeline(nn.Module):
         self, spec: DecoderSpec, provenance: Mapping[str, Any] | None = None, record: TrainingRecord | None = None
     ) -> None:
         super().__init__()
+        require_kind(spec, Mapping, "Decoder", "a spec (Decoder.load opens a file)")
         self.spec, self.provenance, self.record = spec.copy(), dict(provenance or {}), record or TrainingRecord()
         self.task: Task = spec["task"]
         self.task_type = TASKS[self.task]
@@ -92,6 +95,11 @@ class Pipeline(nn.Module):
         self.register_buffer("target_range", torch.ones(len(self.outputs)))
         self.count_as_untrained()
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "record" not in state:
+            unpickled(self, TrainingRecord.of)
+
     @property
     def causal(self) -> bool:
         return all(frontend.causal for frontend in self.frontends.values())
@@ -104,6 +112,8 @@ class Pipeline(nn.Module):
     @property
     def fitted(self) -> bool:
         """Whether its weights were loaded, solved for or trained."""
+        if not self.network.has_been_fitted and weight_sums(self.network) != self._drawn_sums:
+            self.count_as_fitted()
         return self.network.has_been_fitted
 
     @property
@@ -112,11 +122,11 @@ class Pipeline(nn.Module):
         return not (self.fitted or any(each.is_scaled for each in self.frontends.values()))
 
     def count_as_fitted(self, *_: object) -> None:
-        """For weights that were set by hand."""
         self.network.has_been_fitted = True
 
     def count_as_untrained(self) -> None:
-        self.network.await_training()
+        self._drawn_sums = weight_sums(self.network)
+        self.network.has_been_fitted = not self._drawn_sums
 
     def start_from_data(self, examples: Examples) -> None:
         """Let a new network choose its starting weights, which does not make it a fitted one."""
@@ -163,7 +173,7 @@ class Pipeline(nn.Module):
         if not self.fitted:
             raise MyofuseError(
                 f"This decoder is not fitted, so it cannot {action}. Train it with myofuse.fit or a Trainer, or open "
-                "a trained one with Decoder.load. After setting its weights by hand, call count_as_fitted()."
+                "a trained one with Decoder.load."
             )
 
     def forward(self, features: Inputs) -> Tensor:

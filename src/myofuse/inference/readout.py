@@ -131,7 +131,7 @@ class Readout:
     def _outputs(self, features: Mapping[str, Tensor], first: int, stop: int) -> np.ndarray:
         frames = {name: features[name][None, first:stop].to(self._device) for name in self._frontends}
         scaled = {name: frontend.forward(frames[name]) for name, frontend in self._frontends.items()}
-        outputs, self._state = self._network.step(self._network.encode(scaled), self._state)
+        outputs, self._state = self._network.advance(self._network.encode(scaled), self._state)
         return self._decoder.interpret(outputs).cpu().numpy()[0]
 
     def _decide(self, values: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Iterator, Mapping
 from copy import deepcopy
-from typing import Generic, TypeVar
+from typing import Generic, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -142,7 +142,7 @@ class LiveDecoder(Generic[AnyPipeline]):
                 continue
             frontend = frontends[name]
             if (stamps := chunks.get(f"{name}_times")) is not None and not isinstance(chunk, Stream):
-                chunk = Stream(np.asarray(chunk), frontend.rate_hz, timestamps=np.asarray(stamps))
+                chunk = Stream(np.asarray(chunk), frontend.rate_hz, timestamps=cast(np.ndarray, stamps))
             if isinstance(chunk, Stream):
                 chunk = frontend.conform(chunk, "push")
                 if self._following:

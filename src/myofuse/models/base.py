@@ -1,6 +1,5 @@
 """What every network and classical estimator looks like to the rest of myofuse."""
 
-import weakref
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from copy import deepcopy
 from dataclasses import dataclass, field
@@ -8,9 +7,11 @@ from typing import Any, Protocol, Self, runtime_checkable
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from myofuse._compat.networks import FreeStepName, is_own_helper
 from myofuse.config.recipe import Block
+from myofuse.core.checks import checked
 from myofuse.core.errors import MyofuseError
 from myofuse.core.registry import Registry
 from myofuse.core.tasks import Task
@@ -84,12 +85,17 @@ class Parts:
     body: tuple[str, ...] = ("downsampling",)
     head: tuple[str, ...] = ("head",)
 
+    def __post_init__(self) -> None:
+        for part, names in vars(self).items():
+            own = (names,) if isinstance(names, str) else checked(tuple[str, ...], names or (), f"Parts' {part}")
+            object.__setattr__(self, part, own)
+
     def of(self, path: str) -> list[str]:
         """The parts that the tensor or module at a dotted path belongs to."""
         return [part for part, names in vars(self).items() if any(f".{name}." in f".{path}." for name in names)]
 
 
-class Network(nn.Module):
+class Network(FreeStepName):
     """Built as `Network(problem, **settings)`. A frame is the scaled features of one window of each modality.
 
     `encode` sees each frame alone and `decode` combines `context` consecutive ones. Training, scoring and streaming
@@ -117,6 +123,8 @@ class Network(nn.Module):
     # Submodules that were renamed, as (old, new). Checkpoints and programs that use the old name go on working.
     former_names: tuple[tuple[str, str], ...] = ()
     context = 1
+    # Whether it has a `step` of its own, and so is trained on sequences after a burn-in.
+    is_recurrent = False
     # Whether `encode` accepts a modality whose frame is all NaN, which stands for a lost sensor.
     handles_missing = False
     # How the packaged adapter keeps it fitted to the sEMG. docs/following.md lists the names and what each needs.
@@ -153,10 +161,13 @@ class Network(nn.Module):
         codes = torch.cat([codes[:, :1].expand(-1, past, -1) if state is None else state, codes], dim=1)
         return self.decode(codes), codes[:, -past:]
 
-    @property
-    def is_recurrent(self) -> bool:
-        """Whether it has a `step` of its own, and so is trained on sequences after a burn-in."""
-        return type(self).step is not Network.step
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        cls.is_recurrent = cls.step is not Network.step and not is_own_helper(cls)
+
+    def advance(self, codes: Tensor, state: Any) -> tuple[Tensor, Any]:
+        """`step`, even in an older network that has another use for that name."""
+        return self.step(codes, state) if self.is_recurrent else Network.step(self, codes, state)
 
     def forward(self, inputs: Inputs) -> Tensor:
         codes = self.encode(inputs)
@@ -194,19 +205,6 @@ class Network(nn.Module):
         """The network that a transfer makes of this one, which has the `spec`. Tensors of the same name carry over."""
         return spec
 
-    def await_training(self) -> None:
-        """Count as unfitted until a gradient reaches a parameter, in whoever's training loop."""
-
-        def trained(_: Tensor) -> None:
-            for handle in handles:
-                handle.remove()
-            if (alive := network()) is not None:
-                alive.has_been_fitted = True
-
-        self.has_been_fitted, network = not self.state_dict(), weakref.ref(self)
-        trainable = [each for each in self.parameters() if each.requires_grad]
-        handles = [each.register_post_accumulate_grad_hook(trained) for each in trainable]
-
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         for each in (value for module in self.modules() for value in vars(module).values()):
             if isinstance(each, Tensor) and not each.is_leaf:  # as `weight_norm` leaves, and torch refuses to copy
@@ -214,11 +212,6 @@ class Network(nn.Module):
         copy = memo[id(self)] = type(self).__new__(type(self))
         copy.__setstate__(deepcopy(self.__getstate__(), memo))
         return copy
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if not self.has_been_fitted:  # a copy's parameters have no hooks
-            self.await_training()
 
     def __getattr__(self, name: str) -> Any:
         return super().__getattr__(dict(self.former_names).get(name, name))

@@ -1,6 +1,6 @@
 """Whether a network does what `Network` asks of it, so that its offline scores hold when it is streamed."""
 
-from copy import deepcopy
+from contextlib import ExitStack
 
 import torch
 from torch import Tensor
@@ -21,13 +21,14 @@ _UNREPEATABLE = (
 
 @torch.no_grad()
 def require_contract(network: Network, frames: Inputs, outputs: int) -> None:
-    """Try a copy of it on scaled frames, {modality: (time, *features)}, and refuse it with the first fault found."""
+    """Try it on scaled frames, {modality: (time, *features)}, and refuse it with the first fault found."""
     inputs = {modality: torch.stack([each, each.flip(0)]) for modality, each in frames.items()}
-    with torch.random.fork_rng(devices=[]):
-        network = deepcopy(network).cpu().eval()
-        for parameter in network.parameters():
-            if not parameter.any():  # a layer that starts at zero would hide all that is before it
-                parameter.normal_(std=0.1)
+    with torch.random.fork_rng(devices=[]), ExitStack() as restoring:
+        for module in network.modules():
+            restoring.callback(setattr, module, "training", module.training)
+        for parameter in network.eval().parameters():
+            if parameter.numel() and not parameter.any():  # a layer that starts at zero would hide all before it
+                restoring.callback(parameter.normal_(std=0.1).zero_)
         whole = _checked_outputs(network, _checked_codes(network, inputs), outputs)
         _require(network, _alike(whole[:, network.context - 1 :], network(inputs)), _OWN_FORWARD)
 
@@ -36,7 +37,7 @@ def _checked_codes(network: Network, inputs: Inputs) -> Tensor:
     codes, size = network.encode(inputs), next(iter(inputs.values())).shape[:2]
     if not isinstance(codes, Tensor) or codes.shape[:2] != size:
         raise MyofuseError(
-            f"{type(network).__name__}.encode must give (batch, time, code), but gave {_shape(codes)} for {tuple(size)}."
+            f"{type(network).__name__}.encode must give (batch, time, code), not {_shape(codes)} for {tuple(size)}."
         )
 
     def part(*index: slice) -> Tensor:
@@ -51,7 +52,7 @@ def _checked_codes(network: Network, inputs: Inputs) -> Tensor:
 
 def _checked_outputs(network: Network, codes: Tensor, outputs: int) -> Tensor:
     name, method = type(network).__name__, "step" if network.is_recurrent else "decode"
-    if not (isinstance(answer := network.step(codes, None), tuple) and len(answer) == 2):
+    if not (isinstance(answer := network.advance(codes, None), tuple) and len(answer) == 2):
         raise MyofuseError(f"{name}.step must give (outputs, state), but gave {_shape(answer)}.")
     whole, wanted = answer[0], (*codes.shape[:2], outputs)
     if _shape(whole) != str(wanted) or (network.is_recurrent and network.context > 1):
@@ -60,12 +61,12 @@ def _checked_outputs(network: Network, codes: Tensor, outputs: int) -> Tensor:
             f"{name} gave {_shape(whole)} where {wanted} was due. `decode` must give (batch, time - context + 1, "
             "outputs), and `step`, with a `context` of 1, (batch, time, outputs)."
         )
-    _require(network, _alike(whole, network.step(codes, None)[0]), _UNREPEATABLE.format(method))
-    alone = network.step(codes[1:], None)[0]
+    _require(network, _alike(whole, network.advance(codes, None)[0]), _UNREPEATABLE.format(method))
+    alone = network.advance(codes[1:], None)[0]
     _require(network, _alike(whole[1:], alone), f"`{method}` mixes the examples of a batch. {_BATCH_FIRST}")
     state, pieces = None, []
     for piece in codes.tensor_split([1, 2, codes.shape[1] // 2 + 1], 1):
-        piece, state = network.step(piece, state)
+        piece, state = network.advance(piece, state)
         pieces.append(piece)
     remedy = (
         "Start from the `state` that it is given, and hand back the next."

@@ -12,7 +12,7 @@ import pandas as pd
 
 from myofuse.config.plain import Config
 from myofuse.config.run import Postprocessing, RunSettings
-from myofuse.core.checks import checked
+from myofuse.core.checks import Location, checked
 from myofuse.core.files import write_csv, write_json
 from myofuse.core.notices import gathered
 from myofuse.core.recording import Recording, listed
@@ -41,9 +41,9 @@ class RecordedRun:
     def __init__(self, settings: RunSettings | Config, label: str) -> None:
         self.folder = RunFolder(settings, label)
         self.settings = settings = self.folder.settings
-        check_trainer_keys(settings.trainer)
+        trainer = check_trainer_keys(settings.trainer)
         as_callbacks(settings.trainer.get("callbacks"))  # a mistake in one must not cost an earlier run
-        self.trainer = {**settings.trainer, "logger": None}  # that logger goes behind the dashboard's guard
+        self.trainer = {**trainer, "logger": None}  # that logger goes behind the dashboard's guard
         self.cache = FeatureCache(settings.cache.dir, settings.cache.max_gb)
         self.placement = Placement.of(settings.trainer)
         self.placement.check_allocation()
@@ -215,7 +215,9 @@ def write_run(
     }
     if used["follow"]:
         require_following(fitted)
-    run = RecordedRun(RunSettings.of({**used, "run_dir": run_dir, "overwrite": overwrite}), "")
+    run = RecordedRun(
+        RunSettings.of({**used, "run_dir": checked(Location, run_dir, "run_dir"), "overwrite": overwrite}), ""
+    )
     run.folder.recorded = used
 
     def work(run: RecordedRun) -> None:

@@ -51,15 +51,16 @@ class _TableDataModule(LightningDataModule):
 
     def __init__(self, fit: FitSettings, seed: int) -> None:
         super().__init__()
-        self.settings, self.batch_size, self.seed, self._steps_served = fit, fit.batch_size, seed, 0
+        self._fit_settings, self.batch_size, self.seed, self._steps_served = fit, fit.batch_size, seed, 0
+        self.epoch_share, self.steps_per_epoch = fit.epoch_share, fit.steps_per_epoch
 
-    @property
+    @cached_property
     def decoder(self) -> Decoder:
         return self.train.decoder
 
     @cached_property
     def sequence(self) -> int:
-        return max(1, round(self.settings.sequence_s / self.decoder.step_s))
+        return max(1, round(self._fit_settings.sequence_s / self.decoder.step_s))
 
     def setup(self, stage: str) -> None:
         self._users_generator = torch.get_rng_state()
@@ -70,8 +71,8 @@ class _TableDataModule(LightningDataModule):
     def train_dataloader(self) -> Loader[Batch]:
         (rank, world), trainer = self._place, self._asking_trainer
         segments, rows = np.array(self.train.segments), np.flatnonzero(self.train.valid)
-        fit, per_step = self.settings, self.batch_size * world
-        steps = fit.steps_per_epoch or math.ceil(fit.epoch_share * len(rows) / self.sequence / per_step)
+        per_step = self.batch_size * world
+        steps = self.steps_per_epoch or math.ceil(self.epoch_share * len(rows) / self.sequence / per_step)
         draw = self._objective.sampler(self.train)
         is_known = self.decoder.task_type.is_known(self.train.targets).reshape(len(self.train.times), -1).any(1)
         known = np.flatnonzero(is_known & self.train.valid & (not self._objective.needs_labels))
@@ -134,24 +135,30 @@ class _TableDataModule(LightningDataModule):
     def _objective(self) -> Objective:
         """The one that the batches are for: the module's, or until there is one, the recipe's."""
         module = getattr(self.trainer, "lightning_module", None)
-        return own if isinstance(own := getattr(module, "objective", None), Objective) else self._recipes_objective
+        return (
+            own
+            if isinstance(own := getattr(module, "training_objective", None), Objective)
+            else self._recipes_objective
+        )
 
     @cached_property
     def _recipes_objective(self) -> Objective:
         with torch.random.fork_rng(devices=[]):
-            return objective_for(self.decoder, self.settings)
+            return objective_for(self.decoder, self._fit_settings)
 
     @property
     def _burn_in(self) -> int:
-        return round(self.settings.burn_in_s / self.decoder.step_s) if self.decoder.network.is_recurrent else 0
+        return round(self._fit_settings.burn_in_s / self.decoder.step_s) if self.decoder.network.is_recurrent else 0
 
     @cached_property
     def _subject_scaling(self) -> SubjectScaling | None:
-        return SubjectScaling(self.train) if self.settings.scale_each_subject else None
+        return SubjectScaling(self.train) if self._fit_settings.scale_each_subject else None
 
     @cached_property
     def _augmentations(self) -> list[tuple[str, Augmentation]]:
-        own = {name: specs for name, specs in (self.settings.augment or {}).items() if name in self.decoder.frontends}
+        own = {
+            name: specs for name, specs in (self._fit_settings.augment or {}).items() if name in self.decoder.frontends
+        }
         return [(name, AUGMENTATIONS.build(spec)) for name, specs in own.items() for spec in specs]
 
     @property
@@ -283,25 +290,25 @@ class RecordingDataModule(_TableDataModule):
 
     @cached_property
     def _data(self) -> TrainingData:
-        data = prepare(self._split, self._origin, self.seed, self._cache, fit=self.settings)
-        data.complete().note(fit=self.settings)
+        data = prepare(self._split, self._origin, self.seed, self._cache, fit=self._fit_settings)
+        data.complete().note(fit=self._fit_settings)
         return data
 
-    @property
+    @cached_property
     def partition(self) -> Partition:
         return self._data.partition
 
-    @property
+    @cached_property
     def train(self) -> FrameTable:  # type: ignore[override]
         return self._data.train
 
-    @property
+    @cached_property
     def val(self) -> FrameTable | None:  # type: ignore[override]
         return self._data.val
 
     @cached_property
     def test(self) -> FrameTable:
-        return FrameTable(self.decoder, self._split.test, self._cache, labels_needed(self.settings))
+        return FrameTable(self.decoder, self._split.test, self._cache, labels_needed(self._fit_settings))
 
     def test_dataloader(self) -> Loader[Batch]:
         return self._every_window(self.test)

@@ -15,6 +15,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from myofuse.config.plain import Changes
 from myofuse.config.recipe import Recipe
+from myofuse.core.checks import checked
 from myofuse.core.errors import MyofuseError
 from myofuse.core.recording import Recording, Stream, natural_order
 from myofuse.data.cache import FeatureCache
@@ -71,11 +72,12 @@ class GestureClassifier(ClassifierMixin, BaseEstimator):
         check_classification_targets(labels)
         self.classes_ = np.unique(labels)
         window_s = windows.shape[-1] / Stream(windows[0].T, self.rate).rate
-        for key in filter(re.compile(r"(data|model).*\.(window_s|step_s)").fullmatch, self.settings or {}):
+        settings = checked(dict[str, Any], self.settings or {}, "settings")
+        for key in filter(re.compile(r"(data|model).*\.(window_s|step_s)").fullmatch, settings):
             raise MyofuseError(f"{key} is set by the windows themselves. Cut them in a pipeline step instead.")
         if windows.shape[1] > windows.shape[2]:
             log.warning("These windows have %d channels of %d samples. Is time their last axis?", *windows.shape[1:])
-        changes = {"trainer.enable_progress_bar": False, **(self.settings or {}), "data.modalities": ["emg"]}
+        changes = {"trainer.enable_progress_bar": False, **settings, "data.modalities": ["emg"]}
         recipe = Recipe.named(self.recipe).changed(changes | {"model.inputs.emg.window_s": window_s})
         if not recipe.model.task_type.has_classes:
             raise MyofuseError(

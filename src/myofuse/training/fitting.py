@@ -16,7 +16,7 @@ from myofuse.inference.decoder import Decoder
 from myofuse.models.base import Parts
 from myofuse.training.placement import FIND_OUT, Placement, closed_form_device
 from myofuse.training.preparation import TrainingData, head_of, prepare
-from myofuse.training.trainers import with_defaults
+from myofuse.training.trainers import as_callbacks, as_loggers, with_defaults
 
 if TYPE_CHECKING:
     from lightning.pytorch import Callback, Trainer
@@ -83,8 +83,9 @@ def fit(
 def checked_watchers(callbacks: Any, logger: Any, checkpoint: Any, resume: Any, module: Any) -> dict[str, Any]:
     """The arguments of `train_network` that belong to the main run, and not to a transfer's trial."""
     if module is not None:
-        require_kind(module, Callable, "module", "a class such as ClassificationModule")  # type: ignore[arg-type]
+        require_kind(module, Callable, "module", "a class such as ClassificationModule")
     checkpoint = None if checkpoint is None else checked(Location, checkpoint, "checkpoint")
+    callbacks, logger = as_callbacks(callbacks), as_loggers(logger)
     watchers = {"callbacks": callbacks, "logger": logger, "checkpoint": checkpoint, "module": module}
     return watchers | {"resume": checked(bool, resume, "resume")}
 

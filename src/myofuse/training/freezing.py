@@ -9,12 +9,13 @@ from torch import nn
 from torch.optim import Optimizer
 
 from myofuse.config.run import checked_strategy
+from myofuse.core.checks import checked
 from myofuse.core.errors import MyofuseError, name_choices
 from myofuse.models.base import Network, Parts
 
 log = logging.getLogger(__name__)
 
-_OBJECTIVE = "objective."  # its own weights are new, and always trained
+_OBJECTIVE = "training_objective."  # its own weights are new, and always trained
 
 # Whether a strategy trains a tensor or module that belongs to these of a network's `Parts`.
 STRATEGIES: dict[str, Callable[[list[str]], bool]] = {
@@ -47,7 +48,7 @@ class Freeze(Callback):
 
     def __init__(self, strategy: str = "upsampling", also_train: Iterable[str] = (), keep: Iterable[str] = ()) -> None:
         self.strategy = checked_strategy(strategy, STRATEGIES)
-        self.also_train, self.keep = ({each} if isinstance(each, str) else set(each) for each in (also_train, keep))
+        self.also_train, self.keep = _paths(also_train, "also_train"), _paths(keep, "keep")
         self._parts, self._root = Parts(), ""
         self._needed_gradients: list[tuple[nn.Parameter, bool]] = []
         self._frozen: list[nn.Parameter] = []
@@ -119,6 +120,10 @@ class Freeze(Callback):
 def trainable_paths(network: nn.Module) -> list[str]:
     """Those of its submodules that have weights, two levels deep."""
     return [path for path, each in network.named_modules() if path and path.count(".") < 2 and list(each.parameters())]
+
+
+def _paths(given: Iterable[str] | None, key: str) -> set[str]:
+    return {given} if isinstance(given, str) else checked(set[str], () if given is None else given, key)
 
 
 def has_weights_at(model: nn.Module, name: str) -> bool:

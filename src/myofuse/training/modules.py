@@ -1,5 +1,6 @@
 """The LightningModules that train a Decoder's network."""
 
+import logging
 import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Self
@@ -14,6 +15,7 @@ from torchmetrics import MeanMetric, PearsonCorrCoef
 from torchmetrics.classification import MulticlassAccuracy
 
 from myofuse.config.recipe import Block
+from myofuse.core.checks import Amount, Share, checked
 from myofuse.core.errors import MyofuseError, require_kind
 from myofuse.core.registry import is_packaged
 from myofuse.core.tasks import UNKNOWN_CLASS
@@ -24,6 +26,8 @@ from myofuse.inference.decoder import Decoder
 from myofuse.training.objectives import objective_for
 from myofuse.training.optimizers import OPTIMIZERS, SCHEDULES
 from myofuse.training.preparation import fit_closed_form, keep_baselines
+
+log = logging.getLogger(__name__)
 
 
 class Assessment(NamedTuple):
@@ -59,10 +63,13 @@ class DecoderModule(LightningModule):
             raise MyofuseError(f"This is a {decoder.task} decoder. Give it to a {decoder.task.title()}Module.")
         self.save_hyperparameters(ignore="decoder", logger=False)
         blocks = {"objective": objective, "optimizer": optimizer, "schedule": schedule}
-        self.settings = fit = decoder.fit_settings.changed({key: each for key, each in blocks.items() if each})
-        self.decoder, self.objective = decoder.train(), objective_for(decoder, fit)
-        self.learning_rate = fit.learning_rate if learning_rate is None else learning_rate
-        self.weight_decay = fit.weight_decay if weight_decay is None else weight_decay
+        self._fit_settings = fit = decoder.fit_settings.changed({key: each for key, each in blocks.items() if each})
+        self.decoder, self.training_objective = decoder.train(), objective_for(decoder, fit)
+        self._names_objective = bool(fit.objective or decoder.network.default_objective)
+        self.learning_rate = (
+            fit.learning_rate if learning_rate is None else checked(Amount, learning_rate, "learning_rate")
+        )
+        self.weight_decay = fit.weight_decay if weight_decay is None else checked(Amount, weight_decay, "weight_decay")
         self.train_loss, self.val_loss = _weighted_mean(), _weighted_mean()
         self._rate: dict[str, float] = {}
         self._training_means = {"train_loss": self.train_loss}
@@ -97,6 +104,8 @@ class DecoderModule(LightningModule):
             keep_baselines(table)
         elif decoder.blank:
             fit_on_loader(decoder, self.trainer.fit_loop._data_source.dataloader(), self._labelled)
+        if self._names_objective and getattr(self.loss, "__func__", None) is not DecoderModule.loss:
+            log.warning("%s has a `loss` of its own, but the recipe's objective is used instead.", type(self).__name__)
         decoder.note(module=None if is_packaged(type(self)) else qualified_name(type(self)))
         if not decoder.record.is_adapted:
             decoder.note(took_steps=not decoder.classical)
@@ -125,8 +134,9 @@ class DecoderModule(LightningModule):
         return loss if loss.requires_grad else None
 
     def assess(self, batch: Batch) -> Assessment:
-        if type(self).loss is not DecoderModule.loss or type(self).forward is not DecoderModule.forward:
-            loss, count = self.loss(outputs := self(batch), batch.targets)  # a subclass has its own way
+        """The task's usual objective needs only the outputs, so it goes through `forward` and `loss`."""
+        if not self._names_objective:
+            loss, count = self.loss(outputs := self(batch), batch.targets)
             return Assessment({"loss": loss}, count, outputs)
         scaled = scaled_batch(self.decoder, batch)
 
@@ -135,12 +145,12 @@ class DecoderModule(LightningModule):
                 scaled.outputs = outputs
 
         with self.decoder.network.register_forward_hook(keep_outputs):
-            return self._assessed(self.objective(self.decoder.network, scaled), scaled)
+            return self._assessed(self.training_objective(self.decoder.network, scaled), scaled)
 
     def loss(self, outputs: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
         """The objective's loss for outputs that are at hand, and how many values it is the mean of."""
         scaled = scaled_batch(self.decoder, Batch({}, targets))
-        losses, count, _ = self._assessed(self.objective(lambda inputs: outputs, scaled), scaled)
+        losses, count, _ = self._assessed(self.training_objective(lambda inputs: outputs, scaled), scaled)
         return losses["loss"], count
 
     def track(self, outputs: Tensor, targets: Tensor) -> None:
@@ -151,17 +161,17 @@ class DecoderModule(LightningModule):
 
     @property
     def _labelled(self) -> bool | None:
-        return self.objective.needs_labels or None
+        return self.training_objective.needs_labels or None
 
     def _assessed(self, answer: Any, batch: ScaledBatch) -> Assessment:
         terms = {f"loss_{name}": each for name, each in answer.items()} if isinstance(answer, Mapping) else {}
         if not all(isinstance(each, Tensor) and each.numel() == 1 for each in terms.values() or [answer]):
             raise MyofuseError(
-                f"The objective {type(self.objective).__name__} must give a tensor of one value, or {{name: one}}. "
+                f"The objective {type(self.training_objective).__name__} must give one value in a tensor, or a dict. "
                 f"It gave {answer!r:.200}."
             )
         terms, count = {name: each.reshape(()) for name, each in (terms or {"loss": answer}).items()}, batch.mask.sum()
-        if not self.objective.needs_labels and not count:
+        if not self.training_objective.needs_labels and not count:
             count += len(batch.mask)
         total = terms["loss"] if "loss" in terms else torch.stack([*terms.values()]).sum()
         return Assessment({"loss": total, **terms}, count, None if batch.outputs is None else batch.outputs.float())
@@ -170,7 +180,7 @@ class DecoderModule(LightningModule):
         cause = f"training diverged. Lower fit.learning_rate (now {self.learning_rate:g}), or use full precision."
         if broken := [name for name in self.decoder.frontends if not batch.features[name].isfinite().all()]:
             cause = f"the {broken[0]} features are not finite. Check the recordings with `myofuse inspect`."
-        elif not is_packaged(type(self.objective)):
+        elif not is_packaged(type(self.training_objective)):
             terms = ", ".join(f"{name} {each.item():.3g}" for name, each in losses.items())
             cause = f"{terms}. The objective may take a mean of no targets, or a logarithm of zero. Or {cause}"
         return MyofuseError(f"The loss became NaN or infinite at step {self.global_step}: {cause}")
@@ -228,12 +238,12 @@ class DecoderModule(LightningModule):
         # The fused optimiser unscales the gradients itself, so under mixed precision Lightning cannot clip them.
         fused = not (self.trainer.gradient_clip_val and "mixed" in self.trainer.precision)
         spec = OPTIMIZERS.offering(
-            self.settings.optimizer or {"name": "adamw"}, weight_decay=self.weight_decay, fused=fused
+            self._fit_settings.optimizer or {"name": "adamw"}, weight_decay=self.weight_decay, fused=fused
         )
         optimizer = OPTIMIZERS.build(spec, trainable, self.learning_rate)
         require_kind(optimizer, Optimizer, "fit.optimizer", "a block that gives a torch Optimizer")
         schedule = SCHEDULES.build(
-            self.settings.schedule or "cosine", optimizer, self.trainer.estimated_stepping_batches
+            self._fit_settings.schedule or "cosine", optimizer, self.trainer.estimated_stepping_batches
         )
         require_kind(schedule, LRScheduler, "fit.schedule", "a block that gives a scheduler, such as a LambdaLR")
         if isinstance(schedule, ReduceLROnPlateau):
@@ -265,7 +275,7 @@ class ClassificationModule(DecoderModule):
     def __init__(self, decoder: Decoder, *, label_smoothing: float | None = None, **optimiser: Any) -> None:
         super().__init__(decoder, **optimiser)
         if label_smoothing is not None:
-            self.label_smoothing = label_smoothing
+            self.label_smoothing = checked(Share, label_smoothing, "label_smoothing")
         self.train_accuracy = self._training_means["train_accuracy"] = _weighted_mean()
         self.val_accuracy = MulticlassAccuracy(
             max(2, len(decoder.outputs)), average="micro", ignore_index=UNKNOWN_CLASS
@@ -273,11 +283,11 @@ class ClassificationModule(DecoderModule):
 
     @property
     def label_smoothing(self) -> float:
-        return getattr(self.objective, "label_smoothing", 0.0)
+        return getattr(self.training_objective, "label_smoothing", 0.0)
 
     @label_smoothing.setter
     def label_smoothing(self, share: Any) -> None:
-        self.objective.label_smoothing = share
+        self.training_objective.label_smoothing = share
 
     def training_scores(self, outputs: Tensor, targets: Tensor) -> dict[str, Tensor]:
         return {"train_accuracy": (outputs.argmax(-1) == targets).sum() / (targets != UNKNOWN_CLASS).sum().clamp(min=1)}

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from myofuse._compat.checkpoints import OLD_NOTES
 from myofuse.config.recipe import FitSettings, Recipe
 from myofuse.core.checks import Seed, checked
 from myofuse.core.errors import MyofuseError
@@ -142,7 +143,7 @@ def inherit(parent: Decoder, labelled: Sequence[Recording] | None, fresh: bool =
         units = {name: str(labelled[0].streams[name].unit) for name in spec["inputs"] if name in labelled[0].streams}
         inputs: Any = {name: {**each, "unit": units.get(name, "")} for name, each in spec["inputs"].items()}
         spec["network"], spec["inputs"], record = NETWORKS.complete(network), inputs, replace(record, took_steps=False)
-    provenance = dict(parent.provenance)
+    provenance = {key: each for key, each in parent.provenance.items() if key not in OLD_NOTES}
     provenance["parent"] = {"checkpoint": None, "dashboard_id": provenance.pop("dashboard_id", None)}
     decoder = Decoder(spec, provenance, replace(record, training_hashes=[]) if fresh else record)
     if fresh or (parent.classical and labelled):

@@ -17,18 +17,22 @@ if TYPE_CHECKING:
 _USUAL_KEYS = {"accelerator", "devices", "max_epochs", "precision", "enable_progress_bar", "logger", "callbacks"}
 # Lightning takes any value for these, and fails later.
 _KINDS: dict[str, Any] = {
-    **dict.fromkeys(("max_epochs", "min_epochs", "min_steps", "num_sanity_val_steps"), Whole | None),
+    **dict.fromkeys(
+        ("max_epochs", "min_epochs", "min_steps", "log_every_n_steps", "num_sanity_val_steps"), Whole | None
+    ),
     "accumulate_grad_batches": Count,
     "check_val_every_n_epoch": Count | None,
     "gradient_clip_val": Amount | None,
 }
 
 
-def check_trainer_keys(settings: TrainerArguments) -> None:
+def check_trainer_keys(settings: TrainerArguments) -> dict[str, Any]:
+    """The settings, with numbers in place of any text that stands for one."""
+    settings = dict(settings)
     for key, kind in _KINDS.items():
         # -1 is Lightning's way to say no limit.
         if key in settings and (settings[key] != -1 or key not in ("max_epochs", "num_sanity_val_steps")):
-            checked(kind, settings[key], f"trainer.{key}")
+            settings[key] = checked(kind, settings[key], f"trainer.{key}")
     for key, takes in {"max_time": "a duration, as in '00:04:00:00'", "profiler": "a name such as simple"}.items():
         if isinstance(settings.get(key), int | float):
             raise MyofuseError(f"trainer.{key}={settings[key]} is of the wrong kind. It takes {takes}.")
@@ -42,6 +46,7 @@ def check_trainer_keys(settings: TrainerArguments) -> None:
         known = inspect.signature(Trainer.__init__).parameters.keys() - {"self", "plugins"}
         for key in unusual - known:
             raise MyofuseError(f"There is no config key 'trainer.{key}'. {name_choices(key, sorted(known))}")
+    return settings
 
 
 def with_defaults(
@@ -53,7 +58,7 @@ def with_defaults(
             raise MyofuseError(f"There is no trainer '{trainer}'. {name_choices(trainer, known)}")
         trainer = {key: value for key, value in packaged(f"trainer/{trainer}").items() if key != "max_epochs"}
     if isinstance(trainer, Mapping | None):
-        check_trainer_keys(trainer := {**defaults, **(trainer or {})})
+        trainer = check_trainer_keys({**defaults, **(trainer or {})})
     else:
         from lightning.pytorch import Trainer
 
