@@ -17,6 +17,7 @@ from myofuse.cli.config import compose
 from myofuse.study.definition import read_study
 from myofuse.study.folder import earlier_recipes
 from myofuse.study.plan import Plan
+from tests._compat.promises import assert_resumed_to_the_same_end, assert_study_keeps_its_cells
 from tests._compat.write_09f6300 import HAND, RUNS, STUDY
 from tests.commands import finish, refusal
 from tests.factories import metrics_of
@@ -85,18 +86,11 @@ def test_an_earlier_recipe_excuses_no_other_change(released, capsys):
 def test_a_stopped_run_carries_on_to_the_same_end(released):
     stopped = torch.load(released / "mlp_stopped/last.ckpt", weights_only=True)["callbacks"]["Progress"]
     finish(["train", *RUNS["mlp"]], "mlp_stopped", "resume=true")
-    unbroken, resumed = (metrics_of(released / each) for each in ("mlp", "mlp_stopped"))
-    assert len(stopped["history"]) < len(resumed["history"]) == len(unbroken["history"]) < 40
-    for name, tensor in myofuse.Decoder.load("mlp").state_dict().items():
-        assert torch.equal(tensor, myofuse.Decoder.load("mlp_stopped").state_dict()[name]), name
+    assert_resumed_to_the_same_end(stopped["history"])
 
 
 def test_a_study_keeps_its_cells(released):
-    cells = {path: path.read_bytes() for path in released.glob("study/cells/*/metrics.json")}
-    results = pd.read_csv("study/results.csv")
-    assert main(["study", *STUDY, "run_dir=study"]) == 0
-    assert {path: path.read_bytes() for path in released.glob("study/cells/*/metrics.json")} == cells
-    pd.testing.assert_frame_equal(pd.read_csv("study/results.csv"), results)
+    assert_study_keeps_its_cells(STUDY)
 
 
 def test_a_studys_new_cells_get_the_recipe_of_its_old_ones(released):

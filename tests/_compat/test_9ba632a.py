@@ -14,7 +14,7 @@ import torch
 import yaml
 
 import myofuse
-from myofuse.cli import main
+from tests._compat.promises import assert_resumed_to_the_same_end, assert_study_keeps_its_cells
 from tests._compat.write_9ba632a import STUDY, TRAININGS, TRANSFER
 from tests.commands import finish
 from tests.factories import metrics_of
@@ -110,18 +110,11 @@ def test_a_transfer_is_recognised_and_gives_the_scores_that_it_gave(released):
 def test_a_stopped_run_carries_on_to_the_same_end(released):
     stopped = torch.load(released / "mlp_stopped/last.ckpt", weights_only=True)
     finish(["train", *TRAININGS["mlp"]], "mlp_stopped", "resume=true", "report=true")
-    unbroken, resumed = (metrics_of(released / each) for each in ("mlp", "mlp_stopped"))
-    assert len(stopped["history"]) < len(resumed["history"]) == len(unbroken["history"]) < 40
-    for name, tensor in myofuse.Decoder.load("mlp").state_dict().items():
-        assert torch.equal(tensor, myofuse.Decoder.load("mlp_stopped").state_dict()[name]), name
+    assert_resumed_to_the_same_end(stopped["history"])
 
 
 def test_a_study_keeps_its_cells(released):
-    cells = {path: path.read_bytes() for path in released.glob("study/cells/*/metrics.json")}
-    results = pd.read_csv("study/results.csv")
-    assert main(["study", *STUDY, "run_dir=study"]) == 0
-    assert {path: path.read_bytes() for path in released.glob("study/cells/*/metrics.json")} == cells
-    pd.testing.assert_frame_equal(pd.read_csv("study/results.csv"), results)
+    assert_study_keeps_its_cells(STUDY)
 
 
 def test_a_decoder_follows_as_it_did(released):

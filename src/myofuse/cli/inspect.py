@@ -14,8 +14,6 @@ if TYPE_CHECKING:
     from myofuse.core.recording import Recording
     from myofuse.evaluation.quality import Flag
 
-_LISTED = 12
-
 
 def main(arguments: Sequence[str]) -> None:
     parser = argparse.ArgumentParser(
@@ -69,6 +67,8 @@ def _summarise(path: Path, recording: "Recording", flags: Mapping[str, Sequence[
 
 
 def _lines(summary: Mapping[str, Any]) -> list[str]:
+    from myofuse.io.base import some_of
+
     lines = [summary["file"]]
     for name, stream in summary["streams"].items():
         facts = [" x ".join(map(str, stream["shape"])), f"{stream['rate']:.7g} Hz", f"{stream['duration_s']:.6g} s"]
@@ -77,22 +77,18 @@ def _lines(summary: Mapping[str, Any]) -> list[str]:
         facts += ["an envelope"] if stream["is_envelope"] else []
         facts += [f"echoes sampled at {stream['depth_rate_hz'] / 1e6:g} MHz"] if stream["depth_rate_hz"] else []
         lines += ["", f"{name}: {', '.join(facts)}"]
-        lines += [f"  channels: {_some(stream['channels'])}"] if stream["channels"] else []
+        lines += [f"  channels: {some_of(stream['channels'])}"] if stream["channels"] else []
         # Channels with the very same fault share a line.
         faults: dict[tuple[str, str], list[str]] = {}
         for flag in stream["flags"]:
             faults.setdefault((flag["kind"], flag["detail"]), []).append(flag["channel"] or name)
-        lines += [f"  ! {kind}: {_some(channels)}: {detail}" for (kind, detail), channels in faults.items()]
+        lines += [f"  ! {kind}: {some_of(channels)}: {detail}" for (kind, detail), channels in faults.items()]
     if counts := Counter(event["label"] for event in summary["events"]):
-        lines += ["", f"events: {_some([f'{label} ({count})' for label, count in counts.items()])}"]
+        lines += ["", f"events: {some_of([f'{label} ({count})' for label, count in counts.items()])}"]
     for name, channels in summary["sensors"].items():
-        lines += ["", f"A manifest's column `{name}` would take: {_some(channels)}"]
+        lines += ["", f"A manifest's column `{name}` would take: {some_of(channels)}"]
     flagged = sum(len(stream["flags"]) for stream in summary["streams"].values())
     return [*lines, "", f"{flagged} flagged." if flagged else "Nothing flagged."]
-
-
-def _some(names: Sequence[str]) -> str:
-    return ", ".join(names[:_LISTED]) + (f" and {len(names) - _LISTED} more" if len(names) > _LISTED else "")
 
 
 def _printable(line: str) -> str:

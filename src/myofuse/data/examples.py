@@ -73,10 +73,10 @@ def fit_on_loader(decoder: Pipeline, loader: Any, labelled: bool | None = True) 
 
     for name, frontend in decoder.frontends.items():
         frontend.fit_scaling(features[name] for features, _ in frames())
-    targets = torch.cat([each for _, each in frames()])
-    if not labelled and not decoder.task_type.is_known(targets).any():
+    if not (labelled or any(decoder.task_type.is_known(each).any() for _, each in frames())):
         return
     if not decoder.task_type.has_classes:
+        targets = torch.cat([each for _, each in frames()])
         decoder.target_minimum.copy_(targets.nan_to_num(torch.inf).amin(0))
         decoder.target_range.copy_(targets.nan_to_num(-torch.inf).amax(0) - decoder.target_minimum)
         if not (decoder.target_range > 0).all():

@@ -92,7 +92,12 @@ class Parts:
 
     def of(self, path: str) -> list[str]:
         """The parts that the tensor or module at a dotted path belongs to."""
-        return [part for part, names in vars(self).items() if any(f".{name}." in f".{path}." for name in names)]
+        return [part for part, names in vars(self).items() if is_within(path, names)]
+
+
+def is_within(path: str, names: Iterable[str]) -> bool:
+    """Whether any of these names or dotted paths is a part of this dotted path."""
+    return any(f".{name}." in f".{path}." for name in names)
 
 
 class Network(FreeStepName):

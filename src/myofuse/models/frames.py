@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from myofuse.core.checks import Count
 from myofuse.core.errors import MyofuseError, name_choices
+from myofuse.core.recording import MODALITIES
 from myofuse.core.tasks import Task
 from myofuse.models.base import Examples, Inputs, Problem
 
@@ -24,7 +25,6 @@ Modalities = Annotated[list[str] | None, "a list of modalities, such as [emg]"]
 # The logit of a class that training never showed. It is finite so that losses and averages stay so.
 UNSEEN_LOGIT = -1e30
 NO_FRAMES = "There are no valid training windows to fit on. Check the data and the split."
-_USUAL_MODALITIES = ("emg", "amode", "bmode", "ultrasound")
 _MOST_SAMPLED_VALUES = 1 << 24
 _MOST_FEATURES = 4096
 _FOLDS = 4
@@ -39,8 +39,8 @@ def require_task(problem: Problem, task: Task, network: str) -> None:
 
 def is_input(problem: Problem, modality: str, setting: str) -> bool:
     """Whether a modality that a setting names is there. A recipe may provide for sensors that a run does without."""
-    if modality not in problem.shapes and modality not in _USUAL_MODALITIES:
-        if get_close_matches(modality, known := sorted({*_USUAL_MODALITIES, *problem.shapes})):
+    if modality not in problem.shapes and modality not in MODALITIES:
+        if get_close_matches(modality, known := sorted({*MODALITIES, *problem.shapes})):
             raise MyofuseError(f"{setting} names no modality '{modality}'. {name_choices(modality, known)}")
         logger.warning("%s names '%s', which is not among the network's inputs, and is left out.", setting, modality)
     return modality in problem.shapes

@@ -30,7 +30,7 @@ from myofuse.data.subject_scaling import SubjectScaling
 from myofuse.inference.decoder import Decoder
 from myofuse.inference.framing import ticks_per_batch
 from myofuse.training.objectives import Objective, labels_needed, objective_for
-from myofuse.training.preparation import TrainingData, prepare
+from myofuse.training.preparation import TrainingData, keep_baselines, prepare
 
 _VALIDATION_BATCHES = 16  # from an objective's own sampler
 
@@ -291,7 +291,8 @@ class RecordingDataModule(_TableDataModule):
     @cached_property
     def _data(self) -> TrainingData:
         data = prepare(self._split, self._origin, self.seed, self._cache, fit=self._fit_settings)
-        data.complete().note(fit=self._fit_settings)
+        keep_baselines(data.train)
+        data.decoder.note(fit=self._fit_settings)
         return data
 
     @cached_property

@@ -13,9 +13,9 @@ from myofuse.core.recording import Recording, listed
 from myofuse.data.cache import FeatureCache
 from myofuse.data.splits import Partition, with_validation
 from myofuse.inference.decoder import Decoder
-from myofuse.models.base import Parts
+from myofuse.models.base import is_within
 from myofuse.training.placement import FIND_OUT, Placement, closed_form_device
-from myofuse.training.preparation import TrainingData, head_of, prepare
+from myofuse.training.preparation import TrainingData, head_of, keep_baselines, prepare
 from myofuse.training.trainers import as_callbacks, as_loggers, with_defaults
 
 if TYPE_CHECKING:
@@ -77,7 +77,8 @@ def fit(
     if not data.decoder.fitted:
         log.warning("No gradient step was taken, so the network is as random as it began. Raise trainer.max_epochs.")
     data.decoder.count_as_fitted()
-    return data.complete().eval()
+    keep_baselines(data.train)
+    return data.decoder.eval()
 
 
 def checked_watchers(callbacks: Any, logger: Any, checkpoint: Any, resume: Any, module: Any) -> dict[str, Any]:
@@ -97,17 +98,15 @@ def take_steps(
 
     own_trainer = not isinstance(trainer, Mapping) or trainer.get("callbacks") or trainer.get("enable_checkpointing")
     if own_trainer or watchers["callbacks"] or watchers.get("checkpoint"):
-        data.complete()  # a checkpoint that is written on the way must be whole
+        keep_baselines(data.train)  # a checkpoint that is written on the way must be whole
     train_network(data.train, data.val, fit, trainer, seed=data.seed, **watchers)
 
 
 @contextmanager
 def _watching_head(decoder: Decoder) -> Iterator[None]:
     """An objective without labels may never reach the head, whose outputs then mean nothing."""
-    parts = Parts(head=() if decoder.fitted or not decoder.outputs else head_of(decoder))
-    head = {
-        each: each.detach().clone() for name, each in decoder.network.named_parameters() if "head" in parts.of(name)
-    }
+    paths = () if decoder.fitted or not decoder.outputs else head_of(decoder)
+    head = {each: each.detach().clone() for name, each in decoder.network.named_parameters() if is_within(name, paths)}
     yield
     if head and decoder.fitted and all(each.equal(before) for each, before in head.items()):
         decoder.note(has_random_head=True)

@@ -11,7 +11,7 @@ from torch.optim import Optimizer
 from myofuse.config.run import checked_strategy
 from myofuse.core.checks import checked
 from myofuse.core.errors import MyofuseError, name_choices
-from myofuse.models.base import Network, Parts
+from myofuse.models.base import Network, Parts, is_within
 
 log = logging.getLogger(__name__)
 
@@ -58,7 +58,7 @@ class Freeze(Callback):
         """Of the model that it last met."""
         rule = STRATEGIES.get(self.strategy)
         chosen = rule(self._parts.of(path)) if rule else self._is_under(path, [self.strategy])
-        return (chosen or _is_within(path, self.also_train)) and not self._is_under(path, self.keep)
+        return (chosen or is_within(path, self.also_train)) and not self._is_under(path, self.keep)
 
     def trainable_count(self, model: nn.Module) -> int:
         declared = (getattr(module, "parts", None) for module in model.modules())
@@ -127,15 +127,11 @@ def _paths(given: Iterable[str] | None, key: str) -> set[str]:
 
 
 def has_weights_at(model: nn.Module, name: str) -> bool:
-    return any(_is_within(path, [name]) for path, _ in model.named_parameters())
+    return any(is_within(path, [name]) for path, _ in model.named_parameters())
 
 
 def _parameters(model: nn.Module) -> list[tuple[str, nn.Parameter]]:
     return [(path, each) for path, each in model.named_parameters() if not path.startswith(_OBJECTIVE)]
-
-
-def _is_within(path: str, names: Iterable[str]) -> bool:
-    return any(f".{name}." in f".{path}." for name in names)
 
 
 def _keeps_statistics(module: nn.Module) -> bool:

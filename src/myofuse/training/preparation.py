@@ -28,7 +28,7 @@ from myofuse.inference.adapters import Segments, adapter_type
 from myofuse.inference.decoder import Decoder
 from myofuse.inference.frontend import flat_channels
 from myofuse.inference.strength import remember_strengths
-from myofuse.models.base import NETWORKS
+from myofuse.models.base import NETWORKS, is_within
 from myofuse.models.contract import PROBE_FRAMES, require_contract
 from myofuse.training.objectives import OBJECTIVES, labels_needed
 from myofuse.training.optimizers import OPTIMIZERS, SCHEDULES
@@ -46,12 +46,6 @@ class TrainingData:
     val: FrameTable | None
     cache: FeatureCache
     seed: int
-
-    def complete(self) -> Decoder:
-        """The decoder, with what it keeps of these data."""
-        keep_baselines(self.train)
-        note_fit(self.decoder, [*self.partition.train, *self.partition.val], self.seed)
-        return self.decoder
 
 
 def prepare(
@@ -100,8 +94,9 @@ def prepare(
         first, stop = max(train.segments, key=lambda each: each[1] - each[0])
         rows = np.linspace(first, stop - 1, decoder.network.context + PROBE_FRAMES, dtype=int)
         require_contract(decoder.network, train.scaled(rows), len(decoder.outputs))
+    note_fit(decoder, fitted_on := [*partition.train, *partition.val], seed)
     if "emg" in decoder.frontends:
-        _warn_if_flat([*partition.train, *partition.val])
+        _warn_if_flat(fitted_on)
     cache.trim()
     return TrainingData(decoder, partition, train, val, cache, seed)
 
@@ -150,12 +145,12 @@ def inherit(parent: Decoder, labelled: Sequence[Recording] | None, fresh: bool =
         return decoder
     state = parent.state_dict()
     if changed := spec != parent.spec:
-        own, parts = decoder.state_dict(), replace(parent.network.parts, head=head_of(parent))
+        own, head = decoder.state_dict(), head_of(parent)
         state = {
             name: tensor
             for name, tensor in state.items()
             if name in own  # a baseline is not, and is fitted anew
-            and "head" not in parts.of(name)
+            and not is_within(name, head)
             and (own[name].shape == tensor.shape or not own[name].numel())
         }
     decoder.load_state_dict(state, strict=False)

@@ -246,7 +246,8 @@ class Transfer:
         data = prepare(partition, self.parent, self.seed, self.cache, **options)
         if self._takes_steps:
             take_steps(data, settings, self.trainer, self._freezing(data.decoder))
-        return data.complete().eval()
+        keep_baselines(data.train)
+        return data.decoder.eval()
 
     def _new_fit(self, split: HeldOut, unit: np.ndarray) -> Performance | None:
         """Of the recommended decoder, in no more steps than a trial has."""

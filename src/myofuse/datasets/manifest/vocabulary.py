@@ -4,11 +4,11 @@ import re
 from collections.abc import Sequence
 from difflib import get_close_matches
 
-from myofuse.core.recording import Split
+from myofuse.core.recording import MODALITIES, Split
 from myofuse.io.text.cells import name_key, split_unit
 
 MANIFEST_NAME = "recordings.csv"
-INPUTS = ("emg", "amode", "bmode", "ultrasound")
+INPUTS = MODALITIES
 STREAMS = (*INPUTS, "markers", "targets")
 STREAM_SETTINGS = ("rate", "channels", "offset")
 FACTS = ("subject", "session", "repetition", "label", "split")
