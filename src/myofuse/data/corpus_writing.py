@@ -15,7 +15,6 @@ from concurrent.futures import ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
-from itertools import islice
 from pathlib import Path, PurePath
 from typing import Any, NamedTuple
 
@@ -29,9 +28,8 @@ from myofuse.core.notices import gathered
 from myofuse.core.recording import Recording
 from myofuse.corpus.parts import PartWriter
 from myofuse.data.calibration import duration_s
-from myofuse.data.loading import source_recordings
 from myofuse.datasets import manifest
-from myofuse.datasets.layout import noting_subjects
+from myofuse.datasets.reading import people_in, source_recordings
 from myofuse.datasets.skipping import skippable, skipping_bad_files
 
 _PART_NAME = r"[0-9a-f]{16}"
@@ -147,23 +145,9 @@ def _plan(data: DataSettings) -> list[_Part]:
     if data.name == "manifest":
         rows = manifest.parts(data.folder, as_names(data.subjects), data.options.get("encoding"))
         return [_Part(_digest(each.digest), data, each.lines) for each in rows]
-    # A loader says whom it has by choosing among them. A mistake in the settings shows here too, and only once.
-    with (
-        gathered() as notices,
-        noting_subjects() as subjects,
-        skipping_bad_files(),
-        closing(source_recordings(data)) as own,
-    ):
-        try:
-            is_listed = all(each.subject in subjects for each in islice(own, 1))
-        except MyofuseError:
-            if not subjects:
-                raise
-            is_listed = True
-        notices.clear()
-    if not (people := subjects if is_listed else as_names(data.subjects)):
+    if not (people := people_in(data)):
         return [_Part(_digest(None), data)]
-    return [_Part(_digest(each), replace(data, subjects=[each])) for each in dict.fromkeys(people)]
+    return [_Part(_digest(each), replace(data, subjects=[each])) for each in people]
 
 
 def _digest(value: object) -> str:

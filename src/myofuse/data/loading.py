@@ -1,17 +1,16 @@
 """Loading a dataset by name, and splitting it as a config asks."""
 
 import logging
-from collections.abc import Generator, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from myofuse.config.corpus import CORPUS, is_address, read_header
+from myofuse.config.corpus import CORPUS, read_header
 from myofuse.config.plain import Config
 from myofuse.config.run import DataSettings
-from myofuse.core.checks import as_names
 from myofuse.core.errors import MyofuseError, require_kind
 from myofuse.core.notices import gathered
 from myofuse.core.recording import Recording
@@ -20,8 +19,8 @@ from myofuse.data.cache import FeatureCache
 from myofuse.data.labels import is_ignored, is_untaught, without_ignored
 from myofuse.data.leaks import refuse_leaks
 from myofuse.data.splits import Partition, split_recordings
-from myofuse.datasets.base import DATASETS
 from myofuse.datasets.manifest import Check
+from myofuse.datasets.reading import source_recordings
 
 log = logging.getLogger(__name__)
 
@@ -95,21 +94,6 @@ def read_recordings(data: DataSettings, check: Check | None = None) -> Iterator[
         yield recording
     if recording is None:
         raise MyofuseError(f"data={data.name} gave no recordings. Check data.root and data.subjects.")
-
-
-def source_recordings(data: DataSettings, *arguments: Any) -> Generator[Recording]:
-    """As the dataset's loader gives them. It gets the `arguments` after its root and subjects."""
-    if data.root is not None and data.name.startswith("simulated_"):
-        raise MyofuseError(
-            f"data.root={data.root} would be ignored, as data={data.name} is a simulator. For your own "
-            "recordings add data=manifest."
-        )
-    if is_address(data.root) and data.name != CORPUS:
-        raise MyofuseError(f"data.root={data.root} is an address, from which only data=corpus is read. Give a folder.")
-    root = data.root if data.name == CORPUS else data.folder
-    for recording in DATASETS.build({"name": data.name, **data.options}, root, as_names(data.subjects), *arguments):
-        # Those of a corpus keep their source's name, and with it its protocol.
-        yield recording if data.name == CORPUS else replace(recording, dataset=data.name)
 
 
 def partition_recordings(

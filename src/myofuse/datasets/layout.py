@@ -60,13 +60,14 @@ def choose_subjects(dataset: str, asked: Sequence[str] | None, present: Iterable
             raise MyofuseError(
                 f"data.subjects: this copy of '{dataset}' has no subject '{subject}'. It has: {', '.join(known)}."
             )
-    _noted.get([]).extend(chosen)
+    if not (noted := _noted.get([])):  # or else this loader works for another, which has chosen
+        noted.extend(chosen)
     return chosen
 
 
 @contextmanager
 def noting_subjects() -> Iterator[list[str]]:
-    """Within this block, the list gets everyone whom `choose_subjects` chooses."""
+    """Within this block, the list gets everyone whom `choose_subjects` first chooses."""
     token = _noted.set(subjects := list[str]())
     try:
         yield subjects

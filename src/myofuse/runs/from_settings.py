@@ -82,7 +82,9 @@ def _train(settings: TrainRun, run: RecordedRun) -> None:
     device = run.placement.exact_device
     # All that the data can be wrong in shows here, before an earlier run in the folder is overwritten.
     data = prepare(partition, recipe, settings.seed, run.cache, device=device, may_stream=has_epochs(recipe.trainer))
-    test = scored_set(data.decoder, partition.test, run.cache, labels_needed(recipe.fit), device)
+    test = None
+    if data.decoder.outputs:
+        test = scored_set(data.decoder, partition.test, run.cache, labels_needed(recipe.fit), device)
     if settings.follow:
         require_following(data.decoder, fitted_anew=True)
     run.begin(data.partition, takes_steps(data.decoder, recipe.trainer))
@@ -96,7 +98,7 @@ def _train(settings: TrainRun, run: RecordedRun) -> None:
     if not run.is_main:
         return
     run.save(decoder)
-    if not (test.labelled and decoder.outputs):
+    if test is None or not test.labelled:
         log.warning("Without labels or targets there are no scores.")
         return
     ranges, val = decoder.record.target_ranges, data.val

@@ -79,7 +79,7 @@ def prepare(
     require_blocks(fit)
     task_type = origin.model.task_type if isinstance(origin, Recipe) else origin.task_type
     labelled = training if labels_needed(fit) else list(filter(task_type.has_truth, training))
-    if lacking := len(training) - len(labelled):
+    if labelled and (lacking := len(training) - len(labelled)):
         log.info("%d of the %d training recordings have no label or targets, and are masked.", lacking, len(training))
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
