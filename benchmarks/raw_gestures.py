@@ -2,6 +2,8 @@
 
 python -m benchmarks.raw_gestures EXPERIMENT [KEY=VALUE ...] [--data 3dc] [--subjects S ...] [--validate]
 
+A checkpoint in place of EXPERIMENT is adapted to each person.
+
 Their frames are patches of one step, so `myofuse train` also scores rows before a recording's first whole window. This
 scores the protocol's rows alone, in three ways:
 
@@ -78,12 +80,16 @@ def main() -> None:
     parser.add_argument("--validate", action="store_true")
     options = parser.parse_args()
     logging.disable(logging.WARNING)
-    recipe, scores = Recipe.named(options.experiment).changed(changes_of(options.overrides)), {}
+    scores = {}
     people = group_by(myofuse.load_dataset(options.data, subjects=options.subjects), lambda each: each.subject)
     for index, (subject, own) in enumerate(people.items()):
         training, scored = sides(own, index % 2 - 1 if options.validate else None)
         started_s = time.process_time()
-        decoder = myofuse.fit(training, recipe, trainer=QUIET)
+        if options.experiment.endswith(".ckpt"):
+            decoder = myofuse.adapt(options.experiment, training, trainer=QUIET)
+        else:
+            recipe = Recipe.named(options.experiment).changed(changes_of(options.overrides))
+            decoder = myofuse.fit(training, recipe, trainer=QUIET)
         scores[subject] = {"fit_s": time.process_time() - started_s, **accuracies(decoder, scored)}
     table = pd.DataFrame(scores).T
     print(pd.concat([table, table.agg(["mean"])]).round(2).to_string())

@@ -21,8 +21,12 @@ from benchmarks.raw_gestures import QUIET, accuracies, sides
 from myofuse import Recording, TransferSettings
 from myofuse.data.splits import group_by
 
-# By strategy, the steps and the learning rate that did best under `--choose`.
-TRAININGS = {"scratch": (120, 0.001), "all": (60, 0.001), "head": (80, 0.005)}
+# The steps and the learning rate that did best under `--choose`. The pretrained network takes the defaults.
+FROM_SCRATCH = {
+    "strategy": TransferSettings("scratch", steps_per_epoch=120),
+    "fit": {"learning_rate": 0.0003},
+    "trainer": {**QUIET, "max_epochs": 1},
+}
 Person = tuple[list[Recording], list[Recording]]  # the calibration, and what is scored
 
 
@@ -55,13 +59,10 @@ def main() -> None:
         for name, decoder in others.items():
             accuracy = 100 * myofuse.evaluate(decoder, scored)["accuracy"]
             rows.append({"method": name, "person": person, "window": accuracy})
-        for strategy, (steps, rate) in TRAININGS.items():
-            how, trainer = TransferSettings(strategy, steps_per_epoch=steps, safe=False), {**QUIET, "max_epochs": 1}
+        for name, how in {"scratch": FROM_SCRATCH, "pretrained": {"trainer": QUIET}}.items():
             for seed in range(options.seeds):
-                decoder = myofuse.adapt(
-                    options.checkpoint, calibration, how, fit={"learning_rate": rate}, trainer=trainer, seed=seed
-                )
-                rows.append({"method": strategy, "person": person, **accuracies(decoder, scored)})
+                decoder = myofuse.adapt(options.checkpoint, calibration, **how, seed=seed)
+                rows.append({"method": name, "person": person, **accuracies(decoder, scored)})
     table = pd.DataFrame(rows)
     print(table.pivot_table("window", "method", "person", sort=False).round(1).to_string())
     print(table.drop(columns="person").groupby("method", sort=False).mean().round(2).to_string())

@@ -4,7 +4,7 @@ defaults:
   - tcn_lstm
 
 model:
-  network: {dropout: 0.1}
+  network: {width: 128, dropout: 0.1} # what it reconstructs has more dimensions than gestures do
 fit:
   objective: masked_reconstruction
   batch_size: 64
@@ -15,4 +15,4 @@ fit:
       - {name: gain, sd: 0.15, axis: 0}
       - {name: gain, sd: 0.4, axis: null}
 trainer:
-  max_epochs: 6
+  max_epochs: 10

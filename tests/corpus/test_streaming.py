@@ -239,6 +239,14 @@ def test_two_ranks_train_from_it(corpora, tmp_path):
     assert len(metrics_of(tmp_path)["history"]) == 2
 
 
+def test_two_ranks_pretrain_without_reaching_the_head(corpora, tmp_path):
+    command = ["train", "experiment=tcn_lstm_pretrain", "data=corpus", f"data.root={corpora['gestures']}", *QUIET]
+    brief = ["trainer.max_epochs=1", "fit.steps_per_epoch=3", "fit.batch_size=4", "fit.sequence_s=0.2"]
+    two = ["trainer=ddp", "trainer.devices=2", "trainer.precision=32-true", f"run_dir={tmp_path}"]
+    output_of(Forked(*command, *brief, *two, variables=LOOPBACK))
+    assert myofuse.Decoder.load(tmp_path).record.has_random_head
+
+
 def test_a_recording_that_no_pool_could_take_is_refused_before_training(tmp_path, register):
     recordings = counting([2] * 30)
     recordings[17] = Recording({"emg": Stream(np.ones((400, 2)), 200), "targets": recordings[0].streams["emg"]}, "odd")

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import pytest
 import torch
+from lightning.pytorch import Callback
 from torch.utils._pytree import tree_leaves
 
 import myofuse
@@ -132,12 +133,11 @@ def test_pretraining_needs_no_labels_and_its_weights_serve_another_rig(pretraine
     adapted = myofuse.adapt(
         pretrained,
         armband(1),
-        TransferSettings("head", steps_per_epoch=40, safe=False),
-        fit={"learning_rate": 0.05},
+        TransferSettings("head", safe=False),
         trainer=BRIEF,
     )
     changed = differing(pretrained.network.state_dict(), adapted.network.state_dict())
-    assert changed == ["filterbank.filters", "head.weight", "head.bias"]
+    assert changed == ["filterbank.filters", "norm.running_mean", "norm.running_var", "head.weight", "head.bias"]
     # Every second of the eight channels lies where one of the four did.
     torch.testing.assert_close(adapted.network.filterbank.filters[..., ::2], pretrained.network.filterbank.filters)
     assert myofuse.evaluate(adapted, armband(2))["accuracy"] > 0.6
@@ -151,6 +151,18 @@ def test_the_commands_carry_the_weights_to_another_rig(pretrained, tmp_path):
     recipe = brief("tcn_lstm_pretrain", **{"fit.weights_from": str(path)})
     further = myofuse.fit(armband(1), recipe, trainer={"max_epochs": 0})
     torch.testing.assert_close(further.network.filterbank.filters[..., ::2], pretrained.network.filterbank.filters)
+
+
+def test_a_rig_with_an_offset_gets_the_high_pass_that_the_first_did_not_need():
+    def with_offset(recordings):
+        return [
+            replace(each, streams={"emg": replace(emg := each.streams["emg"], samples=emg.samples + 1e3)})
+            for each in recordings
+        ]
+
+    parent = myofuse.fit(armband(1), brief("tcn_lstm_pretrain", **{"data.highpass_hz": None}), trainer=BRIEF)
+    adapted = myofuse.adapt(parent, with_offset(gesture_set(1)), trainer=BRIEF)
+    assert myofuse.evaluate(adapted, with_offset([gesture_recording(label, 2) for label in GESTURES]))["accuracy"] > 0.8
 
 
 def test_other_networks_still_refuse_another_rig():
@@ -170,3 +182,17 @@ def test_other_networks_still_refuse_another_rig():
 def test_settings_that_cannot_work_are_refused(experiment, changes, message):
     with pytest.raises(MyofuseError, match=message):
         myofuse.fit(gesture_set(2), Recipe.named(experiment).changed(changes), trainer=BRIEF)
+
+
+def test_a_new_head_is_solved_for_so_that_a_short_calibration_takes_few_and_gentle_steps(pretrained):
+    rates = []
+
+    class Rates(Callback):
+        def on_train_batch_start(self, trainer, *_):
+            rates.append(trainer.optimizers[0].param_groups[0]["lr"])
+
+    calibration = [each.between(0, 0.5) for each in armband(1)]
+    adapted = myofuse.adapt(pretrained, calibration, callbacks=[Rates()], trainer=BRIEF | {"max_epochs": 2})
+    assert len(rates) == 2
+    assert max(rates) < pretrained.fit_settings.learning_rate / 100
+    assert myofuse.evaluate(adapted, armband(2))["accuracy"] > 0.8

@@ -147,6 +147,8 @@ class Network(FreeStepName):
     recommended_recipe: str | None = None
     # For weights that suit anyone: a transfer takes this share of its steps, at that recipe's learning rate.
     fine_tuning_share: float | None = None
+    # If it solves for a new head: with less calibration, a transfer's steps and learning rate shrink in proportion.
+    ample_calibration_s: float | None = None
     # Whether its weights are worth using: loaded, solved for or trained.
     has_been_fitted = False
 

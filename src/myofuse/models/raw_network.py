@@ -1,7 +1,7 @@
 """What the networks on the raw signal share: a learnt filterbank in front, and a linear head behind."""
 
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,12 +14,15 @@ from myofuse.core.errors import MyofuseError
 from myofuse.core.tasks import TASKS
 from myofuse.features.band_covariance import band_edges_hz, of_eigenvalues, ridged_log
 from myofuse.models.base import Examples, Inputs, Network, Parts, Problem
+from myofuse.models.lda import discriminant
 
 _REACH = 0.2  # of a new filter, as a share of the way round the limb
 _LENGTH = 2.0  # of a filter's weights, which sets how fast it turns at a given learning rate
 _FEW_CHANNELS, _MANY_PATCHES = 16, 128
 _RIDGE = 1e-4  # so that whitening does not seek out a flat or bridged channel
 _FLOOR = 3e-4  # beside a mean power of one, so that a flat channel has a logarithm
+_SHRINKAGE = 0.8
+_LOGIT_SPREAD = 1.5  # a discriminant's own logits are so far apart that the first gradient steps would undo it
 LEVEL_REMOVED = 0.8  # the level follows effort more than gesture, but it is what tells rest
 
 
@@ -109,7 +112,8 @@ class RawNetwork(Network):
                 f"A network on the raw signal takes (channels, samples) of one sensor, but got {dict(problem.shapes)}. "
                 "Set data.modalities=[emg], with the features `raw`."
             )
-        self.default_objective = "mixup" if TASKS[problem.task].has_classes else None
+        if TASKS[problem.task].has_classes:
+            self.default_objective, self.ample_calibration_s = "mixup", 400.0
         self.filterbank = Filterbank(problem.rates[self.modality], *shape, bands, filters)
         self.norm = nn.BatchNorm1d(bands * filters, affine=False)
         self.embedding = nn.Linear(bands * filters, width)
@@ -118,8 +122,32 @@ class RawNetwork(Network):
             self.head = nn.Linear(width, len(problem.outputs))
 
     def start_from_data(self, examples: Examples) -> None:
-        if not self.norm.num_batches_tracked:  # or else only its head is new
+        if not self.norm.num_batches_tracked:
             self.filterbank.whiten(inputs[self.modality] for inputs, _ in examples)
+        elif self.ample_calibration_s:  # only its head is new
+            was_training = self.training
+            self.eval()._solve_head(examples)
+            self.train(was_training)
+
+    @torch.no_grad()
+    def _solve_head(self, examples: Examples) -> None:
+        """As a discriminant, which seconds of calibration support better than they do gradient steps."""
+        # The statistics become this person's first, as they would in the gradient steps that follow.
+        powers = (self.filterbank(inputs[self.modality]).double() for inputs, _ in examples)
+        count, total, squares = torch.stack([torch.stack([each**0, each, each**2]).sum(1) for each in powers]).sum(0)
+        self.norm.get_buffer("running_mean").copy_(mean := total / count)
+        self.norm.get_buffer("running_var").copy_((squares / count - mean**2).clamp(min=0))
+
+        def segments() -> Iterator[tuple[Tensor, Tensor]]:
+            for inputs, labels in examples:
+                features = self.represent(self.encode({self.modality: inputs[self.modality][None]}), None)[0][0]
+                yield features[labels >= 0].double(), labels[labels >= 0]
+
+        classes, width = self.head.weight.shape
+        weight, bias, _ = discriminant(segments(), width, classes, _SHRINKAGE, self.head.weight.device)
+        spread = torch.cat([(each @ weight.T + bias).std(1, correction=0) for each, _ in segments()]).mean()
+        self.head.weight.copy_(weight * (scale := _LOGIT_SPREAD / spread.clamp(min=1e-9)))
+        self.head.bias.copy_(bias * scale)
 
     def carried_over(self, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
         """Spatial filters are interpolated, as if the channels of both rigs lay in order round the limb."""

@@ -19,6 +19,7 @@ from myofuse.core.checks import Seed, checked
 from myofuse.core.errors import MyofuseError, name_choices
 from myofuse.core.recording import Recording, listed
 from myofuse.data.cache import FeatureCache
+from myofuse.data.calibration import duration_s
 from myofuse.data.frame_table import FrameTable
 from myofuse.inference.decoder import Decoder
 from myofuse.inference.strength import forget_strengths
@@ -85,7 +86,8 @@ def adapt(
         decoder = on_rig_of(decoder, calibration[0])
     cache, name = FeatureCache.of(cache), options.strategy
     watchers = checked_watchers(callbacks, logger, checkpoint, resume, module)
-    settings, facts = transfer_fit(decoder, options, fit or {}), dict[str, Any](strategy=name, trainable_parameters=0)
+    settings = transfer_fit(decoder, options, fit or {}, calibration if isinstance(calibration, list) else ())
+    facts = dict[str, Any](strategy=name, trainable_parameters=0)
     whole_trainer = with_defaults(trainer, packaged("trainer/cpu") | packaged("transfer")["trainer"])
     if name in UNLABELLED_STRATEGIES:
         with torch.random.fork_rng(devices=[]):
@@ -168,12 +170,19 @@ def settled(strategy: str | TransferSettings, parent: Decoder) -> TransferSettin
     return options
 
 
-def transfer_fit(parent: Decoder, options: TransferSettings, changes: Changes) -> FitSettings:
+def transfer_fit(
+    parent: Decoder, options: TransferSettings, changes: Changes, calibration: Sequence[Recording] = ()
+) -> FitSettings:
     """The parent's own recipe, for a fixed number of steps, at the strategy's multiple of its learning rate."""
     own, steps = fit_with_labels(parent), options.steps_per_epoch
     rate = own.learning_rate
     if share := parent.network.fine_tuning_share:
         steps, rate = steps and math.ceil(share * steps), recommended(parent).fit.learning_rate
+    ample_s = parent.network.ample_calibration_s
+    needs_head = parent.record.has_random_head or {each.label for each in calibration} - {None} != {*parent.outputs}
+    if ample_s and calibration and needs_head and options.strategy != "scratch":
+        share = min(1.0, duration_s(calibration) / ample_s)
+        steps, rate = steps and math.ceil(share * steps), share * rate
     rate *= options.learning_rate_factor.get(options.strategy, 1.0)
     adjusted = replace(own, steps_per_epoch=steps, scale_each_subject=False, subject_stages=None, learning_rate=rate)
     settings = adjusted.changed(changes)

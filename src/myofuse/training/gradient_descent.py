@@ -24,6 +24,7 @@ from myofuse.training.callbacks import ProgressBar, ResumeCheckpoint, SafeCheckp
 from myofuse.training.datamodule import FrameDataModule
 from myofuse.training.environments import cluster_environment
 from myofuse.training.modules import MODULES, ModuleFactory
+from myofuse.training.objectives import labels_needed
 from myofuse.training.placement import Placement, device_indices
 from myofuse.training.trainers import as_callbacks, as_loggers, built
 
@@ -72,6 +73,8 @@ def train_network(
             defaults: dict[str, object] = {"log_every_n_steps": min(10, 1 + len(data.train_dataloader()) // 5)}
             defaults |= {"default_root_dir": Path(checkpoint).parent} if checkpoint else {}
             settings = {**defaults, **trainer, **({} if val else {"limit_val_batches": 0})}
+            if settings.get("strategy") == "ddp" and not labels_needed(fit):  # the objective may never reach the head
+                settings["strategy"] = "ddp_find_unused_parameters_true"
             trainer = make_trainer(settings, [*as_callbacks(callbacks), *own], as_loggers(logger))
         try:
             trainer.fit(trained, datamodule=data, ckpt_path=checkpoint if resume else None, weights_only=True)

@@ -7,6 +7,7 @@ from dataclasses import replace
 import torch
 
 from myofuse.config.recipe import InputSettings
+from myofuse.config.run import DataSettings
 from myofuse.core.errors import MyofuseError
 from myofuse.core.recording import RATE_TOLERANCE, Recording, Stream
 from myofuse.inference.decoder import Decoder
@@ -28,7 +29,9 @@ def on_rig_of(parent: Decoder, example: Recording) -> Decoder:
         return parent
     spec = parent.spec.copy()
     spec["outputs"] = []
-    spec["inputs"] = spec["inputs"] | {name: _planned(parent.frontends[name], each) for name, each in others.items()}
+    highpass_hz = DataSettings.named(example.dataset).highpass_hz
+    planned = {name: _planned(parent.frontends[name], each, highpass_hz) for name, each in others.items()}
+    spec["inputs"] = spec["inputs"] | planned
     with torch.random.fork_rng(devices=[]):
         moved = Decoder(spec, parent.provenance, replace(parent.record, has_random_head=True, target_ranges=None))
     own, known = moved.network.state_dict(), moved.network.carried_over(parent.network.state_dict())
@@ -54,6 +57,11 @@ def _is_of_another_rig(stream: Stream, frontend: Frontend) -> bool:
     return False
 
 
-def _planned(frontend: Frontend, stream: Stream) -> FrontendSpec:
-    kept = {key: value for key, value in frontend.spec.items() if key in ("stages", "pad", "features", "scaling")}
+def _planned(frontend: Frontend, stream: Stream, highpass_hz: float | None) -> FrontendSpec:
+    """The old rig may have needed no high-pass, where this one has an offset."""
+    kept = {key: value for key, value in frontend.spec.items() if key in ("pad", "features", "scaling")}
+    kept["stages"] = [
+        each | {"low_hz": each["low_hz"] or highpass_hz} if each["name"] == "butterworth" else each
+        for each in frontend.spec["stages"]
+    ]
     return plan_frontend(stream, InputSettings.of({**kept, "window_s": frontend.length / frontend.rate_hz}))
