@@ -97,6 +97,9 @@ def test_a_corpus_of_mixed_sources_is_divided_by_person_and_pretrains(rigs, tmp_
         ({"sources": ["band"], "subjects": ["p1"]}, "no source 'p1'"),
         ({"sources": [{"name": "3dc", "fold": 1}]}, "takes only"),
         ({"sources": [{"name": "manifest", "root": "band", "options": {"emg_is_envelope": True}}]}, "no raw sEMG"),
+        ({"sources": [{"root": "band", "subjects": ["p0"]}], "subjects": ["band/p1"]}, "not among the subjects"),
+        ({"sources": [{"root": "band", "highpass_hz": 100}]}, "Lower its highpass_hz"),
+        ({"sources": ["band"], "root": "grid"}, "would be ignored"),
         ({"sources": ["flat"]}, "no sEMG that varies"),
     ],
 )
@@ -105,3 +108,21 @@ def test_sources_that_cannot_be_mixed_are_refused(rigs, tmp_path, monkeypatch, a
     write_rig(tmp_path / "flat", 200, 4, scale=0)
     with pytest.raises(MyofuseError, match=message):
         myofuse.load_dataset("mixed", **arguments)
+
+
+def test_a_corpus_is_not_kept_when_a_source_has_changed(rigs, tmp_path):
+    data = {"name": "mixed", "options": {"sources": [str(rigs[0])]}}
+    assert [myofuse.prepare_corpus(data, tmp_path / "all").recordings for _ in range(2)] == [3, 3]
+    (table := rigs[0] / "recordings.csv").write_text(table.read_text().rpartition("\n")[0])
+    with pytest.raises(MyofuseError, match="sources have changed"):
+        myofuse.prepare_corpus(data, tmp_path / "all")
+
+
+def test_a_source_is_named_after_its_folder_and_is_said_to_lack_a_test_set(rigs, monkeypatch, caplog):
+    monkeypatch.chdir(rigs[0])
+    (rigs[0] / "recordings.csv").write_text("subject,emg,emg_rate\n1,0.npy,200\n2,1.npy,200")
+    for source in ({"root": ".", "subjects": [2]}, {"root": "recordings.csv", "subjects": [2]}):
+        assert [each.subject for each in myofuse.load_dataset("mixed", sources=[source])] == ["band/2"]
+    assert "band names no test set" in caplog.text
+    with pytest.raises(MyofuseError, match="leaves out all labels"):
+        myofuse.fit(myofuse.load_dataset("mixed", sources=["."]))

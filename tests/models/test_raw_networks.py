@@ -196,3 +196,22 @@ def test_a_new_head_is_solved_for_so_that_a_short_calibration_takes_few_and_gent
     assert len(rates) == 2
     assert max(rates) < pretrained.fit_settings.learning_rate / 100
     assert myofuse.evaluate(adapted, armband(2))["accuracy"] > 0.8
+
+
+def test_a_decoder_without_a_trained_head_says_so_wherever_it_is_used(pretrained, tmp_path, caplog):
+    with pytest.raises(MyofuseError, match="myofuse transfer"):
+        pretrained.predict(armband(1)[0])
+    pretrained.save(path := tmp_path / "pretrained.ckpt")
+    assert main(["export", str(path), "--out", str(tmp_path / "exported")]) != 0
+    short = ["trainer.max_epochs=1", "fit.steps_per_epoch=1", "fit.batch_size=2", f"run_dir={tmp_path / 'run'}"]
+    assert main(["train", "experiment=tcn_lstm_pretrain", *GESTURE_DATA, *QUIET, *short, "report=true"]) == 0
+    assert "mean nothing" in (tmp_path / "run" / "report.html").read_text("utf-8")
+    myofuse.Decoder.load(tmp_path / "run").stream()
+    assert "no trained head" in caplog.text
+
+
+def test_weights_of_another_width_are_not_dropped_quietly(pretrained, tmp_path, caplog):
+    pretrained.save(path := tmp_path / "pretrained.ckpt")
+    recipe = brief("tcn_lstm", **{"fit.weights_from": str(path), "model.network.width": 8})
+    myofuse.fit(gesture_set(1), recipe, trainer={"max_epochs": 0})
+    assert "trained with model.network.width=16" in caplog.text

@@ -56,6 +56,6 @@ def read_attributes(root: Path | str, groups: Sequence[str]) -> list[Config]:
         except (OSError, ValueError, LookupError, TypeError) as error:
             raise MyofuseError(
                 f"{root}: its {name} cannot be read ({error}). Check that data.root is a whole copy of what "
-                "`myofuse prepare` wrote."
+                "`myofuse prepare` wrote. A folder of recordings takes data=manifest."
             ) from error
     return found

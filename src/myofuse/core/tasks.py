@@ -142,6 +142,8 @@ TASKS: Mapping[str, TaskType] = {"classification": Classification(), "regression
 
 def label_of(recording: Recording) -> str:
     if recording.label is None:
+        if recording.dataset == "mixed":
+            raise MyofuseError("data=mixed leaves out all labels. Pretrain on it, with experiment=tcn_lstm_pretrain.")
         raise MyofuseError(
             f"{recording.name}: it has no label, which a gesture decoder needs. Label it, or choose a regression "
             "experiment such as experiment=motion."

@@ -28,7 +28,7 @@ from myofuse.core.notices import gathered
 from myofuse.core.recording import Recording
 from myofuse.corpus.parts import PartWriter
 from myofuse.data.calibration import duration_s
-from myofuse.datasets import manifest
+from myofuse.datasets import manifest, mixed
 from myofuse.datasets.reading import people_in, source_recordings
 from myofuse.datasets.skipping import skippable, skipping_bad_files
 
@@ -90,6 +90,8 @@ def prepare_corpus(
     source = json.loads(json.dumps({key: data[key] for key in _SOURCE_KEYS}, default=str))
     # A hash, since a corpus is handed on and a path may name people.
     source["root"] = _digest(data.folder and data.folder.resolve()) if data.root is not None else None
+    if data.name == "mixed":  # every part depends on the level, the rate and the channels of all its sources
+        source["contents"] = _digest([*mixed.contents(data.options["sources"])])
     header = {"myofuse_corpus": FORMAT_VERSION, "source": source, "protocol": {key: data[key] for key in PROTOCOL_KEYS}}
     with locked(folder):
         earlier, stored = _own_header(folder, source), _parts_in(folder)
@@ -161,7 +163,10 @@ def _own_header(folder: Path, source: Config) -> Config | None:
             raise MyofuseError(f"{folder}: holds other files, and no corpus. Choose a new or empty folder as out.")
         return None
     header = read_header(folder)
-    if changed := [f"data.{key}" for key in source if header["source"].get(key) != source[key]]:
+    changed = [f"data.{key}" for key in source if header["source"].get(key) != source[key]]
+    if changed == ["data.contents"]:
+        raise MyofuseError(f"{folder}: its sources have changed since it was made. Delete it, or choose another out.")
+    if changed := [each for each in changed if each != "data.contents"]:
         raise MyofuseError(
             f"{folder}: holds a corpus that was prepared with another {' and '.join(changed)}. Repeat that command, "
             "or choose another out."

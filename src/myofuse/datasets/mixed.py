@@ -7,18 +7,19 @@ from contextlib import closing
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from itertools import pairwise
-from pathlib import Path, PurePath
+from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
 from pydantic import Field
 
-from myofuse.config.corpus import CORPUS, is_address, read_header
+from myofuse.config.corpus import CORPUS, address_of, is_address, read_attributes, read_header
 from myofuse.config.run import DataSettings
 from myofuse.core.checks import Count, Positive
 from myofuse.core.errors import MyofuseError, name_choices
 from myofuse.core.notices import gathered
 from myofuse.core.recording import GAP_PERIODS, Recording, Stream
+from myofuse.datasets import manifest
 from myofuse.datasets.base import DATASETS, named_subjects
 from myofuse.datasets.layout import choose_subjects, noting_subjects
 from myofuse.datasets.reading import people_in, source_recordings
@@ -44,6 +45,7 @@ class _Source:
     data: DataSettings
     first: Stream
     level: float
+    has_split: bool
 
 
 @DATASETS.register("mixed")
@@ -59,6 +61,8 @@ def load(
 
     A source is a dataset's name, the folder of a manifest or a corpus, or a `data` block. A subject is such as `3dc/1`.
     """
+    if root is not None and root.name != "mixed":  # which is where a dataset is looked for by default
+        raise MyofuseError(f"data.root={root} would be ignored. List it in data.options.sources.")
     rigs = {each.name: each for each in map(_surveyed, sources)}
     if len(rigs) < len(sources):
         raise MyofuseError("data.options.sources: two have the same name. Give each once, or rename a folder.")
@@ -74,12 +78,26 @@ def load(
         if not (people := [person for name, _, person in chosen if name == source.name]):
             continue
         log.info("Taking %s from %s to %s.", source.name, _rig(len(source.first.channels), source.first.rate), common)
+        if not source.has_split:
+            log.warning("%s names no test set, so all of it may be pretrained on. Give it a split.", source.name)
+        allowed = named_subjects(source.data.subjects)
+        for person in {*people} - {"", *allowed} if allowed else ():
+            raise MyofuseError(f"data.subjects: {source.name}/{person} is not among the subjects of its source.")
         for piece in _pieces(source.data if "" in people else replace(source.data, subjects=people)):
             emg, name = piece.streams["emg"], f"{source.name}/{piece.name}"
             samples = emg.samples[:][:, _evenly(channels, len(emg.channels), name)]
             samples = _resampled(_high_passed(samples, emg.rate, source.data), emg.rate, rate_hz) / source.level
             stream = Stream(samples.astype(np.float32), rate_hz, start_s=emg.start_s, layout=layout)
             yield replace(piece, streams={"emg": stream}, name=name, subject=f"{source.name}/{piece.subject}")
+
+
+def contents(sources: Sequence[str | Path | dict[str, Any]]) -> Iterator[object]:
+    """What changes when a manifest or a corpus among them does."""
+    for data in map(_settings_of, sources):
+        if data.name == "manifest":
+            yield [each.digest for each in manifest.parts(data.folder, None, data.options.get("encoding"))]
+        elif data.name == CORPUS and data.root is not None:
+            yield read_attributes(data.root, read_header(data.root)["parts"] or [])
 
 
 def _rig(channels: int, rate_hz: float) -> str:
@@ -93,6 +111,9 @@ def _people_of(source: _Source) -> list[str]:
 def _settings_of(source: str | Path | dict[str, Any]) -> DataSettings:
     if isinstance(source, dict):
         block = source
+        if "name" not in source and "root" in source:
+            root = str(source["root"])
+            block = {"name": _settings_of(root if is_address(root) else Path(root)).name} | source
     elif isinstance(source, str) and source in DATASETS.names():
         block = {"name": source}
     elif is_address(source) or (Path(source).expanduser() / "zarr.json").is_file():
@@ -113,18 +134,26 @@ def _settings_of(source: str | Path | dict[str, Any]) -> DataSettings:
 def _surveyed(source: str | Path | dict[str, Any]) -> _Source:
     """From its start alone, so that the processes which prepare a corpus agree without reading all of it."""
     data, first, powers, seconds = _settings_of(source), None, list[float](), list[float]()
-    name = PurePath(data.root).name if data.name in (CORPUS, "manifest") and data.root else data.name
+    name = _name_of(data)
     with gathered() as notices, noting_subjects(), skipping_bad_files() as bad, closing(_pieces(data)) as pieces:
         while sum(seconds) < _LEVEL_S and (piece := next(pieces, None)):
             emg = piece.streams["emg"]
-            first = emg if first is None else first
+            first = first or piece
             powers.append(np.square(_high_passed(emg.samples[:], emg.rate, data)).mean())
             seconds.append(emg.duration_s)
         notices.clear()  # they come again when it is read
     if first is None or not any(powers):
         cause = bad[0] if bad else "Check it, or leave it out."
         raise MyofuseError(f"data.options.sources: {name} begins with no sEMG that varies. {cause}")
-    return _Source(name, data, first, float(np.sqrt(np.average(powers, weights=seconds))))
+    level = float(np.sqrt(np.average(powers, weights=seconds)))
+    return _Source(name, data, first.streams["emg"], level, first.split is not None)
+
+
+def _name_of(data: DataSettings) -> str:
+    if data.name not in (CORPUS, "manifest") or data.root is None:
+        return data.name
+    path = Path(address_of(data.root))
+    return path.name if is_address(data.root) else (path.parent if path.is_file() else path).resolve().name
 
 
 def _pieces(data: DataSettings) -> Generator[Recording]:
@@ -158,6 +187,8 @@ def _high_passed(samples: np.ndarray, rate_hz: float, data: DataSettings) -> np.
 
     if not data.highpass_hz:
         return samples.astype(np.float64)
+    if data.highpass_hz >= rate_hz / 2:
+        raise MyofuseError(f"data.options.sources: {_name_of(data)} has {rate_hz:g} Hz. Lower its highpass_hz.")
     sections = signal.butter(4, data.highpass_hz, "highpass", fs=rate_hz, output="sos")
     return signal.sosfilt(sections, samples - samples[0].astype(np.float64), axis=0)
 

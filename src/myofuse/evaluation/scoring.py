@@ -67,7 +67,7 @@ def evaluate(
         ['index', 'middle', 'ring', 'little']
     """
     decoder, follow, cache = Decoder.of(decoder), checked(bool, follow, "follow"), FeatureCache.of(cache)
-    decoder.require_fitted("be scored")
+    decoder.require_head("be scored")
     ranges, seed = checked(dict[str, Positive] | None, ranges, "ranges"), checked(Seed, seed, "seed")
     for name in (ranges or {}).keys() - set(decoder.outputs):
         raise MyofuseError(f"ranges: the decoder has no target '{name}'. {name_choices(name, decoder.outputs)}")

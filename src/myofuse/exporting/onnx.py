@@ -92,7 +92,7 @@ def export(decoder: Decoder | Path | str, folder: Path | str) -> float:
     """
     decoder, folder = Decoder.of(decoder), checked(Location, folder, "folder")
     decoder.require_causal("be exported")
-    decoder.require_fitted("be exported")
+    decoder.require_head("be exported")
     if decoder.classical:
         raise MyofuseError(
             f"A '{decoder.spec['network']['name']}' decoder is classical, and only neural ones are exported. "

@@ -194,7 +194,7 @@ class Decoder(Pipeline):
             follow: What it learns carries on to the next recording, unless that has another subject or session.
             strength: As for `predict`.
         """
-        self.require_fitted("predict")
+        self.require_head("predict")
         self._warn_if_unadapted()
         decoder, settings = self.for_inference(), Postprocessing.of(postprocessing or {})
         follow, strength = checked(bool, follow, "follow"), checked(bool, strength, "strength")
@@ -236,7 +236,7 @@ class Decoder(Pipeline):
             vote, reject_below, smooth_s, follow, strength: As for `predict`.
             stall_s: How long to wait for a sensor that has fallen silent; `None` is for ever.
         """
-        self.require_fitted("stream")
+        self.require_head("stream")
         self.require_causal("stream")
         self._warn_if_unadapted()
         steadying, stall_s = Postprocessing(vote, reject_below, smooth_s), checked(Patience, stall_s, "stall_s")

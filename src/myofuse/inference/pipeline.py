@@ -1,5 +1,6 @@
 """The tensors of a decoder: each modality's frontend, the network, and the scaling of the targets."""
 
+import logging
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from copy import deepcopy
@@ -22,6 +23,8 @@ from myofuse.inference.framing import Framer, Frames
 from myofuse.inference.frontend import Frontend, FrontendSpec
 from myofuse.inference.rules import DECISION_RULES, DecisionRule
 from myofuse.models.base import NETWORKS, Examples, Inputs, Network, Problem
+
+log = logging.getLogger(__name__)
 
 # Consecutive frames: their times, their features by modality, and by modality which of them are sound.
 FeatureBatch = tuple[np.ndarray, Mapping[str, Tensor], Mapping[str, np.ndarray]]
@@ -188,6 +191,15 @@ class Pipeline(nn.Module):
                 f"This decoder is not fitted, so it cannot {action}. Train it with myofuse.fit or a Trainer, or open "
                 "a trained one with Decoder.load."
             )
+
+    def require_head(self, action: str) -> None:
+        """Before its outputs are put to use."""
+        self.require_fitted(action)
+        remedy = "Give it a head with `myofuse transfer` or myofuse.adapt."
+        if not self.outputs:
+            raise MyofuseError(f"This decoder was trained without labels, and has no outputs yet. {remedy}")
+        if self.record.has_random_head:
+            log.warning("This decoder's outputs mean nothing, as it has no trained head. %s", remedy)
 
     def forward(self, features: Inputs) -> Tensor:
         """{modality: (batch, time, *features)} -> (batch, time - context + 1, outputs), as the network gives them."""

@@ -51,7 +51,7 @@ class Readout:
         self, decoder: Pipeline, postprocessing: Postprocessing, meter: StrengthMeter | None = None, live: bool = False
     ) -> None:
         if not decoder.outputs:
-            raise MyofuseError("This decoder was trained without labels, and has no outputs yet. Use myofuse.adapt.")
+            decoder.require_head("decode")
         self._decoder, self._network, self._meter = decoder, decoder.network, meter
         self._frontends, self._device = dict(decoder.frontends), decoder.target_range.device
         self._chooses = decoder.task_type.has_classes

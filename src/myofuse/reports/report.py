@@ -138,6 +138,8 @@ def _transfer_headlines(metrics: Scores) -> list[Headline]:
 
 
 def _notices(metrics: Scores) -> Iterator[Notice]:
+    if metrics.get("has_random_head"):
+        yield Notice("The objective left the head random, so the scores mean nothing. Train it with myofuse transfer.")
     if metrics["scored_on"] != "test":
         yield Notice("These scores are on validation data, for choosing between methods. Report test scores instead.")
     if transfer := metrics.get("transfer"):

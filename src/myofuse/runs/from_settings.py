@@ -103,7 +103,8 @@ def _train(settings: TrainRun, run: RecordedRun) -> None:
         return
     ranges, val = decoder.record.target_ranges, data.val
     validation = {"validation": scores_of(predictions_of(val), decoder, ranges)} if val and val.labelled else {}
-    run.finish(test, data.partition, ranges, decoder.history, **validation)
+    random_head = {"has_random_head": True} if decoder.record.has_random_head else {}
+    run.finish(test, data.partition, ranges, decoder.history, **validation, **random_head)
 
 
 def _count_of_windows(side: FrameTable | Pools | StreamedSet | None, step_s: float) -> str:
@@ -193,7 +194,7 @@ def _transfer(settings: TransferRun, run: RecordedRun) -> None:
         return
 
     ranges = decoder.ranges_in(list(filter(has_truth, available)) or whole.test)
-    shares_outputs = set(decoder.outputs) & set(parent.outputs)
+    shares_outputs = set(decoder.outputs) & set(parent.outputs) and not parent.record.has_random_head
 
     device = run.placement.exact_device
 

@@ -218,7 +218,7 @@ def write_run(
         >>> (folder / "report.html").exists()
         True
     """
-    (fitted := Decoder.of(decoder)).require_fitted("be scored")
+    (fitted := Decoder.of(decoder)).require_head("be scored")
     partition, fitted = Partition([], [], listed(test)), fitted.for_inference()
     # How it was trained is not known here: the user's own Trainer may have followed none of its recipe.
     used = {

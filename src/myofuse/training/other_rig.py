@@ -41,7 +41,9 @@ def on_rig_of(parent: Decoder, example: Recording) -> Decoder:
             f"{describe_shape(each.shape)} at {each.rate_hz:g} Hz"
             for each in (parent.frontends[name], moved.frontends[name])
         ]
-        log.info("The decoder's %s weights are carried over from %s to %s, with a new head.", name, *rigs)
+        log.info("The decoder's %s input changes from %s to %s, and its head is new.", name, *rigs)
+        if others[name].is_envelope != parent.frontends[name].spec["is_envelope"]:
+            log.warning("One rig gives an envelope and the other raw sEMG, so the weights are unlikely to be of use.")
     return moved.eval()
 
 

@@ -141,7 +141,8 @@ def _sample_of(
 
 
 def _take_weights(decoder: Decoder, checkpoint: str) -> None:
-    stored = read_checkpoint(find_checkpoint(checkpoint))["state_dict"]
+    content = read_checkpoint(find_checkpoint(checkpoint))
+    stored, theirs, ours = content["state_dict"], content["spec"]["network"], decoder.spec["network"]
     network = {name.removeprefix("network."): each for name, each in stored.items() if name.startswith("network.")}
     stored |= {f"network.{name}": each for name, each in decoder.network.carried_over(network).items()}
     own: dict[str, torch.Tensor] = dict(decoder.named_parameters())
@@ -153,8 +154,15 @@ def _take_weights(decoder: Decoder, checkpoint: str) -> None:
             f"fit.weights_from={checkpoint}: it has only {len(shared)} of the {len(own)} tensors of this network. Give "
             "both the same model.network, or set fit.weights_from=null and train with trainer.max_epochs."
         )
-    if len(shared) < len(own):
-        log.info("%s lacks %s, which start anew.", checkpoint, ", ".join(name for name in own if name not in shared))
+    anew = [name for name in own if name not in shared]
+    others = [f"model.network.{key}={value}" for key, value in theirs.items() if ours.get(key) != value]
+    if others and not all(is_within(name, decoder.network.parts.head) for name in anew):
+        log.warning(
+            "%s: %d of this network's %d tensors start anew, since it was trained with %s. Set the same to keep them.",
+            *(checkpoint, len(anew), len(own), " ".join(others)),
+        )
+    elif anew:
+        log.info("%s lacks %s, which start anew.", checkpoint, ", ".join(anew))
     with torch.no_grad():
         for name, tensor in shared.items():
             own[name].copy_(tensor)
