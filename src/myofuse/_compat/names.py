@@ -52,7 +52,7 @@ MODULES = {
     "data.datamodule": "training.datamodule data.batches superseded",
     "data.episodes": "training.episodes",
     "data.frame_table": "core.tasks",
-    "data.loading": "core.recording",
+    "data.loading": "core.recording core.checks datasets",
     "data.spool": "core.scratch",
     "data.targets": "core.tasks superseded",
     "data.training_data": "training.preparation",
