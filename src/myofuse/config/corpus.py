@@ -19,6 +19,10 @@ def is_address(root: object) -> bool:
     return isinstance(root, str) and "://" in root
 
 
+def is_zarr(folder: Path) -> bool:
+    return (folder / "zarr.json").is_file()
+
+
 def address_of(root: Path | str) -> str:
     return str(root).rstrip("/") if is_address(root) else str(Path(root).expanduser().absolute())
 

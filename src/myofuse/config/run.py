@@ -83,6 +83,12 @@ class DataSettings(OpenSettings):
 
         return cls.of(remembered(f"data/{name}")["data"])
 
+    @classmethod
+    def completed(cls, block: Config) -> "DataSettings":
+        """A `data` block, with what it leaves out taken from its dataset's config."""
+        usual = cls.named(cls.of(block).name).as_config()
+        return cls.of(usual | block | {"options": usual["options"] | block.get("options", {})})
+
     @property
     def folder(self) -> Path | None:
         if self.root is not None:

@@ -18,7 +18,15 @@ from dataclasses import dataclass, replace
 from pathlib import Path, PurePath
 from typing import Any, NamedTuple
 
-from myofuse.config.corpus import CORPUS, FORMAT_VERSION, PROTOCOL_KEYS, is_address, read_attributes, read_header
+from myofuse.config.corpus import (
+    CORPUS,
+    FORMAT_VERSION,
+    PROTOCOL_KEYS,
+    is_address,
+    is_zarr,
+    read_attributes,
+    read_header,
+)
 from myofuse.config.plain import Config
 from myofuse.config.run import DataSettings
 from myofuse.core.checks import Count, Location, as_names, checked
@@ -133,8 +141,7 @@ def _summary(folder: Path, names: Sequence[str]) -> Prepared:
 def _checked_source(data: DataSettings | Config | str) -> DataSettings:
     if not isinstance(data, DataSettings):
         given = {"name": data} if isinstance(data, str) else checked(dict[str, Any], data, "data")
-        usual = DataSettings.named(DataSettings.of(given).name).as_config()
-        data = DataSettings.of(usual | given | {"options": usual["options"] | given.get("options", {})})
+        data = DataSettings.completed(given)
     if data.name == CORPUS:
         raise MyofuseError("data=corpus is prepared already. Train on it, with data.subjects for a part of it.")
     usual = DataSettings.named(data.name).as_config()
@@ -158,19 +165,18 @@ def _digest(value: object) -> str:
 
 def _own_header(folder: Path, source: Config) -> Config | None:
     """That of an earlier attempt. Anything else in the folder is refused."""
-    if not (folder / "zarr.json").exists():
+    if not is_zarr(folder):
         if any(not each.name.startswith(".") for each in folder.iterdir()):
             raise MyofuseError(f"{folder}: holds other files, and no corpus. Choose a new or empty folder as out.")
         return None
     header = read_header(folder)
-    changed = [f"data.{key}" for key in source if header["source"].get(key) != source[key]]
-    if changed == ["data.contents"]:
-        raise MyofuseError(f"{folder}: its sources have changed since it was made. Delete it, or choose another out.")
-    if changed := [each for each in changed if each != "data.contents"]:
+    if changed := [f"data.{key}" for key in (*_SOURCE_KEYS, "root") if header["source"].get(key) != source[key]]:
         raise MyofuseError(
             f"{folder}: holds a corpus that was prepared with another {' and '.join(changed)}. Repeat that command, "
             "or choose another out."
         )
+    if header["source"].get("contents") != source.get("contents"):
+        raise MyofuseError(f"{folder}: its sources have changed since it was made. Delete it, or choose another out.")
     return header
 
 

@@ -13,7 +13,7 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 
-from myofuse.config.corpus import CORPUS, address_of, is_address, read_attributes, read_header
+from myofuse.config.corpus import CORPUS, address_of, is_address, is_zarr, read_attributes, read_header
 from myofuse.config.run import DataSettings
 from myofuse.core.checks import Count, Positive
 from myofuse.core.errors import MyofuseError, name_choices
@@ -22,7 +22,7 @@ from myofuse.core.recording import GAP_PERIODS, Recording, Stream
 from myofuse.datasets import manifest
 from myofuse.datasets.base import DATASETS, named_subjects
 from myofuse.datasets.layout import choose_subjects, noting_subjects
-from myofuse.datasets.reading import people_in, source_recordings
+from myofuse.datasets.reading import people_by, source_recordings
 from myofuse.datasets.skipping import skipping_bad_files
 
 log = logging.getLogger(__name__)
@@ -46,6 +46,7 @@ class _Source:
     first: Stream
     level: float
     has_split: bool
+    people: list[str]  # such as `3dc/1`, or its name alone if it cannot be read a person at a time
 
 
 @DATASETS.register("mixed")
@@ -69,7 +70,7 @@ def load(
     rate_hz = rate_hz or min(each.first.rate for each in rigs.values())
     channels = channels or min(len(each.first.channels) for each in rigs.values())
     layout = "ring" if all(each.first.layout == "ring" for each in rigs.values()) else None
-    asked = named_subjects(subjects) or [person for each in rigs.values() for person in _people_of(each)]
+    asked = named_subjects(subjects) or [person for each in rigs.values() for person in each.people]
     for name in {each.partition("/")[0] for each in asked} - rigs.keys():
         raise MyofuseError(f"data.subjects: there is no source '{name}'. {name_choices(name, rigs)} Write 3dc/1.")
     chosen = [each.partition("/") for each in choose_subjects("mixed", asked, asked)]
@@ -104,38 +105,36 @@ def _rig(channels: int, rate_hz: float) -> str:
     return f"{channels} channels at {rate_hz:g} Hz"
 
 
-def _people_of(source: _Source) -> list[str]:
-    return [f"{source.name}/{each}".removesuffix("/") for each in people_in(source.data) or [""]]
-
-
 def _settings_of(source: str | Path | dict[str, Any]) -> DataSettings:
-    if isinstance(source, dict):
-        block = source
-        if "name" not in source and "root" in source:
-            root = str(source["root"])
-            block = {"name": _settings_of(root if is_address(root) else Path(root)).name} | source
-    elif isinstance(source, str) and source in DATASETS.names():
-        block = {"name": source}
-    elif is_address(source) or (Path(source).expanduser() / "zarr.json").is_file():
-        block = {"name": CORPUS, "root": source}
-    elif Path(source).expanduser().exists():
-        block = {"name": "manifest", "root": source}
-    else:
-        choices = name_choices(str(source), DATASETS.names())
-        raise MyofuseError(f"data.options.sources: '{source}' is neither a folder nor a dataset. {choices}")
+    block = source if isinstance(source, dict) else {"name" if source in DATASETS.names() else "root": source}
+    if "root" in block and "name" not in block:
+        block = {"name": _dataset_at(str(block["root"]))} | block
     if "name" not in block or block.keys() - {*_SOURCE_KEYS}:
         raise MyofuseError(f"data.options.sources: {block} needs a name, and takes only {', '.join(_SOURCE_KEYS)}.")
-    usual = DataSettings.named(DataSettings.of(block).name).as_config()
     if block["name"] == CORPUS:
-        usual["highpass_hz"] = read_header(block.get("root"))["protocol"].get("highpass_hz")
-    return DataSettings.of(usual | block | {"options": usual["options"] | block.get("options", {})})
+        block = {"highpass_hz": read_header(block.get("root"))["protocol"].get("highpass_hz")} | block
+    return DataSettings.completed(block)
+
+
+def _dataset_at(root: str) -> str:
+    if is_address(root) or is_zarr(path := Path(root).expanduser()):
+        return CORPUS
+    if not path.exists():
+        choices = name_choices(root, DATASETS.names())
+        raise MyofuseError(f"data.options.sources: '{root}' is neither a folder nor a dataset. {choices}")
+    return "manifest"
 
 
 def _surveyed(source: str | Path | dict[str, Any]) -> _Source:
     """From its start alone, so that the processes which prepare a corpus agree without reading all of it."""
     data, first, powers, seconds = _settings_of(source), None, list[float](), list[float]()
     name = _name_of(data)
-    with gathered() as notices, noting_subjects(), skipping_bad_files() as bad, closing(_pieces(data)) as pieces:
+    with (
+        gathered() as notices,
+        noting_subjects() as noted,
+        skipping_bad_files() as bad,
+        closing(_pieces(data)) as pieces,
+    ):
         while sum(seconds) < _LEVEL_S and (piece := next(pieces, None)):
             emg = piece.streams["emg"]
             first = first or piece
@@ -146,7 +145,8 @@ def _surveyed(source: str | Path | dict[str, Any]) -> _Source:
         cause = bad[0] if bad else "Check it, or leave it out."
         raise MyofuseError(f"data.options.sources: {name} begins with no sEMG that varies. {cause}")
     level = float(np.sqrt(np.average(powers, weights=seconds)))
-    return _Source(name, data, first.streams["emg"], level, first.split is not None)
+    people = [f"{name}/{each}".removesuffix("/") for each in people_by(data, noted, first) or [""]]
+    return _Source(name, data, first.streams["emg"], level, first.split is not None, people)
 
 
 def _name_of(data: DataSettings) -> str:

@@ -1,9 +1,8 @@
 """Calling the loader that a config's `data` block names."""
 
-from collections.abc import Generator
+from collections.abc import Generator, Sequence
 from contextlib import closing
 from dataclasses import replace
-from itertools import islice
 from typing import Any
 
 from myofuse.config.corpus import CORPUS, is_address
@@ -32,23 +31,28 @@ def source_recordings(data: DataSettings, *arguments: Any) -> Generator[Recordin
         yield recording if data.name == CORPUS else replace(recording, dataset=data.name)
 
 
-def people_in(data: DataSettings) -> list[str] | None:
-    """Those who can be read one at a time, if that is known. A mistake in the settings shows here too.
-
-    A loader says whom it has by choosing among them. The name `3dc` also stands for `3dc/1` and its like.
-    """
+def people_in(data: DataSettings) -> list[str]:
+    """Those who can be read one at a time, if that is known. A mistake in the settings shows here too."""
+    first = None
     with (
         gathered() as notices,
-        noting_subjects() as subjects,
+        noting_subjects() as noted,
         skipping_bad_files(),
         closing(source_recordings(data)) as own,
     ):
         try:
-            prefixes = (f"{each.subject}/" for each in islice(own, 1))
-            is_listed = all(first.startswith(tuple(f"{each}/" for each in subjects)) for first in prefixes)
+            first = next(own, None)
         except MyofuseError:
-            if not subjects:
+            if not noted:
                 raise
-            is_listed = True
         notices.clear()
-    return list(dict.fromkeys(subjects if is_listed else as_names(data.subjects) or [])) or None
+    return people_by(data, noted, first)
+
+
+def people_by(data: DataSettings, noted: Sequence[str], first: Recording | None) -> list[str]:
+    """Those whom its loader was `noted` to choose, if the `first` recording is of one of them, or else those asked for.
+
+    The name `3dc` also stands for `3dc/1` and its like.
+    """
+    is_listed = first is None or any(f"{first.subject}/".startswith(f"{each}/") for each in noted)
+    return list(dict.fromkeys(noted if is_listed else as_names(data.subjects) or []))

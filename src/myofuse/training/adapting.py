@@ -81,12 +81,11 @@ def adapt(
     decoder, seed = Decoder.of(decoder), checked(Seed, seed, "seed")
     decoder.require_fitted("be adapted")
     options = settled(strategy, decoder)
-    if options.strategy not in UNLABELLED_STRATEGIES:
-        calibration = listed(calibration)
-        decoder = on_rig_of(decoder, calibration[0])
+    to_fit_on = [] if options.strategy in UNLABELLED_STRATEGIES else listed(calibration)
+    decoder = on_rig_of(decoder, to_fit_on[0]) if to_fit_on else decoder
     cache, name = FeatureCache.of(cache), options.strategy
     watchers = checked_watchers(callbacks, logger, checkpoint, resume, module)
-    settings = transfer_fit(decoder, options, fit or {}, calibration if isinstance(calibration, list) else ())
+    settings = transfer_fit(decoder, options, fit or {}, to_fit_on)
     facts = dict[str, Any](strategy=name, trainable_parameters=0)
     whole_trainer = with_defaults(trainer, packaged("trainer/cpu") | packaged("transfer")["trainer"])
     if name in UNLABELLED_STRATEGIES:
@@ -96,18 +95,17 @@ def adapt(
             _normalise(FrameTable(adapted, listed(calibration), cache, labelled=False))
     elif fits_anew(decoder, name):
         recipe = recommended(decoder).changed({f"fit.{key}": value for key, value in (fit or {}).items()})
-        training = as_training(listed(calibration))
-        adapted = fit_anew(training, recipe, trainer=trainer, seed=seed, cache=cache, **watchers)
+        adapted = fit_anew(as_training(to_fit_on), recipe, trainer=trainer, seed=seed, cache=cache, **watchers)
         facts["trainable_parameters"] = sum(each.numel() for each in adapted.parameters())
     else:
-        watchers["module"], calibration = module or _module_that_trained(decoder), listed(calibration)
+        watchers["module"] = module or _module_that_trained(decoder)
         transfer = Transfer(decoder, name, settings, whole_trainer, seed, cache, watchers)
-        can_judge = isinstance(whole_trainer, Mapping) and all(map(decoder.task_type.has_truth, calibration))
+        can_judge = isinstance(whole_trainer, Mapping) and all(map(decoder.task_type.has_truth, to_fit_on))
         if options.safe and name != "scratch" and can_judge:
-            adapted, facts["check"] = transfer.guarded(calibration)
+            adapted, facts["check"] = transfer.guarded(to_fit_on)
             _report(facts["check"], recommended(decoder).name)
         else:
-            adapted = transfer.unguarded(calibration)
+            adapted = transfer.unguarded(to_fit_on)
         facts["trainable_parameters"] = transfer.trainable_count(adapted)
     adapted.provenance["transfer"] = facts
     return adapted.eval()

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from myofuse.config.corpus import is_zarr
 from myofuse.core.checks import Amount
 from myofuse.core.errors import MyofuseError, name_choices
 from myofuse.core.notices import gathered
@@ -108,7 +109,7 @@ def read_inputs(path: Path, options: ReadOptions, expected: Mapping[str, Stream]
     if is_manifest(path):
         yield from load_inputs(path, options, expected)
         return
-    if (path / "zarr.json").is_file():
+    if is_zarr(path):
         raise MyofuseError(f"{path}: is a corpus. Score it with `myofuse transfer transfer.strategy=none data=corpus`.")
     read_at = partial(read, path, encoding=options.encoding, decimal=options.decimal)
     # A folder of images is the only video that states no rate.
@@ -144,7 +145,7 @@ def _find_manifest(root: Path | None) -> Path:
     root = as_path(root, "data.root")
     path = root if root.is_file() else root / MANIFEST_NAME
     if not path.is_file():
-        if (root / "zarr.json").is_file():
+        if is_zarr(root):
             raise MyofuseError(f"{root}: is a corpus, and has no {MANIFEST_NAME}. Set data=corpus.")
         raise MyofuseError(f"{path}: does not exist. Check data.root, or draft the manifest with `myofuse init`.")
     return path
