@@ -1,6 +1,5 @@
 """What a person is asked to do in one session."""
 
-import math
 from dataclasses import dataclass
 from typing import Annotated, Literal, NamedTuple
 
@@ -13,11 +12,11 @@ from myofuse.core.recording import REJECTED
 from myofuse.core.tasks import TASKS, TaskType
 from myofuse.datasets.manifest.vocabulary import identity
 from myofuse.io.text.cells import label_text
+from myofuse.live import trace
 from myofuse.live.decisions import HOLD
+from myofuse.live.trace import TOGETHER
 
 Name = Annotated[str, Field(max_length=60), "a name of up to 60 characters"]
-TOGETHER = "together"
-_CYCLE_S = 3.0
 _RESERVED = {"gestures": (HOLD, REJECTED), "trace": (TOGETHER, "subject", "recording", "time")}
 
 
@@ -42,6 +41,7 @@ class Plan(Settings):
     low: Annotated[float, Field(allow_inf_nan=False), "a number"] = 10.0
     high: Annotated[float, Field(allow_inf_nan=False), "a number"] = 80.0
     unit: Name = "deg"
+    pairs: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -66,7 +66,7 @@ class Plan(Settings):
 
     @property
     def labels(self) -> list[str]:
-        return [*self.names, TOGETHER] if self.kind == "trace" and len(self.names) > 1 else self.names
+        return list(trace.movements(self.names, self.pairs)) if self.kind == "trace" else self.names
 
     @property
     def takes(self) -> list[Take]:
@@ -74,8 +74,5 @@ class Plan(Settings):
         return [Take(label, each + 1) for each in range(self.repetitions) for label in self.labels]
 
     def bends(self, take: Take, elapsed_s: np.ndarray) -> np.ndarray:
-        """(time, targets) from 0 to 1, by the time since the cue. They begin and end at rest, in whole cycles."""
-        cycles = max(1, round(self.hold_s / _CYCLE_S))
-        phase = 2 * math.pi * cycles * ((elapsed_s - self.reaction_s) / self.hold_s).clip(0, 1)
-        moving = [take.label in (name, TOGETHER) for name in self.names]
-        return np.outer((1 - np.cos(phase)) / 2, moving)
+        """(time, targets) from 0 to 1, by the time since the cue."""
+        return trace.bends(self.names, self.pairs, *take, self.hold_s, elapsed_s - self.reaction_s)
