@@ -204,6 +204,7 @@ class Recording:
         dataset: The dataset whose window, step, high-pass and crop recipes follow. `load_dataset` sets it.
         reaction_s: For so long from its start the hand is still catching up with the cue. Windows that end within it
             are decoded, but neither fitted on nor scored.
+        prompted: Its `targets` are what the person was asked to do, and no measurement. Reports say so.
 
     Example:
         >>> fist = Recording({"emg": Stream(np.zeros((2000, 8)), rate=1000)}, "fist_1", repetition=1, label="fist")
@@ -220,13 +221,15 @@ class Recording:
     simulated: bool = False
     dataset: str = ""
     reaction_s: float = 0.0
+    prompted: bool = False
 
     def __post_init__(self) -> None:
         for name in ("name", "subject", "session", "dataset"):  # people and gestures are often numbered
             object.__setattr__(self, name, "" if getattr(self, name) is None else str(getattr(self, name)))
         object.__setattr__(self, "label", None if self.label is None else str(self.label))
         object.__setattr__(self, "split", self.split or None)
-        object.__setattr__(self, "simulated", _flag(self.simulated, f"{self.name}: simulated"))
+        for name in ("simulated", "prompted"):
+            object.__setattr__(self, name, _flag(getattr(self, name), f"{self.name}: {name}"))
         object.__setattr__(self, "events", () if self.events is None else self.events)
         for event in self.events if isinstance(self.events, Iterable) else [self.events]:
             require_kind(event, Event, f"{self.name}: events", "a list of Events")

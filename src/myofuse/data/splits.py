@@ -1,6 +1,7 @@
 """Splits made of whole repetitions, sessions or people, before any windowing."""
 
 import logging
+import re
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -17,7 +18,7 @@ log = logging.getLogger(__name__)
 
 Key = TypeVar("Key", bound=Hashable)
 _TEST_SHARE = 0.25
-_SEGMENTS = 5
+_SEGMENTS, _SHORTEST_SEGMENT_S = 5, 0.3
 _UNITS: dict[str, Callable[[Recording], str]] = {
     "repetitions": lambda recording: str(recording.name if recording.repetition is None else recording.repetition),
     "sessions": lambda recording: recording.session,
@@ -164,16 +165,28 @@ def _choose_test(recordings: Sequence[Recording], by_label: bool) -> tuple[list[
         train, test = _divide(recordings, lambda each: each.subject == max(people, key=natural_order))
         reason = "the last person, as nobody has a second repetition"
     if not test:
-        segments = [
-            replace(segment_of(each, index / _SEGMENTS, (index + 1) / _SEGMENTS), repetition=index + 1)
-            for each in recordings
-            for index in range(_SEGMENTS)
-        ]
+        segments = [segment for each in recordings for segment in _as_repetitions(each)]
         train, test = _divide(segments, lambda each: each.repetition == _SEGMENTS)
-        reason = "the last fifth of each recording, as there is no second repetition; expect optimistic scores"
+        reason = "the end of each recording, as there is no second repetition; expect optimistic scores"
     shown = ", ".join(each.name for each in test[:6]) + (", ..." if len(test) > 6 else "")
     log.info("No test split was given, so the test set is %s: %s", reason, shown)
     return train, test
+
+
+def _as_repetitions(recording: Recording) -> list[Recording]:
+    """Its fifths, of which the last is for the test. Where they would hold no window: that end, and all before it."""
+    start_s, end_s = span_of(recording)
+    end_share = _SHORTEST_SEGMENT_S / max(end_s - start_s, _SHORTEST_SEGMENT_S)
+    if end_share > 0.5:
+        return [replace(recording, repetition=1)]
+    edges = [each / _SEGMENTS for each in range(_SEGMENTS + 1)] if end_share <= 1 / _SEGMENTS else [0, 1 - end_share, 1]
+    numbered = enumerate(pairwise(edges), _SEGMENTS + 2 - len(edges))
+    return [replace(segment_of(recording, *shares), repetition=number) for number, shares in numbered]
+
+
+def are_ends(test_names: Sequence[str]) -> bool:
+    """Whether a test set is no more than the ends of recordings that were fitted on."""
+    return all(re.search(r" \[-?[\d.]+--?[\d.]+ s\]$", name) for name in test_names)
 
 
 def _fold(

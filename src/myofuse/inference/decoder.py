@@ -251,9 +251,7 @@ class Decoder(Pipeline):
             )
 
     def _warn_if_unadapted(self) -> None:
-        fit = self.record.fit
-        pretrained = (fit.scale_each_subject or fit.subject_stages is not None) and not self.record.is_adapted
-        if pretrained and not self._warned_of_pretraining:
+        if self.record.is_only_pretrained and not self._warned_of_pretraining:
             log.warning("This decoder is only pretrained. Adapt it to the person with `myofuse transfer` first.")
             self._warned_of_pretraining = True
 

@@ -55,8 +55,14 @@ class TrainingRecord(Settings):
     is_adapted: bool = False
     stays_near_parent: bool = False  # of a transfer, so that a stopped one resumes in the same way
     target_ranges: dict[str, float] | None = None  # what NRMSE is a share of
+    target_unit: str = ""
     extra_targets: dict[str, list[str]] = field(default_factory=dict)  # as in `Problem`
     training_hashes: list[str] = field(default_factory=list)  # to recognise its training data
+
+    @property
+    def is_only_pretrained(self) -> bool:
+        """Fitted on several people, each with a scaling or a stage of their own, and so on no one."""
+        return (self.fit.scale_each_subject or self.fit.subject_stages is not None) and not self.is_adapted
 
 
 class Pipeline(nn.Module):

@@ -1,6 +1,6 @@
 """From features to rows of predictions, a batch of consecutive frames at a time."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ import torch
 from pandas.api.internals import create_dataframe_from_blocks
 from torch import Tensor
 
+from myofuse.config.recipe import Block
 from myofuse.config.run import Postprocessing
 from myofuse.core.errors import MyofuseError
 from myofuse.core.recording import REJECTED
@@ -56,7 +57,7 @@ class Readout:
         self._frontends, self._device = dict(decoder.frontends), decoder.target_range.device
         self._chooses = decoder.task_type.has_classes
         self._shortcut = _shortcut_of(decoder) if live and self._chooses else None
-        self._rule_specs = rules_of(postprocessing)
+        self._rule_specs: Sequence[Block] = rules_of(postprocessing)
         self._names = np.array([*decoder.outputs, REJECTED, None], dtype=object)
         self._choices = {REJECTED: len(decoder.outputs)} | {name: index for index, name in enumerate(decoder.outputs)}
         values = [*map(decoder.task_type.column.format, decoder.outputs), *(["strength"] if meter else [])]
@@ -72,6 +73,10 @@ class Readout:
     def start_afresh(self) -> None:
         self._state: Any = None
         self._rules = self._decoder.new_rules(self._rule_specs)
+
+    def decide_by(self, rules: Sequence[Block]) -> None:
+        """From the next row on; with none, by the decoder's own. The network's state goes on."""
+        self._rules, self._rule_specs = self._decoder.new_rules(rules), rules
 
     def table(self, batches: Iterable[FeatureBatch]) -> pd.DataFrame:
         return self.joined(self.rows(batches))

@@ -2,14 +2,15 @@
 
 import math
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from copy import deepcopy
-from typing import Generic, TypeVar, cast
+from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from myofuse.config.recipe import Block, Blocks
 from myofuse.config.run import Postprocessing
 from myofuse.core.checks import Positive, checked
 from myofuse.core.errors import MyofuseError, name_choices
@@ -19,6 +20,7 @@ from myofuse.inference.framing import Framer
 from myofuse.inference.frontend import describe_shape
 from myofuse.inference.pipeline import Pipeline
 from myofuse.inference.readout import Readout, Rows
+from myofuse.inference.rules import DECISION_RULES, rules_of
 from myofuse.inference.strength import StrengthMeter
 
 AnyPipeline = TypeVar("AnyPipeline", bound=Pipeline)
@@ -47,6 +49,7 @@ class LiveDecoder(Generic[AnyPipeline]):
     ) -> None:
         self.decoder, self._postprocessing, self._stall_s, self._follows = decoder, postprocessing, stall_s, follow
         self._gives_strength = strength
+        self._rules: Sequence[Block] = ()  # in place of the usual ones
         self.reset()
 
     def reset(self) -> None:
@@ -64,6 +67,8 @@ class LiveDecoder(Generic[AnyPipeline]):
         self._readout = Readout(
             following.decoder if following else self.decoder, self._postprocessing, self._meter, live=True
         )
+        if self._rules:
+            self._readout.decide_by(self._rules)
         self._projection = None if following else self.decoder.projection  # a follower looks at every channel
         # Samples without time stamps are counted on from an origin, as (its time, samples since).
         self._counters = dict.fromkeys(self.decoder.frontends, (0.0, 0))
@@ -118,12 +123,22 @@ class LiveDecoder(Generic[AnyPipeline]):
         """Tell a following stream that the last `seconds`, 10 at most, were this gesture. The next row heeds it."""
         self._follower("cannot be taught").teach(str(label), checked(Positive, seconds, "seconds"))
 
+    def decide_by(self, decision: Any) -> None:
+        """Use these decision rules, given as `model.decision`, from the next row on. `None` returns to the usual ones.
+
+        What following has learnt stays, and a `snapshot` gets these rules.
+        """
+        rules = [DECISION_RULES.complete(each) for each in checked(Blocks, decision or [], "decision")]
+        self._readout.decide_by(rules or rules_of(self._postprocessing))
+        self._rules = rules
+
     def snapshot(self) -> AnyPipeline:
         """The decoder as it has become: an ordinary one, which stays as it is while the stream goes on."""
-        if self._following is None:
-            return deepcopy(self.decoder)
-        snapshot = self._following.snapshot()
-        snapshot.provenance["followed"] = vars(self.belief)
+        snapshot = self._following.snapshot() if self._following else deepcopy(self.decoder)
+        if self._following:
+            snapshot.provenance["followed"] = vars(self.belief)
+        if self._rules:
+            snapshot.spec["decision"] = deepcopy(list(self._rules))
         return snapshot
 
     def _follower(self, otherwise: str) -> Adapter:

@@ -3,7 +3,7 @@
 import math
 import zipfile
 from pathlib import Path
-from typing import IO, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 from numpy.lib import format as npy_format
@@ -41,8 +41,15 @@ def _is_npz(path: Path, head: bytes) -> bool:
 @READERS.register("npz", _is_npz, "NPZ file")
 def read_npz(path: Path, options: ReadOptions) -> Recording:
     arrays = load_npz(path)
-    simulated = np.array_equal(arrays.get("simulated", False), True)
-    return Recording(streams_of_arrays(path, arrays, options.rate), simulated=simulated)
+    return Recording(streams_of_arrays(path, arrays, options.rate), **_marks(arrays))
+
+
+def _marks(arrays: dict[str, np.ndarray]) -> dict[str, Any]:
+    """What the live page notes beside the signals."""
+    marks: dict[str, Any] = {key: np.array_equal(arrays.get(key, False), True) for key in ("simulated", "prompted")}
+    reaction_s = arrays.get("cue_reaction_s", np.zeros(()))
+    is_usable = reaction_s.shape == () and reaction_s.dtype.kind in "iuf" and 0 <= reaction_s < np.inf
+    return marks | {"reaction_s": float(reaction_s) if is_usable else 0.0}
 
 
 def load_npz(path: Path) -> dict[str, np.ndarray]:

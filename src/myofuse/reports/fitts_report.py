@@ -45,11 +45,17 @@ def write_fitts_report(folder: Path, trials: Sequence[Trial], settings: Mapping[
     write_csv(folder / "paths.csv", pd.DataFrame(points, columns=["trial", "time", "x", "y"]).round(5))
 
     number = partial(decimal, spec=".2f")
+    reached, planned = sum(each.completed for each in trials), settings["targets"]
+    completion = Headline("Completion rate", percent(scores["completion_rate"]), f"of {planned} targets")
+    notices = []
+    if len(trials) < planned:
+        completion = Headline("Reached", f"{reached} of {planned}", f"of which {len(trials)} were tried")
+        notices = [Notice(f"The test was cut short: it stopped after {len(trials)} of {planned} targets.")]
     headlines = [
         Headline("Throughput", number(scores["throughput_bits_s"]), "bits a second, over the targets reached"),
-        Headline("Completion rate", percent(scores["completion_rate"]), f"of {len(trials)} targets"),
+        completion,
         Headline("Path efficiency", percent(scores["path_efficiency"]), "the straight way, as a share of that taken"),
-        Headline("Overshoots", number(scores["overshoots_per_target"]), "times that a target was left again"),
+        Headline("Overshoots", number(scores["overshoots_per_target"]), "the mean for each target: how often it was left"),
     ]
     formats: dict[str, Callable[..., str]] = {
         "trial": str,
@@ -62,18 +68,19 @@ def write_fitts_report(folder: Path, trials: Sequence[Trial], settings: Mapping[
     given = [[key, str(each)] for key, each in settings.items() if each is not None]
     cards = [
         Card("Paths", "Each is turned so that its target lies to the right. Orange ran out of time.", _paths(trials)),
-        Card("Time against difficulty", "By Fitts' law, the points lie along a line.", _times(trials)),
+        Card("Time against difficulty", "By Fitts' law, the points lie along a line.", _times(trials))
+        if reached
+        else Card("Time against difficulty", "No target was reached, so there is no time to plot."),
         Card("Targets", table=Table(["Target", "Bits", "Seconds", "Path efficiency", "Overshoots"], listed)),
         Card("Settings", table=Table([], given, 2)),
     ]
-    cut_short = [Notice(f"The test was stopped after {len(trials)} of {settings['targets']} targets.")]
     write_page(
         folder / "report.html",
         "Target test",
         subtitle=folder.name,
         simulated=simulated,
         headlines=headlines,
-        notices=cut_short if len(trials) < settings["targets"] else [],
+        notices=notices,
         sections=[Section("Results", cards)],
     )
 
@@ -93,9 +100,7 @@ def _paths(trials: Sequence[Trial]) -> Figure:
 
 def _times(trials: Sequence[Trial]) -> Figure:
     axes = (figure := new_figure(5.5, 3.2)).subplots()
-    bits, seconds = (
-        np.array([(each.difficulty_bits, each.movement_s) for each in trials if each.completed]).reshape(-1, 2).T
-    )
+    bits, seconds = np.array([(each.difficulty_bits, each.movement_s) for each in trials if each.completed]).T
     axes.scatter(bits, seconds, color=BLUE, alpha=0.8)
     if len(bits) > 2 and np.ptp(bits) > 0.1:
         axes.plot(ends := [bits.min(), bits.max()], np.polyval(np.polyfit(bits, seconds, 1), ends), color=BLUE)

@@ -99,7 +99,7 @@ def _traces(run: RunResults, targets: Sequence[str]) -> Figure:
         axes.margins(x=0)
     panels[-1].set_xlabel("time (s), recordings end to end")
     figure.align_ylabels()
-    figure.legend(panels[0].lines[:2], ["measured", "predicted"], loc="outside upper right", ncols=2)
+    figure.legend(panels[0].lines[:2], ["reference", "predicted"], loc="outside upper right", ncols=2)
     return figure
 
 
@@ -122,7 +122,7 @@ def _agreement(table: pd.DataFrame, targets: Sequence[str]) -> Figure:
         _dots(axes, table[name], table[f"{name}_predicted"], BLUE)
         ends = [table[name].min(), table[name].max()]
         axes.plot(ends, ends, "--", color=INK, linewidth=0.8)
-        axes.set(title=shortened(name), xlabel="measured")
+        axes.set(title=shortened(name), xlabel="reference")
     panels[0].set_ylabel("predicted")
     return figure
 

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from myofuse.core.checks import Location, checked
+from myofuse.data.splits import are_ends
 from myofuse.reports.control_figures import trade_table
 from myofuse.reports.figures import figures_of, part_for
 from myofuse.reports.page import Card, Headline, Notice, Section, Table, write_page
@@ -33,7 +34,7 @@ _CAPTIONS = {
     "calibration": ("Calibration", "Under the dashed line, the decoder is surer than it should be."),
     "rest": ("False activations at rest", "The gestures that rest is most often taken for."),
     "traces": (
-        "Predicted against measured",
+        "Predicted against the reference",
         "The decoder's output, in each target's own units. Of a long test set, evenly spaced excerpts are drawn.",
     ),
     "agreement": ("Agreement", "A dot is a window; on the dashed line it is exact."),
@@ -142,6 +143,10 @@ def _notices(metrics: Scores) -> Iterator[Notice]:
         yield Notice("The objective left the head random, so the scores mean nothing. Train it with myofuse transfer.")
     if metrics["scored_on"] != "test":
         yield Notice("These scores are on validation data, for choosing between methods. Report test scores instead.")
+    if are_ends(metrics["split"]["test"]):
+        yield Notice("There is no second repetition, so the ends of those fitted on were scored. That flatters.")
+    if metrics.get("prompted"):
+        yield Notice("The reference is the trace that was prompted. How closely the person kept to it is not known.")
     if transfer := metrics.get("transfer"):
         if verdict := held_out_verdict(metrics):
             yield Notice(verdict, "good")

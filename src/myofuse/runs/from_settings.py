@@ -31,7 +31,7 @@ from myofuse.inference.checkpoint import find_checkpoint
 from myofuse.inference.decoder import Decoder
 from myofuse.inference.framing import longest_window_s
 from myofuse.inference.frontend import plan_frontend, require_window
-from myofuse.runs.recorded_run import RecordedRun
+from myofuse.runs.recorded_run import Progress, RecordedRun
 from myofuse.runs.run_folder import read_config
 from myofuse.training.fitting import fit, has_epochs, takes_steps
 from myofuse.training.objectives import labels_needed
@@ -41,15 +41,15 @@ from myofuse.training.preparation import prepare
 log = logging.getLogger(__name__)
 
 
-def run_from_settings(settings: RunSettings | Config) -> Path:
+def run_from_settings(settings: RunSettings | Config, progress: Progress | None = None) -> Path:
     """Do what `myofuse train` or `myofuse transfer` does with these settings, and return the run folder."""
     if isinstance(typed := _as_begun(settings), TransferRun):
-        run, source = RecordedRun(typed, f"transfer-{typed.data.name}"), find_checkpoint(typed.checkpoint)
+        run, source = RecordedRun(typed, f"transfer-{typed.data.name}", progress), find_checkpoint(typed.checkpoint)
         if source.resolve().parent == run.folder.path.resolve():
             raise MyofuseError(f"{source}: run_dir is the folder of the source checkpoint. Choose another run_dir.")
         return run.execute(partial(_transfer, typed))
     assert isinstance(typed, TrainRun)
-    return RecordedRun(typed, f"{typed.experiment_name}-{typed.data.name}").execute(partial(_train, typed))
+    return RecordedRun(typed, f"{typed.experiment_name}-{typed.data.name}", progress).execute(partial(_train, typed))
 
 
 def _as_begun(settings: RunSettings | Config) -> RunSettings:

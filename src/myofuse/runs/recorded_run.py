@@ -41,12 +41,16 @@ from myofuse.training.trainers import as_callbacks, as_loggers, check_trainer_ke
 log = logging.getLogger(__name__)
 
 METRICS_FORMAT_VERSION = 1
+# Gets each stage of a run as it begins, and of training the share that is done.
+Progress = Callable[[str, float | None], object]
+_STEPS_A_REPORT = 5
 
 
 class RecordedRun:
     """One run in one folder. In a distributed run every process has one of these, and only the main one writes."""
 
-    def __init__(self, settings: RunSettings | Config, label: str) -> None:
+    def __init__(self, settings: RunSettings | Config, label: str, progress: Progress | None = None) -> None:
+        self._progress, self._takes_steps = progress, False
         self.folder = RunFolder(settings, label)
         self.settings = settings = self.folder.settings
         trainer = check_trainer_keys(settings.trainer)
@@ -85,6 +89,7 @@ class RecordedRun:
                 if self.settings.report and self.folder.metrics.exists() and not self.folder.report.exists():
                     from myofuse.reports.report import write_report
 
+                    self._reach("Writing the report")
                     write_report(self.folder.path)
                 self.folder.end()
             finally:
@@ -94,6 +99,8 @@ class RecordedRun:
         self, partition: Partition, takes_steps: bool = False, source: Decoder | None = None, **config: Any
     ) -> None:
         """Call once the data have loaded. A transfer starts from `source`. `config` adds to the dashboard's."""
+        self._reach("Fitting" if source is None else "Adapting")
+        self._takes_steps = takes_steps
         if takes_steps:
             self.placement.require_gpu()
         if not self.is_main:
@@ -127,7 +134,20 @@ class RecordedRun:
             from lightning.pytorch.loggers.logger import DummyLogger
 
             loggers = [DummyLogger()]
-        return {"logger": loggers, "checkpoint": self.folder.checkpoint, "resume": self.folder.resumable}
+        watchers = {"logger": loggers, "checkpoint": self.folder.checkpoint, "resume": self.folder.resumable}
+        if self._progress and self._takes_steps:
+            from lightning.pytorch.callbacks import LambdaCallback
+
+            watchers["callbacks"] = [LambdaCallback(on_train_batch_end=self._stepped)]
+        return watchers
+
+    def _stepped(self, trainer: Any, *_: Any) -> None:
+        if trainer.global_step % _STEPS_A_REPORT == 0:
+            self._reach("Training", trainer.global_step / trainer.estimated_stepping_batches)
+
+    def _reach(self, stage: str, share: float | None = None) -> None:
+        if self._progress:
+            self._progress(stage, share)
 
     def save(self, decoder: Decoder, fitted_on: Sequence[Recording] = ()) -> None:
         """Write the decoder, with what a later transfer needs to know of its past."""
@@ -145,6 +165,7 @@ class RecordedRun:
         **extra: Any,
     ) -> None:
         """Score the test set and write the results; `extra` goes into metrics.json."""
+        self._reach("Scoring")
         decoder, follow, seed = test.decoder, self.settings.follow, self.settings.seed
 
         def predicted(postprocessing: Postprocessing) -> Iterable[pd.DataFrame]:
@@ -180,6 +201,7 @@ class RecordedRun:
             "experiment": decoder.provenance.get("experiment"),
             "data": self.settings.data.name,
             "simulated": any(each.simulated for each in partition.test),
+            **({"prompted": True} if ranges and any(each.prompted for each in partition.test) else {}),
             "scored_on": self.settings.data.score_on,
             "outputs": decoder.outputs,
             "scores": scores,

@@ -288,7 +288,8 @@ def note_fit(decoder: Decoder, recordings: Sequence[Recording], seed: int, sampl
     """The targets' ranges are those of the `sample`, if there is one."""
     decoder.provenance |= {**software(), "seed": seed}
     if labelled := list(filter(decoder.task_type.has_truth, sample or recordings)):
-        decoder.note(target_ranges=decoder.ranges_in(labelled))
+        ranges = decoder.ranges_in(labelled)
+        decoder.note(target_ranges=ranges, target_unit=labelled[0].streams["targets"].unit if ranges else "")
     note_training(decoder, recordings)
 
 

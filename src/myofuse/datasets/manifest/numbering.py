@@ -58,5 +58,6 @@ class Repetitions:
                 whole.between(event.start_s, event.start_s + event.duration_s),
                 name=f"{whole.name} [{event.label} at {round(event.start_s, 6):.10g} s]",
                 label=event.label,
+                reaction_s=whole.reaction_s,
                 repetition=numbers[event.label, turn],
             )

@@ -44,7 +44,7 @@ class Opener:
             with self.problems.noting(entry.line, ""):
                 require_overlap(streams, next(iter(entry.sources.values())).name)
                 facts = entry.subject, entry.session, entry.repetition, entry.label, entry.split
-                whole = Recording(streams, "", *facts, simulated=files.simulated)
+                whole = Recording(streams, "", *facts, **files.facts)
                 return replace(whole, events=_segments(entry, files, listed, span_of(whole)) if self.with_truth else [])
         return None
 

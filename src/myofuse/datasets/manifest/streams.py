@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -72,8 +73,10 @@ class RowFiles:
             return join(parts).shifted(source.offset_s)
 
     @property
-    def simulated(self) -> bool:
-        return any(each and each.simulated for each in self._read.values())
+    def facts(self) -> dict[str, Any]:
+        """The fields of a `Recording` that any of the files states."""
+        read, keys = list(filter(None, self._read.values())), ("simulated", "prompted", "reaction_s")
+        return {key: max((getattr(each, key) for each in read), default=False) for key in keys}
 
     def events(self) -> list[Event]:
         """Those of the first stream's file, which move with its offset."""
