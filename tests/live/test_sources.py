@@ -1,6 +1,7 @@
 import json
 import os
 import sys
+import time
 import uuid
 from contextlib import ExitStack
 from itertools import islice
@@ -12,7 +13,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from myofuse import MyofuseError
-from myofuse.live import LiveSession, source_from
+from myofuse.datasets.simulator.wearer import Intent
+from myofuse.live import LiveSession, feed, source_from
 from myofuse.live.chunks import in_sequence
 from myofuse.live.clock import now
 from myofuse.live.sources import lsl
@@ -191,6 +193,38 @@ def test_a_replay_gives_the_file_again_after_a_gap_or_ends(tmp_path):
         twice = in_sequence([each["emg"] for each in islice(source, 12)])
     np.testing.assert_array_equal(twice.samples, [*NOISE, *NOISE])
     assert np.flatnonzero(np.diff(twice.times) > 0.0035).tolist() == [59]
+
+
+def test_a_stalled_simulator_loses_its_samples_through_reconnects_and_then_obeys(monkeypatch):
+    monkeypatch.setattr(feed, "_RECONNECT_S", 0.3)
+    source, received, reconnects = source_from("simulator"), [], []
+    monkeypatch.setattr(source, "close", lambda: reconnects.append(now()))
+    session = LiveSession(source)
+    session.listeners.append(lambda chunks: received.append(chunks["emg"]))
+    with session:
+        eventually(lambda: len(received) > 10)
+        source.stall(True)
+        eventually(lambda: session.feeds[0].state == "stalled")
+        before = len(received)
+        source.wearer.intend(Intent("fist"), 0)
+        eventually(lambda: len(reconnects) > 1)
+        assert len(received) == before
+        resumed_s = now()
+        source.stall(False)
+        eventually(lambda: len(received) > before + 10)
+    rest, fist = in_sequence(received[:before]), in_sequence(received[before:][:10])
+    assert resumed_s - 0.011 < fist.start_s < resumed_s + 1
+    assert fist.samples.std() > 3 * rest.samples.std()
+
+
+def test_a_stall_that_nobody_reads_through_leaves_no_backlog():
+    with source_from("simulator") as source:
+        source.stall(False)
+        first = source.read()["emg"]
+        source.stall(True)
+        time.sleep(0.2)
+        source.stall(False)
+        assert first.start_s + 0.19 < collected(source, "emg", 1).start_s < now()
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """Sources that could give all of their samples at once, and so must keep time themselves."""
 
+import math
 import time
 from abc import abstractmethod
 from collections.abc import Iterator
@@ -19,10 +20,15 @@ class PacedSource(Source):
     def __init__(self, address: str, settings: SourceSettings | None = None, *, speed: Speed = 1.0) -> None:
         super().__init__(address, settings)
         self.speed = speed
+        self._lost_until_s = -math.inf
 
     @abstractmethod
     def blocks(self) -> Iterator[tuple[float, Chunks]]:
         """When each is due, and its samples, on a clock that starts at 0."""
+
+    def stall(self, on: bool) -> None:
+        """Drop out as a device does, or come back. Any thread may call it, and reconnecting does not end it."""
+        self._lost_until_s = math.inf if on else min(self._lost_until_s, now())
 
     def open(self) -> None:
         self._blocks = self.blocks()
@@ -33,12 +39,15 @@ class PacedSource(Source):
         if self._next is None:
             raise SourceEnded
         self._began_s = self._began_s or now()
-        due_s, chunks = self._next
-        if (wait_s := self._began_s + due_s / self.speed - now()) > 0:
+        after_s, chunks = self._next
+        due_s = self._began_s + after_s / self.speed
+        if (wait_s := due_s - now()) > 0:
             time.sleep(min(wait_s, READ_WAIT_S))
             if wait_s > READ_WAIT_S:
                 return {}
         self._next = next(self._blocks, None)
+        if due_s < self._lost_until_s:  # it was made all the same, so that time goes on for a wearer or a file
+            return {}
         return {
             name: (self.as_set(each) if name == "emg" else each).shifted(self._began_s) for name, each in chunks.items()
         }
