@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from myofuse.core.recording import REJECTED
 from myofuse.datasets.simulator.hand import FINGERS, MUSCLE_LAG_S
 from myofuse.datasets.simulator.wearer import REACTION_S, Intent
 from myofuse.live.recorder import Recorder
@@ -27,6 +28,7 @@ class SimulatedWearer:
 
     def __init__(self, intend: Callable[[Intent, float], object]) -> None:
         self.chosen: Intent | None = None
+        self.effort: float = 1.0  # of going through everything in turn
         self._intend = intend
         self._steering: _Steering | None = None
         self._last: Response | None = None
@@ -40,7 +42,7 @@ class SimulatedWearer:
                 self._steering = _Steering(shown)
             response = self._steering.response(now_s)
         else:
-            response = self.chosen or _idling(shown, now_s), 0.0
+            response = self.chosen or _idling(shown, self.effort, now_s), 0.0
         if response != self._last:
             self._last = response
             self._intend(*response)
@@ -56,12 +58,13 @@ def _prompted(recorder: Recorder, now_s: float) -> Response:
     return Intent(bends=dict(zip(recorder.plan.names, bends.tolist(), strict=True))), 0.0
 
 
-def _idling(gestures: Sequence[str], now_s: float) -> Intent:
+def _idling(gestures: Sequence[str], effort: float, now_s: float) -> Intent:
     """Each gesture in turn, or without any each finger."""
     turn, share = divmod(now_s / _IDLE_S, 1)
-    if gestures:
-        return Intent(gestures[int(turn) % len(gestures)])
-    return Intent(bends={FINGERS[int(turn) % len(FINGERS)]: (1 - math.cos(2 * math.pi * share)) / 2})
+    if taught := [each for each in gestures if each != REJECTED]:
+        return Intent(taught[int(turn) % len(taught)], effort)
+    bend = min(1.0, effort * (1 - math.cos(2 * math.pi * share)) / 2)
+    return Intent(bends={FINGERS[int(turn) % len(FINGERS)]: bend})
 
 
 class _Steering:

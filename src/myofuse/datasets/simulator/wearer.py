@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from myofuse.core.recording import Stream
+from myofuse.core.recording import REJECTED, Stream
 from myofuse.datasets.simulator.amode import SCANNER
 from myofuse.datasets.simulator.anatomy import FOREARM
 from myofuse.datasets.simulator.bmode import View
@@ -24,6 +24,8 @@ _ACTIVATION_LAG_S = 0.05
 _WAVER_S, _EFFORT_WAVER, _BALANCE_WAVER = 1.0, 0.12, 0.15  # how long a waver lasts, and its log spreads
 _HUM_MV = 0.002
 _OPENING_S = 0.5  # a finger that straightens wholly in this time takes full drive of its extensor
+_FREE_MIX_S, _FREE_GLIDE_S = (0.3, 0.8), 0.15  # how long free movement heads for one mix of muscles, and its lag
+_FREE_MUSCLES, _FREE_DRIVE, _FREE_DRAWS = 3, (0.15, 0.45), 4
 _FLEXORS = np.array([FOREARM.pattern({f"{finger}_flexor": 1 / 0.4}) for finger in FINGERS])
 _MUSCLES_BY_NAME = {
     "pronation": {"pronator": 0.45},
@@ -35,7 +37,10 @@ _MUSCLES_BY_NAME = {
 
 @dataclass(frozen=True)
 class Intent:
-    """A gesture at a share of its usual effort, or how far each finger is bent, from 0 to 1. Neither is rest."""
+    """A gesture at a share of its usual effort, or how far each finger is bent, from 0 to 1. Neither is rest.
+
+    The gesture `rejected` is free movement, which nobody taught.
+    """
 
     gesture: str | None = None
     effort: float = 1.0
@@ -51,6 +56,8 @@ class Wearer:
         self._activation, self._waver = np.zeros(len(FOREARM.muscles)), np.zeros(len(FOREARM.muscles) + 1)
         self._shortening = np.zeros(len(FINGERS))
         self._patterns = dict(body.patterns)
+        self._free_mix = self._free_aim = FOREARM.pattern({})
+        self._free_until_s = 0.0
         self.turn(0.0)
         lags, units, channels = self._potentials.shape
         self._until_firing = self._random.uniform(size=(units,))  # in each unit's own mean intervals
@@ -111,11 +118,29 @@ class Wearer:
         """A gesture that this person was never given gets muscles of its own, by its name."""
         if gesture is None:
             return FOREARM.pattern({})
+        if gesture == REJECTED:
+            return self._move_freely()
         if gesture not in self._patterns:
             random = generator("wearer", gesture)
             muscles = dict.fromkeys(random.choice(list(FOREARM.muscles), 2, replace=False), 0.4)
             self._patterns[gesture] = personal_pattern(_MUSCLES_BY_NAME.get(gesture, muscles), random)
         return self._patterns[gesture]
+
+    def _move_freely(self) -> np.ndarray:
+        """Glides from one chance mix of muscles to the next: of a few, the one that is least like any gesture."""
+        random = self._random
+        if self.time_s >= self._free_until_s:
+            names = (random.choice(list(FOREARM.muscles), _FREE_MUSCLES, replace=False) for _ in range(_FREE_DRAWS))
+            mixes = [personal_pattern({name: random.uniform(*_FREE_DRIVE) for name in each}, random) for each in names]
+            self._free_aim = min(mixes, key=self._likeness)
+            self._free_until_s = self.time_s + random.uniform(*_FREE_MIX_S)
+        self._free_mix = self._free_mix + (self._free_aim - self._free_mix) * STEP_S / _FREE_GLIDE_S
+        return self._free_mix
+
+    def _likeness(self, mix: np.ndarray) -> float:
+        """The cosine to the nearest of this person's gestures."""
+        gestures = (each / np.linalg.norm(each) for each in self._patterns.values() if each.any())
+        return max((float(each @ mix / np.linalg.norm(mix)) for each in gestures), default=0.0)
 
     def _emg(self, activation: np.ndarray, numbers: range) -> np.ndarray:
         count, rate_hz, potentials, random = len(numbers), self.body.emg_rate_hz, self._potentials, self._random
