@@ -33,7 +33,7 @@ def main(arguments: Sequence[str]) -> None:
         sources,
         options.checkpoint,
         outputs=options.output or (["jsonl"] if options.no_page else []),
-        follow=options.follow,
+        follow=options.follow if options.follow or options.no_follow else None,
         postprocessing=Postprocessing(**postprocessing(options)),
         stall_s=options.stall,
     )
@@ -74,7 +74,10 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
     parser.add_argument("--no-priority", action="store_true", help="do not ask Linux for real-time priority")
     parser.add_argument("--stall", type=float, default=0.3, metavar="S", help="the silence that is a stall (0.3)")
     add_steadying(parser)
+    parser.add_argument("--no-follow", action="store_true", help="not even with myo_armband or myo_control")
     options = parser.parse_args(arguments)
+    if options.follow and options.no_follow:
+        parser.error("--follow and --no-follow cannot go together")
     if options.no_page and not options.checkpoint:
         parser.error("--no-page needs a checkpoint to decode with")
     if options.no_page and options.recipe:

@@ -3,18 +3,20 @@
 import logging
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 
 import numpy as np
 
 from myofuse.adaptation.channels import ChannelWatch, too_many_bad
+from myofuse.config.recipe import Block
 from myofuse.config.run import Postprocessing
 from myofuse.core.errors import MyofuseError
-from myofuse.core.recording import REJECTED, Stream
+from myofuse.core.recording import REJECTED
+from myofuse.inference.adapters import why_not_follow
 from myofuse.inference.decoder import Decoder
 from myofuse.inference.framing import longest_window_s
 from myofuse.inference.frontend import Frontend
 from myofuse.inference.readout import Rows
+from myofuse.inference.rules import rules_of
 from myofuse.io.base import is_voltage
 from myofuse.live.chunks import end_of
 from myofuse.live.clock import now
@@ -29,8 +31,17 @@ _STUCK_S = {"emg": 0.2, "amode": 0.5, "bmode": 0.5}
 _LEVEL_S, _OTHER_UNIT = 1.0, 30.0  # so much signal shows its level; so many times that of training is another unit
 
 
+def needs_following(decoder: Decoder) -> bool:
+    """Whether it was pretrained to meet new people without a calibration, which it does by following them."""
+    return decoder.network.follower in ("population", "population_templates") and not why_not_follow(decoder)
+
+
 class Decoding:
+    """`rules` are the decision rules in force."""
+
     def __init__(self, decoder: Decoder, postprocessing: Postprocessing, follow: bool, stall_s: float) -> None:
+        self.rules = self._usual_rules = rules_of(postprocessing) or list(decoder.spec.get("decision", []))
+        self._assumptions: list[str] = []
         self.decoder, self.follows, self.modalities = decoder, follow, list(decoder.frontends)
         self._classifies, self._late_s = decoder.task_type.has_classes, stall_s + _LATE_BEYOND_STALL_S
         self.live = decoder.stream(**vars(postprocessing), stall_s=stall_s, follow=follow, strength=self._classifies)
@@ -38,8 +49,19 @@ class Decoding:
         self._signal_s, self._least_delay_s = -math.inf, math.inf
         self._checks = SignalChecks(decoder.frontends, judge_channels=not follow)
 
+    @property
+    def cautions(self) -> list[str]:
+        """Doubts of whether the samples suit the decoder. They hold until the sources are checked again."""
+        return [*self._assumptions, *filter(None, [self._checks.odd_level])]
+
+    def decide_by(self, rule: Block | None) -> None:
+        """With none, by the usual rules again."""
+        self.live.decide_by(rule)
+        self.rules = [rule] if rule else self._usual_rules
+
     def check(self, headers: Chunks, source: str) -> None:
         """Raise unless streams like these suit the decoder."""
+        self._assumptions = []
         if missing := [name for name in self.modalities if name not in headers]:
             raise MyofuseError(
                 f"The decoder needs {' and '.join(missing)}, but {source} gives {', '.join(headers)}. Add a --source "
@@ -53,7 +75,9 @@ class Decoding:
                     f"unit={wanted} to the source."
                 )
             if is_voltage(wanted) and not given:
-                log.warning("%s states no unit, so the decoder's, %s, is assumed. Or add unit=.", source, wanted)
+                assumed = f"{source} states no unit, so the decoder's, {wanted}, is assumed. Or add unit=."
+                self._assumptions.append(assumed)
+                log.warning("%s", assumed)
         self.live.restart()
         self._checks = SignalChecks(self.decoder.frontends, judge_channels=not self.follows)
 
@@ -128,7 +152,7 @@ class SignalChecks:
         self._emg = emg if emg and "channel_levels" in emg.baseline.tensors else None
         self._watch = ChannelWatch(self._emg) if self._emg and judge_channels else None
         self._first: list[np.ndarray] | None = []
-        self.half_is_bad = False
+        self.half_is_bad, self.odd_level = False, ""
 
     def stuck_from(self, chunks: Chunks) -> float:
         """The time from which a sensor has long repeated one sample, as one that is off or frozen does."""
@@ -150,17 +174,19 @@ class SignalChecks:
         if self._first is not None and not self._emg.spec["is_envelope"]:
             self._first.append(emg.samples[:][np.isfinite(emg.samples[:]).all(1)])
             if sum(map(len, self._first)) >= _LEVEL_S * emg.rate:
-                _check_level(self._emg, replace(emg, samples=np.concatenate(self._first), timestamps=None))
-                self._first = None
+                self.odd_level, self._first = _odd_level(self._emg, np.concatenate(self._first)), None
+                if self.odd_level:
+                    log.warning("%s", self.odd_level)
             elif not len(self._first[-1]):
                 self._first.pop()
 
 
-def _check_level(frontend: Frontend, emg: Stream) -> None:
+def _odd_level(frontend: Frontend, samples: np.ndarray) -> str:
     quiet, active = frontend.baseline.tensors["channel_levels"][:2].sqrt().tolist()
-    level = float(np.median(emg.samples[:].std(0)))
+    level = float(np.median(samples.std(0)))
     if level > _OTHER_UNIT * active or 0 < level < quiet / _OTHER_UNIT:
-        log.warning(
-            "The sEMG varies by %.3g, but in training by %.3g to %.3g. Check the source's unit= and its gain.",
-            *(level, quiet, active),
+        return (
+            f"The sEMG varies by {level:.3g}, but in training by {quiet:.3g} to {active:.3g}. Check the source's unit= "
+            "and its gain."
         )
+    return ""

@@ -1,6 +1,7 @@
 """Reading sources: each on a thread of its own, reconnected whenever it fails, and all as one set of streams."""
 
 import logging
+import math
 import threading
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -37,8 +38,8 @@ class Feed:
         self.headers: Chunks = {}
         self._heard_s: float | None = None
         self.cause = ""  # why it is not live, where the source has said
-        self._reported = ""
-        self._doubted = False
+        self._was_silent = self._doubted = False
+        self._started_s = math.inf
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._run, name=source.name, daemon=True)
 
@@ -62,6 +63,11 @@ class Feed:
         return "stalled" if now() - self._heard_s > longest_s else "live"
 
     @property
+    def problem(self) -> str:
+        """What is wrong with it at this moment."""
+        return self._silence or self._doubt
+
+    @property
     def keeps_time(self) -> bool:
         """Whether its samples come at their rate, so that they can be matched with prompts."""
         return self.source.speed == 1 and self._rate_error() <= _DISTRUSTED
@@ -74,22 +80,31 @@ class Feed:
 
     def report(self) -> None:
         """Log what has changed."""
-        state, name, clock = self.state, self.source.name, self.source.clock
-        if state == "waiting" and now() - self._started_s < _RECONNECT_S:
-            return
-        if state != "live" and state != self._reported:
-            verb = "has stopped" if state == "stalled" else "has sent no samples yet"
-            log.warning("%s %s%s. Reconnecting.", name, verb, f" ({self.cause.rstrip('.')})" if self.cause else "")
-        elif state == "live" and self._reported not in ("", "live"):
-            log.info("%s is live.", name)
-        self._reported = state
-        if clock and (doubted := self._rate_error() > _DOUBTED) != self._doubted:
-            self._doubted = doubted
-            if doubted:
-                log.warning(
-                    "%s: %.0f samples a second arrive, not %g. Check --rate, and that the link can carry them.",
-                    *(name, clock.measured_hz, clock.rate_hz),
-                )
+        if (silence := self._silence) and not self._was_silent:
+            log.warning("%s", silence)
+        elif self._was_silent and not silence:
+            log.info("%s is live.", self.source.name)
+        self._was_silent = bool(silence)
+        if (doubt := self._doubt) and not self._doubted:
+            log.warning("%s", doubt)
+        self._doubted = bool(doubt)
+
+    @property
+    def _doubt(self) -> str:
+        if not ((clock := self.source.clock) and self._rate_error() > _DOUBTED):
+            return ""
+        return (
+            f"{self.source.name}: {clock.measured_hz:.0f} samples a second arrive, not {clock.rate_hz:g}. Check "
+            "--rate, and that the link can carry them."
+        )
+
+    @property
+    def _silence(self) -> str:
+        if (state := self.state) == "live" or (state == "waiting" and now() - self._started_s < _RECONNECT_S):
+            return ""
+        verb = "has stopped" if state == "stalled" else "has sent no samples yet"
+        cause = f" ({self.cause.rstrip('.')})" if self.cause else ""
+        return f"{self.source.name} {verb}{cause}. Reconnecting."
 
     def _rate_error(self) -> float:
         clock = self.source.clock

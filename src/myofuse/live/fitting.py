@@ -3,55 +3,56 @@
 import gc
 import logging
 import os
+import shutil
 import threading
 import traceback
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from myofuse.config.plain import packaged, resolved
 from myofuse.config.recipe import Recipe
+from myofuse.config.run import DataSettings, RunSettings, TrainRun, TransferRun, TransferSettings
 from myofuse.core.errors import MyofuseError
 from myofuse.core.plugins import add_plugin
 from myofuse.core.tasks import TASKS, TaskType
 from myofuse.live.own_parts import OwnParts
 from myofuse.live.processes import Link, LogForwarder
-from myofuse.live.session_folder import SessionFolder
+from myofuse.live.session_folder import SessionFolder, listing
 
-# A stage, and the share of it that is done where that is known.
-Progress = Callable[[str, float | None], object]
+if TYPE_CHECKING:
+    from myofuse.runs.recorded_run import Progress
+
+# For more devices, Lightning would start this process again, without its pipes.
+_TRAINER = {"enable_progress_bar": False, "devices": 1}
 
 
-def fit_session(folder: Path, checkpoint: Path | None, own: OwnParts, run_dir: Path, progress: Progress) -> None:
-    """Fit a new decoder, or adapt a checkpoint, and write a run that is scored on the last repetitions."""
-    progress("Starting", None)
-    import myofuse
-    from myofuse.data.splits import split_recordings
+def fit_session(folder: Path, checkpoint: Path | None, own: OwnParts, run_dir: Path, progress: "Progress") -> None:
+    """Do what `myofuse train` or `myofuse transfer` would with the session's whole rounds."""
+    from myofuse.runs.from_settings import run_from_settings
 
     for file in own.files:
         add_plugin(file)
     progress("Reading the recordings", None)
-    session, recordings = SessionFolder(folder), myofuse.load_dataset("manifest", folder)
-    task = session.plan.task_type
-    partition = split_recordings(recordings, by_label=task.has_classes, validation_share=0)
-    # For more devices, Lightning would start this process again, without its pipes.
-    training, trainer = [*partition.train, *partition.val], {"enable_progress_bar": False, "devices": 1}
+    run_from_settings(_settings(SessionFolder(folder), checkpoint, own, run_dir), progress)
+
+
+def _settings(session: SessionFolder, checkpoint: Path | None, own: OwnParts, run_dir: Path) -> RunSettings:
+    from myofuse.inference.checkpoint import read_checkpoint
+
+    data = DataSettings.named("manifest").as_config() | {"root": str(session.manifest_to_fit())}
+    shared: dict[str, Any] = {"run_dir": str(run_dir)}
+    if session.missing:
+        used = f"{len(session.whole_rounds)} of the {session.plan.repetitions} rounds"
+        shared["note"] = f"Only {used} are whole, and the others were left out. Missing: {listing(session.missing)}."
     if checkpoint:
-        from myofuse.training.transfer_steps import is_fine_tuned
-
-        parent = myofuse.Decoder.load(checkpoint)
-        _require_task(session, parent.task_type, "That checkpoint")
-        progress("Adapting", None)
-        decoder = myofuse.adapt(parent, training, trainer=trainer, callbacks=_watching(progress, is_fine_tuned(parent)))
-    else:
-        from myofuse.training.fitting import takes_steps
-
-        recipe = Recipe.named(recipe_for(session, own))
-        progress("Fitting", None)
-        unfitted = myofuse.Decoder.for_data(recipe, training[0], task.outputs_of(training))
-        watchers = _watching(progress, takes_steps(unfitted, recipe.trainer))
-        decoder = myofuse.fit(training, recipe, trainer=trainer, callbacks=watchers)
-    progress("Scoring on the held-out repetitions", None)
-    myofuse.write_run(decoder, partition.test, run_dir)
+        _require_task(session, TASKS[read_checkpoint(checkpoint)["spec"]["task"]], "That checkpoint")
+        trainer = packaged("trainer/cpu") | packaged("transfer")["trainer"] | _TRAINER
+        parts = {"checkpoint": str(checkpoint), "transfer": TransferSettings(), "fit": {}}
+        return TransferRun.of({**shared, **parts, "data": data, "trainer": trainer})
+    recipe = Recipe.named(recipe_for(session, own))
+    data |= {**recipe.protocol, "modalities": recipe.modalities}
+    parts = {"experiment_name": recipe.name, "model": resolved(recipe.model.as_config(), data), "fit": recipe.fit}
+    return TrainRun.of({**shared, **parts, "data": data, "trainer": {**recipe.trainer, **_TRAINER}})
 
 
 def recipe_for(session: SessionFolder, own: OwnParts) -> Recipe | str:
@@ -60,8 +61,10 @@ def recipe_for(session: SessionFolder, own: OwnParts) -> Recipe | str:
     if own.recipe:
         _require_task(session, TASKS[own.recipe.model.task], f"The recipe '{own.recipe.name}'")
         return own.recipe
-    if not task.has_classes or "emg" in session.modalities:
+    if not task.has_classes:
         return task.recipe
+    if "emg" in session.modalities:
+        return "control"
     if "amode" in session.modalities:
         return "amode_gesture"
     raise MyofuseError("Gestures are decoded from sEMG or A-mode. With video alone, record a trace to follow instead.")
@@ -72,18 +75,6 @@ def _require_task(session: SessionFolder, task: TaskType, owner: str) -> None:
         raise MyofuseError(f"{owner} decodes {task.noun}, but this recording is of {recorded}. Choose another.")
 
 
-def _watching(progress: Progress, takes_steps: bool) -> list[Any]:
-    if not takes_steps:
-        return []
-    from lightning.pytorch.callbacks import LambdaCallback
-
-    def report(trainer: Any, *_: Any) -> None:
-        if trainer.global_step % 5 == 0:
-            progress("Training", trainer.global_step / trainer.estimated_stepping_batches)
-
-    return [LambdaCallback(on_train_batch_end=report)]
-
-
 def _main() -> None:
     link = Link.to_parent(niceness=10)
     gc.set_threshold(10_000)  # torch then loads seconds sooner
@@ -92,19 +83,20 @@ def _main() -> None:
 
     def end_with_the_parent() -> None:
         next(messages, None)
+        shutil.rmtree(run_dir, ignore_errors=True)
         os._exit(0)
 
     threading.Thread(target=end_with_the_parent, daemon=True).start()
-    logging.getLogger("myofuse").setLevel(logging.INFO)
-    logging.getLogger("myofuse").addHandler(LogForwarder(lambda text: link.send("note", text), logging.INFO))
+    logging.getLogger("myofuse").addHandler(LogForwarder(lambda text: link.send("note", text), logging.WARNING))
     try:
         fit_session(folder, checkpoint, own, run_dir, lambda *state: link.send("progress", *state))
-        link.send("done")
+        outcome = ["done"]
     except MyofuseError as error:
-        link.send("failed", str(error))
+        outcome = ["failed", str(error)]
     except Exception as error:
         traceback.print_exc()
-        link.send("failed", f"The fit failed ({error!r}). The terminal has the details.")
+        outcome = ["failed", f"The fit failed ({error!r}). The terminal has the details."]
+    link.send(*outcome)
     os._exit(0)  # the other thread is still reading, which an orderly exit would wait for
 
 

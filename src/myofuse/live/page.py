@@ -7,9 +7,11 @@ import subprocess
 import threading
 import time
 from collections import deque
+from collections.abc import Callable
 from itertools import compress
 from pathlib import Path
 from typing import Annotated, Any, Self
+from weakref import WeakKeyDictionary
 
 from pydantic import Field
 
@@ -34,7 +36,7 @@ from myofuse.live.session import LiveSession
 from myofuse.live.sources.base import Chunks
 from myofuse.live.sources.simulator import SimulatorSource
 from myofuse.live.status import OFF_RATE, DecoderFacts, Status
-from myofuse.live.web.workspace import Workspace
+from myofuse.live.web.workspace import Workspace, checkpoint_name
 from myofuse.models.base import NETWORKS
 from myofuse.training.objectives import OBJECTIVES
 
@@ -46,6 +48,8 @@ _DELIVERY_S = 0.001  # that the outputs' own threads get to themselves
 _KEPT_S = 3.0  # of what the server has not taken
 _KEPT_MESSAGES = 1000
 _CLOSING_S = 10.0
+# These modules warn of states, which the page shows for just as long as they last.
+_IN_THE_STATUS = ("myofuse.live.feed", "myofuse.live.decoding", "myofuse.live.session", "myofuse.inference.decoder")
 
 
 class Page:
@@ -84,12 +88,17 @@ class Page:
         given = session.decoder and [session.decoder.spec, session.decoder.fit_settings.as_config()]
         self._own = OwnParts.of(None if recipe is None else _checked(recipe_from(recipe)), given)
         self.address = ""
-        self._decoder_name = _name_of(self._checkpoint) if self._checkpoint else "given at the start"
+        self._names = WeakKeyDictionary[Decoder, str]()
+        if session.decoder:
+            self._names[session.decoder] = (
+                checkpoint_name(self._checkpoint) if self._checkpoint else "given at the start"
+            )
         self._facts: tuple[Decoder | None, DecoderFacts | None] = (None, None)
         self._chunks: deque[tuple[float, Chunks]] = deque()
         self._decisions: deque[Decision] = deque(maxlen=_KEPT_MESSAGES)
         self._notices: deque[tuple[str, str]] = deque(maxlen=_KEPT_MESSAGES)
         self._warnings = LogForwarder(lambda text: self._notices.append(("warning", text)), logging.WARNING)
+        self._warnings.addFilter(lambda record: record.name not in _IN_THE_STATUS)
         self._simulators = [each for each in session.sources if isinstance(each, SimulatorSource)]
         self._lock, self._closing, self._decided = threading.Lock(), threading.Event(), threading.Event()
 
@@ -139,7 +148,7 @@ class Page:
         """By name: the file, and for a packaged one its inputs, by which it is offered only where it suits."""
         packaged = sorted(packaged_folder("checkpoints").glob("*.ckpt"))
         given: dict[str, Any] = {each.stem: (each, read_checkpoint(each)["spec"]["inputs"]) for each in packaged}
-        return given | ({self._decoder_name: (self._checkpoint, None)} if self._checkpoint else {})
+        return given | ({checkpoint_name(self._checkpoint): (self._checkpoint, None)} if self._checkpoint else {})
 
     def _keep(self, chunks: Chunks) -> None:
         with self._lock:
@@ -177,50 +186,49 @@ class Page:
     def _status(self) -> Status:
         session, belief = self._session, self._session.belief
         if (decoder := session.decoder) and decoder is not self._facts[0]:
-            limits = decoder.target_minimum.tolist(), decoder.target_range.tolist()
-            resting = list(compress(decoder.outputs, rest_gestures(decoder)))
-            facts = DecoderFacts(
-                self._decoder_name,
-                decoder.task_type.has_classes,
-                decoder.outputs,
-                *limits,
-                why_not_follow(decoder),
-                resting,
-            )
-            self._facts = decoder, facts
+            self._facts = decoder, _facts_of(decoder, self._names.get(decoder, "given by the program"))
         return Status(
-            [{"name": each.source.name, "state": _state_of(each), "cause": each.cause} for each in session.feeds],
+            [{"name": each.source.name, "state": _state_of(each)} for each in session.feeds],
             session.streams,
             any(each.simulated for each in session.sources),
             list(self._simulators[0].wearer.body.patterns) if self._simulators else None,
             self._facts[1],
-            session.mismatch,
+            session.problems,
             session.follow,
             vars(belief) if belief else None,
+            session.rules,
+            session.steadiness,
         )
 
     def _serve(self) -> None:
-        requests = {"use": self._use, "follow": self._follow, "snapshot": self._snapshot, "wearer": self._direct}
+        requests: dict[str, Callable[..., None]] = {
+            "use": self._use,
+            "follow": self._follow,
+            "steady": self._session.steady,
+            "teach": self._teach,
+            "snapshot": self._snapshot,
+            "wearer": self._direct,
+            "stall": self._stall,
+        }
         for request, *arguments in self._link:
             try:
-                requests[request](*arguments)  # type: ignore[operator]
+                requests[request](*arguments)
             except MyofuseError as error:
                 log.warning("%s", error)
             except Exception as error:  # a user's own block may fail in any way, and the page must go on
                 log.warning("The page's request '%s' failed: %r", request, error)
 
     def _use(self, name: str, path: Path) -> None:
-        decoder, earlier = Decoder.load(path), self._decoder_name
-        self._decoder_name = name
-        try:
-            self._session.use(decoder, follow=self._session.follow and not why_not_follow(decoder))
-        except MyofuseError:
-            self._decoder_name = earlier
-            raise
+        self._names[decoder := Decoder.load(path)] = name
+        self._session.use(decoder, follow=self._session.would_follow(decoder) and not why_not_follow(decoder))
 
     def _follow(self, follow: bool) -> None:
-        if self._session.decoder:
+        if self._session.decoder and follow != self._session.follow:
             self._session.use(self._session.decoder, follow=follow)
+
+    def _teach(self, label: str, seconds: float) -> None:
+        self._session.teach(label, seconds)
+        self._notices.append(("info", f"Taught: {seconds:g} s of {label}."))
 
     def _snapshot(self, path: Path) -> None:
         self._session.snapshot().save(path)
@@ -229,6 +237,26 @@ class Page:
     def _direct(self, method: str, *arguments: Any) -> None:
         for source in self._simulators:
             getattr(source.wearer, method)(*arguments)
+
+    def _stall(self, on: bool) -> None:
+        for source in self._simulators:
+            source.stall(on)
+
+
+def _facts_of(decoder: Decoder, name: str) -> DecoderFacts:
+    # The packaged decoders of the simulated hand are older than the record of a unit.
+    unit = decoder.record.target_unit or ("deg" if decoder.provenance.get("data") == "simulated_hand" else "")
+    return DecoderFacts(
+        name,
+        decoder.task_type.has_classes,
+        decoder.outputs,
+        decoder.target_minimum.tolist(),
+        decoder.target_range.tolist(),
+        why_not_follow(decoder),
+        list(compress(decoder.outputs, rest_gestures(decoder))) if decoder.task_type.has_classes else [],
+        unit,
+        decoder.record.is_only_pretrained,
+    )
 
 
 def _checked(recipe: Recipe) -> Recipe:
@@ -251,7 +279,3 @@ def _state_of(feed: Feed) -> str:
 
 def _drained(waiting: deque[Any]) -> list[Any]:
     return [waiting.popleft() for _ in range(len(waiting))]
-
-
-def _name_of(checkpoint: Path) -> str:
-    return checkpoint.parent.name if checkpoint.name == "model.ckpt" else checkpoint.stem

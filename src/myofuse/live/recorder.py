@@ -11,10 +11,10 @@ import numpy as np
 from myofuse.core.errors import MyofuseError
 from myofuse.core.recording import GAP_PERIODS, Stream
 from myofuse.live.chunks import end_of, in_sequence
-from myofuse.live.plan import Take
+from myofuse.live.plan import Take, title_of
 from myofuse.live.session_folder import SessionFolder
 
-Phase = Literal["countdown", "go", "saving", "stopped"]
+Phase = Literal["countdown", "go", "relax", "saving", "stopped"]
 
 _TRACE_RATE_HZ = 100.0
 _STRAGGLERS_S = 2.0  # how long the last samples may take to arrive
@@ -29,6 +29,7 @@ class Recorder:
     phase: Phase
     cue_s: float
     _start_s: float
+    _release_s: float
     _end_s: float
     _pieces: dict[str, list[Stream]]
     _reached_s: dict[str, float]
@@ -38,7 +39,8 @@ class Recorder:
     ) -> None:
         self.session, self.plan = session, session.plan
         self._takes, self._headers, self._writer = takes, headers, writer
-        needed = self.plan.hold_s * sum(
+        longest_s = max((each.end_s - each.start_s for each in map(self.plan.timing, takes)), default=0)
+        needed = longest_s * sum(
             each.rate * math.prod(each.samples.shape[1:]) * each.samples.dtype.itemsize for each in headers.values()
         )
         if needed > _MOST_BYTES:
@@ -54,7 +56,7 @@ class Recorder:
         return self._takes[0]
 
     def add(self, chunks: Mapping[str, Stream]) -> None:
-        for name in self._pieces.keys() & chunks.keys() if self.phase == "go" else ():
+        for name in self._pieces.keys() & chunks.keys() if self.phase != "saving" else ():
             if len(part := chunks[name].between(self._start_s, self._end_s)):
                 self._pieces[name].append(part)
             self._reached_s[name] = end_of(chunks[name])
@@ -63,7 +65,9 @@ class Recorder:
         try:
             if self.phase == "countdown" and now_s >= self.cue_s:
                 self.phase = "go"
-            elif self.phase == "go" and now_s >= self._end_s:
+            elif self.phase == "go" and now_s >= self._release_s:
+                self.phase = "relax"
+            elif self.phase == "relax" and now_s >= self._end_s:
                 if min(self._reached_s.values()) >= self._end_s or now_s > self._end_s + _STRAGGLERS_S:
                     self._saving, self.phase = self._writer.submit(self._save, self.take, self._pieces), "saving"
             elif self.phase == "saving" and self._saving and self._saving.done():
@@ -78,20 +82,22 @@ class Recorder:
         self.phase, self.problem, self._pieces = "stopped", problem, {}
 
     def _begin(self, now_s: float) -> None:
-        self.phase = "countdown" if self._takes else "stopped"
-        self.cue_s = now_s + self.plan.countdown_s
-        self._start_s = self.cue_s + self.plan.reaction_s
-        self._end_s = self._start_s + self.plan.hold_s
+        if not self._takes:
+            return self.stop()
+        self.phase, self.cue_s = "countdown", now_s + self.plan.countdown_s
+        self._start_s, self._release_s, self._end_s = (self.cue_s + each for each in self.plan.timing(self.take))
         self._pieces = {name: [] for name in self._headers}
         self._reached_s = dict.fromkeys(self._headers, -math.inf)
 
     def _save(self, take: Take, pieces: Mapping[str, list[Stream]]) -> None:
         streams = {name: self._whole(take, name, each) for name, each in pieces.items()}
-        if self.plan.kind == "trace" and "targets" not in streams:  # a glove knows better than the prompt
+        if self.session.prompts_targets:
             times = self._start_s + np.arange(math.ceil(self.plan.hold_s * _TRACE_RATE_HZ) + 1) / _TRACE_RATE_HZ
             values = self.plan.low + (self.plan.high - self.plan.low) * self.plan.bends(take, times - self.cue_s)
             streams["targets"] = Stream(values, _TRACE_RATE_HZ, self.plan.names, self.plan.unit, self._start_s)
-        self.session.save(take, _on_one_device_clock(streams))
+        zero_s = max(streams.values(), key=lambda each: each.rate).start_s
+        cues = [(max(0.0, self.cue_s + time_s - zero_s), label) for time_s, label in self.plan.cues(take)]
+        self.session.save(take, _on_one_device_clock(streams), cues)
 
     def _whole(self, take: Take, name: str, pieces: list[Stream]) -> Stream:
         stream, header, sound_s = in_sequence(pieces) if pieces else None, self._headers[name], 0.0
@@ -99,13 +105,16 @@ class Recorder:
             times = stream.times[np.isfinite(stream.samples[:]).reshape(len(stream), -1).all(1)]
             steps_s = np.diff([self._start_s, *times, self._end_s])
             sound_s = steps_s[steps_s <= GAP_PERIODS / header.rate].sum()
-        if not stream or len(stream) < 2 or sound_s < (1 - _MOST_LOST) * self.plan.hold_s:
-            cause = f"{1 - sound_s / self.plan.hold_s:.0%} of its {name} was lost"
+        lost = 1 - sound_s / (self._end_s - self._start_s)
+        if not stream or len(stream) < 2 or lost > _MOST_LOST:
+            cause = f"{lost:.0%} of its {name} was lost"
         elif name in _NEVER_STILL and not stream.is_envelope and (stream.samples[:] == stream.samples[:1]).all():
             cause = f"its {name} never changes"
         else:
             return stream
-        raise MyofuseError(f"'{take.label}' {take.repetition} was not saved: {cause}. Check the source, and continue.")
+        raise MyofuseError(
+            f"'{title_of(take.label)}' {take.repetition} was not saved: {cause}. Check the source, and continue."
+        )
 
 
 def _on_one_device_clock(streams: Mapping[str, Stream]) -> dict[str, Stream]:

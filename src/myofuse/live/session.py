@@ -8,18 +8,20 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any, Self
 
+from myofuse.config.recipe import Block
 from myofuse.config.run import Postprocessing
-from myofuse.core.checks import Positive, checked
+from myofuse.core.checks import Positive, Share, checked
 from myofuse.core.errors import MyofuseError, require_kind
-from myofuse.inference.adapters import Belief
+from myofuse.inference.adapters import Belief, why_not_follow
 from myofuse.inference.decoder import Decoder
 from myofuse.live.clock import now
 from myofuse.live.decisions import Decision, Reason
-from myofuse.live.decoding import Decoding
+from myofuse.live.decoding import Decoding, needs_following
 from myofuse.live.feed import Feed, Rig
 from myofuse.live.outputs import Output, output_from
 from myofuse.live.sources import source_from
 from myofuse.live.sources.base import Chunks, Source
+from myofuse.live.steadiness import rule_at
 
 log = logging.getLogger(__name__)
 
@@ -37,7 +39,8 @@ class LiveSession:
         sources: One or several: a `Source`, or the text of `--source`.
         decoder: Or the path or name of a checkpoint. It can be given later, to `use`.
         outputs: One or several: functions that take a `Decision` and return quickly, or the text of `--output`.
-        follow: Adapt without labels, as in `Decoder.stream`.
+        follow: Adapt without labels, as in `Decoder.stream`. Default: only if the decoder needs it, as `myo_armband`
+            and `myo_control` do until they are adapted.
         postprocessing: Voting, rejection or smoothing, in place of the decoder's own decision rules.
         stall_s: A source that is silent for so long has stalled.
 
@@ -55,7 +58,7 @@ class LiveSession:
         decoder: Decoder | Path | str | None = None,
         *,
         outputs: Receiver | str | Iterable[Receiver | str] = (),
-        follow: bool = False,
+        follow: bool | None = None,
         postprocessing: Postprocessing | None = None,
         stall_s: float = 0.3,
     ) -> None:
@@ -65,7 +68,9 @@ class LiveSession:
         addressed = [each.name for each in self.sources if each.address]
         for name in (name for name in addressed if addressed.count(name) > 1):
             raise MyofuseError(f"{name} is given twice. Give each device once.")
-        self.follow, self.postprocessing = checked(bool, follow, "follow"), Postprocessing.of(postprocessing or {})
+        self._asked_to_follow = checked(bool | None, follow, "follow")
+        self.follow, self.postprocessing = bool(self._asked_to_follow), Postprocessing.of(postprocessing or {})
+        self.steadiness: float | None = None  # see `steady`
         self._stall_s = checked(Positive, stall_s, "stall_s")
         self.feeds = [Feed(source, self._stall_s, self._take, self._end) for source in self.sources]
         self.listeners: list[Callable[[Chunks], object]] = []  # of the samples, once their decisions have gone out
@@ -74,7 +79,9 @@ class LiveSession:
         self._wanted_outputs = _listed(outputs or (), Callable, "outputs", "a function or its text")
         self._decoding: Decoding | None = None
         if decoder is not None:
-            self._decoding = Decoding(Decoder.of(decoder), self.postprocessing, self.follow, self._stall_s)
+            decoder = Decoder.of(decoder)
+            self.follow = self.would_follow(decoder)
+            self._decoding = Decoding(decoder, self.postprocessing, self.follow, self._stall_s)
         self._rig, self._lock, self._cleanup = Rig(self.feeds), threading.RLock(), ExitStack()
         self._described, self._ended = threading.Event(), threading.Event()
         self._error: Exception | None = None
@@ -95,6 +102,17 @@ class LiveSession:
         """None unless it follows."""
         with self._lock:
             return self._decoding.live.belief if self._decoding and self._decoding.follows else None
+
+    @property
+    def rules(self) -> list[Block]:
+        """The decision rules in force."""
+        return self._decoding.rules if self._decoding else []
+
+    @property
+    def problems(self) -> list[str]:
+        """What is wrong or doubtful at this moment, of the sources and of how they suit the decoder."""
+        cautions = self._decoding.cautions if self._decoding else []
+        return list(filter(None, [*(each.problem for each in self.feeds), self.mismatch, *cautions]))
 
     @property
     def mismatch(self) -> str:
@@ -150,21 +168,48 @@ class LiveSession:
     def use(self, decoder: Decoder | Path | str, *, follow: bool | None = None) -> None:
         """Change the decoder, or whether it follows. One that does not suit the sources is refused."""
         decoder, postprocessing = Decoder.of(decoder), self.postprocessing
-        follow = self.follow if follow is None else checked(bool, follow, "follow")
+        follow = self.would_follow(decoder) if follow is None else checked(bool, follow, "follow")
         if not decoder.task_type.has_classes:
             postprocessing = Postprocessing(smooth_s=postprocessing.smooth_s)
         decoding = Decoding(decoder, postprocessing, follow, self._stall_s)
         with self._lock:
             if (unsuited := self._why_unsuited(decoding)) and self._rig.is_complete:
                 raise MyofuseError(unsuited)
+            steadiness = self.steadiness if decoder is self.decoder else None
             self._decoding, self.follow, self._unsuited = decoding, follow, unsuited
+            self.steady(steadiness)
+
+    def would_follow(self, decoder: Decoder) -> bool:
+        """With this decoder, unless `use` is told otherwise."""
+        if self._asked_to_follow is not None:
+            return self.follow
+        return needs_following(decoder) or (self.follow and not why_not_follow(decoder))
+
+    def steady(self, steadiness: float | None) -> None:
+        """Replace this decoder's decision rules by one between 0, quick, and 1, steady. `None` brings them back."""
+        steadiness = checked(Share | None, steadiness, "steadiness")
+        with self._lock:
+            has_classes = self._in_use.decoder.task_type.has_classes
+            self._in_use.decide_by(None if steadiness is None else rule_at(steadiness, has_classes))
+            self.steadiness = steadiness
+
+    def teach(self, label: str, seconds: float = 2.0) -> None:
+        """Tell a session that follows that the last `seconds` were this gesture."""
+        with self._lock:
+            if reason := self._reason_to_hold():
+                raise MyofuseError(f"Nothing was taught, as nothing is being decoded ({reason}). Check the source.")
+            self._in_use.live.teach(label, seconds)
 
     def snapshot(self) -> Decoder:
-        """The decoder as following has made it."""
+        """The decoder as following, teaching and `steady` have made it."""
         with self._lock:
-            if not self._decoding:
-                raise MyofuseError("There is no decoder yet. Fit one, or choose a checkpoint.")
-            return self._decoding.live.snapshot()
+            return self._in_use.live.snapshot()
+
+    @property
+    def _in_use(self) -> Decoding:
+        if not self._decoding:
+            raise MyofuseError("There is no decoder yet. Fit one, or choose a checkpoint.")
+        return self._decoding
 
     @property
     def _names(self) -> str:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from myofuse.core.recording import Stream
+from myofuse.core.recording import REJECTED, Stream
 
 OFF_RATE = "off its rate"  # a source's state, beside waiting, live and stalled
 
@@ -18,15 +18,24 @@ class DecoderFacts:
     ranges: list[float]
     cannot_follow: str | None  # why not
     resting: list[str] = field(default_factory=list)  # the gestures that stand for rest
+    unit: str = ""  # of the targets
+    is_only_pretrained: bool = False
+
+    @property
+    def commands(self) -> list[str]:
+        """The outputs that can move something."""
+        return [each for each in self.outputs if each not in self.resting and each != REJECTED]
 
 
 @dataclass(frozen=True)
 class Status:
-    sources: list[dict[str, str]] = field(default_factory=list)  # each one's name, state and cause
+    sources: list[dict[str, str]] = field(default_factory=list)  # each one's name and state
     streams: Mapping[str, Stream] = field(default_factory=dict)  # empty ones
     simulated: bool = False
     wearer_gestures: list[str] | None = None  # None without a simulated wearer
     decoder: DecoderFacts | None = None
-    mismatch: str = ""
+    problems: list[str] = field(default_factory=list)
     follows: bool = False
     belief: Mapping[str, Any] | None = None
+    rules: list[dict[str, Any]] = field(default_factory=list)  # the decision rules in force
+    steadiness: float | None = None  # if they are the slider's

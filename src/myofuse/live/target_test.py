@@ -36,6 +36,14 @@ class TargetSettings(Settings):
     speed: Annotated[float, Field(ge=0.1, le=5), "0.1 to 5"] = 1.0
     seed: Whole = 0
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.dwell_s >= self.timeout_s:
+            raise MyofuseError(
+                f"With a dwell of {self.dwell_s:g} s and a time limit of {self.timeout_s:g} s, no target could be "
+                "reached. Make the dwell shorter, or the limit longer."
+            )
+
 
 class TargetTest:
     """Its time is that of the decisions, so it stands still while the input is invalid or stalled."""
@@ -45,6 +53,8 @@ class TargetTest:
         self.controls = {way: settings[way] for way in DIRECTIONS if settings[way]}
         for name in set(self.controls.values()) - set(decoder.outputs):
             raise MyofuseError(f"The decoder has no output '{name}'. {name_choices(name, decoder.outputs)}")
+        for name in set(self.controls.values()) - set(decoder.commands):
+            raise MyofuseError(f"'{name}' keeps the cursor still, so it cannot be a direction. Choose a gesture.")
         line, plane = ({"right", "left"}, set(DIRECTIONS)) if self.by_gestures else ({"right"}, {"right", "up"})
         if set(self.controls) not in (line, plane) or len(set(self.controls.values())) < len(self.controls):
             wanted = "right and left, or for all four ways" if self.by_gestures else "across, and perhaps for up"

@@ -55,7 +55,9 @@ def write_fitts_report(folder: Path, trials: Sequence[Trial], settings: Mapping[
         Headline("Throughput", number(scores["throughput_bits_s"]), "bits a second, over the targets reached"),
         completion,
         Headline("Path efficiency", percent(scores["path_efficiency"]), "the straight way, as a share of that taken"),
-        Headline("Overshoots", number(scores["overshoots_per_target"]), "the mean for each target: how often it was left"),
+        Headline(
+            "Overshoots", number(scores["overshoots_per_target"]), "the mean for each target: how often it was left"
+        ),
     ]
     formats: dict[str, Callable[..., str]] = {
         "trial": str,

@@ -22,7 +22,7 @@ _NAMES = {
     "label": ("label", "gesture", "trial_type", "class", "movement", "event", "name", "description", "value"),
 }
 _TITLE = re.compile(rf"(.+?)(?:_?time)?(?:_({'|'.join(SECONDS_PER_UNIT)}))?")
-_NO_VALUE = ("", "n/a", "nan", "-")
+NO_VALUE = ("", "n/a", "nan", "-")
 _OVERLAP_ALLOWED_S = 0.02  # onsets and durations are rounded apart
 
 
@@ -42,7 +42,7 @@ def read_events(path: Path, encoding: str | None) -> list[Event]:
 
     events = []
     for row in records.rows:
-        cells = {part: row.cell(place) for part, place in places.items() if row.cell(place).lower() not in _NO_VALUE}
+        cells = {part: row.cell(place) for part, place in places.items() if row.cell(place).lower() not in NO_VALUE}
         try:
             if len(row.cells) > len(titles):
                 raise MyofuseError(f"has more cells than the {len(titles)} columns. Quote cells with commas.")

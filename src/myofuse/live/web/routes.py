@@ -6,6 +6,7 @@ import logging
 import secrets
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import jinja2
 from aiohttp import WSMsgType, web
@@ -63,7 +64,8 @@ async def _add_headers(_: web.Request, response: web.StreamResponse) -> None:
 
 class _Routes:
     def __init__(self, server: PageServer, token: str) -> None:
-        self._server, self._token, self._sockets = server, token, 0
+        self._server, self._token = server, token
+        self._views: dict[object, str] = {}  # the step that each open page shows
         self._files = {each.name: each for each in _STATIC.iterdir() if each.suffix in _TYPES}
         self._template = jinja2.Template((_STATIC / "index.html").read_text("utf-8"), autoescape=True)
 
@@ -88,39 +90,48 @@ class _Routes:
 
     async def socket(self, request: web.Request) -> web.WebSocketResponse:
         """A browser asks for each frame once it has drawn the last, so nothing piles up for one that is slow."""
-        if self._sockets >= _MOST_SOCKETS:
+        if len(self._views) >= _MOST_SOCKETS:
             raise web.HTTPServiceUnavailable(text="Too many pages are open. Close some.")
         socket = web.WebSocketResponse(max_msg_size=MOST_MESSAGE_BYTES, compress=False, heartbeat=20)
         await socket.prepare(request)
-        self._sockets, framed_s, view = self._sockets + 1, 0.0, ""
+        self._views[page := object()], framed_s = "", 0.0
         try:
             with suppress(ConnectionError):
                 async for message in socket:
                     if message.type != WSMsgType.TEXT:
                         break
-                    period_s = _QUICK_FRAME_S if self._server.is_prompting else _FRAME_S
-                    await asyncio.sleep(max(0.0, framed_s + period_s - now()))
-                    await self._server.next_batch()
-                    framed_s = now()
-                    answer = self._answer(message.data)
-                    view = str(answer.get("view", view))
+                    answer: dict[str, object] = {}
+                    try:
+                        action, arguments = _parsed(message.data)
+                        if action == "frame":
+                            period_s = _QUICK_FRAME_S if self._server.is_prompting else _FRAME_S
+                            await asyncio.sleep(max(0.0, framed_s + period_s - now()))
+                            await self._server.next_batch()
+                            framed_s = now()
+                            self._show(page, str(arguments.get("view")), "You went to another step.")
+                        if action == "hide":
+                            self._show(page, "", "The page was hidden.")
+                        else:
+                            answer = self._server.handle(action, arguments)
+                    except MyofuseError as error:
+                        answer = {"error": str(error)}
                     await socket.send_json(without_nan(answer))
         finally:
-            self._sockets -= 1
-            self._server.unwatched(view)
+            self._show(page, "", "The page was closed or reloaded.")
+            del self._views[page]
         return socket
 
-    def _answer(self, text: str) -> dict[str, object]:
-        try:
-            message = json.loads(text)
-        except (ValueError, RecursionError):
-            message = None
-        try:
-            if not (isinstance(message, dict) and isinstance(request := message.pop("do", None), str)):
-                raise MyofuseError("A message is a JSON object, whose key `do` says what to do.")
-            return self._server.handle(request, message)
-        except MyofuseError as error:
-            return {"error": str(error)}
+    def _show(self, page: object, view: str, why: str) -> None:
+        earlier, self._views[page] = self._views[page], view
+        if earlier not in self._views.values():
+            self._server.unwatched(earlier, why)
+
+
+def _parsed(text: str) -> tuple[str, dict[str, Any]]:
+    with suppress(ValueError, RecursionError):
+        if isinstance(message := json.loads(text), dict) and isinstance(action := message.pop("do", None), str):
+            return action, message
+    raise MyofuseError("A message is a JSON object, whose key `do` says what to do.")
 
 
 def _policy(allowed: str) -> dict[str, str]:

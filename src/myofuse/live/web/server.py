@@ -2,40 +2,41 @@
 
 import asyncio
 import inspect
+import math
 import secrets
 from collections import deque
 from collections.abc import Callable, Mapping
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
-from pydantic import Field
-
-from myofuse.core.checks import checking_keywords
+from myofuse.core.checks import Share, checking_keywords
 from myofuse.core.errors import MyofuseError, name_choices
 from myofuse.core.recording import Stream
-from myofuse.datasets.simulator.wearer import Intent
-from myofuse.evaluation.fitts import Trial, score_trials
 from myofuse.live.clock import now
 from myofuse.live.decisions import Decision
 from myofuse.live.fitting import recipe_for
 from myofuse.live.plan import Name, Plan, Take
 from myofuse.live.recorder import Recorder
 from myofuse.live.session_folder import SessionFolder, new_folder
-from myofuse.live.simulated_wearer import SimulatedWearer
 from myofuse.live.status import OFF_RATE, DecoderFacts, Status
 from myofuse.live.target_test import TargetSettings, TargetTest
 from myofuse.live.web import views
 from myofuse.live.web.fit_job import FitJob
+from myofuse.live.web.fit_scores import scores_of_fit
+from myofuse.live.web.running_test import RunningTest, conditions_of
 from myofuse.live.web.scope import Scope
+from myofuse.live.web.timeline import Timeline
+from myofuse.live.web.wearer_controls import Effort, Turn, WearerControls
 from myofuse.live.web.workspace import Workspace, chosen
 
 # The step with the prompts must have been drawn this lately for them to go on, and for a repetition to be kept.
 _UNSEEN_S, _JUST_SEEN_S = 3.0, 0.3
-_LISTING_S, _NOTICE_S, _BATCH_WAIT_S = 1.0, 20.0, 0.2
+_SILENT_S = 1.5  # of a source, beyond which a recording pauses
+_LISTING_S, _NOTICE_S, _BATCH_WAIT_S, _DOUBLE_CLICK_S = 1.0, 20.0, 0.2, 1.0
 _LATENCIES, _NOTICES = 1000, 3
+_TAUGHT_S = 2.0
 # The methods that a browser may call, by name.
 _REQUESTS: dict[str, Callable[..., Any]] = {}
 
@@ -50,19 +51,21 @@ class PageServer:
 
     def __init__(self, workspace: Workspace, tell: Callable[..., object]) -> None:
         self.workspace, self._tell = workspace, tell
-        self._status, self._scope, self._writer = Status(), Scope(), ThreadPoolExecutor(1)
+        self._status, self._scope, self._timeline, self._writer = Status(), Scope(), Timeline(), ThreadPoolExecutor(1)
         self._decision: Decision | None = None
         self._latencies_ms: deque[float] = deque(maxlen=_LATENCIES)
-        self._notices: deque[tuple[float, str, str]] = deque(maxlen=_NOTICES)
+        self._notices: dict[tuple[str, str], float] = {}  # each tone and text, with the time when it last came
         self._session: SessionFolder | None = None
+        self._session_problem = ""
         self._recorder: Recorder | None = None
         self._fit: FitJob | None = None
-        self._test: TargetTest | None = None
-        self._result: tuple[dict[str, Any], Future[str]] | None = None  # of the last test, and its report's name
-        self._wearer = SimulatedWearer(partial(tell, "wearer", "intend"))
-        self._seen_s = self._listed_s = -float("inf")
+        self._shown_fit = ""  # or else the newest
+        self._test: RunningTest | None = None
+        self._wearer = WearerControls(tell)
+        self._seen_s = self._listed_s = self._snapshot_s = -math.inf
+        self._heard_s = self._all_live_s = now()
         self._batch_came = asyncio.Event()
-        self._listing: dict[str, list[str]] = {}
+        self._listing: dict[str, Any] = {}
 
     def receive(
         self,
@@ -71,30 +74,29 @@ class PageServer:
         notices: list[tuple[str, str]],
         status: Status | None,
     ) -> None:
-        now_s, earlier = now(), self._status
-        self._status = status or earlier
-        self._notices += [(now_s, *each) for each in notices]
+        self._require_attention(now_s := now())
+        self._heard_s = now_s
+        if status:
+            self._take_status(status, now_s)
+        for notice in notices:
+            self._notify(*notice)
         self._scope.add(chunks)
-        if self._status.decoder != earlier.decoder:
-            self._latencies_ms.clear()
-            self._end_test()
-        if now_s - self._seen_s > _UNSEEN_S:
-            self.unwatched(self._prompting_view)
         if recorder := self._recording:
             recorder.add(chunks)
-            if problem := self._off_rate:
+            if problem := self._off_rate or (self._silence if now_s - self._all_live_s > _SILENT_S else ""):
                 recorder.stop(problem)
             elif now_s - self._seen_s < _JUST_SEEN_S:
                 recorder.tick(now_s)
         for decision in decisions:
             self._decision = decision
+            self._timeline.add(decision, now_s)
             self._latencies_ms += [] if decision.latency_ms is None else [decision.latency_ms]
-            if self._test:
-                self._test.advance(decision)
-        if self._test and self._test.finished:
-            self._end_test()
+            if test := self._testing:
+                test.advance(decision)
+        if self._testing and self._testing.finished:
+            self._interrupt("")
         if self._status.wearer_gestures is not None:
-            self._wearer.react(self._recording or self._test or views.gestures_of_wearer(self._status), now_s)
+            self._wearer.react(self._recording or self._testing, self._status, now_s)
         self._batch_came.set()
 
     async def next_batch(self) -> None:
@@ -110,132 +112,151 @@ class PageServer:
         except TypeError as error:
             raise MyofuseError(f"{request}: {error}.") from error
         if request != "frame":
-            self._listed_s = -float("inf")
+            self._listed_s = -math.inf
         return method(self, **arguments) or {}
 
-    def unwatched(self, view: str) -> None:
-        """A page with this step has gone. Without its prompts, what was recorded would be mislabelled."""
-        if view != self._prompting_view:
-            return
-        if recorder := self._recording:
-            recorder.stop("The page was closed or hidden, so the recording has paused.")
-        self._end_test()
+    def unwatched(self, view: str, why: str = "The page was closed.") -> None:
+        """No page shows this step any more. Without its prompts, what was recorded would be mislabelled."""
+        if view == self._prompting_view:
+            self._interrupt(why)
 
     def close(self) -> None:
-        self.stop()
+        self._interrupt("myofuse was stopped.")
         self.cancel()
         self._writer.shutdown()
 
     @_request
     def frame(self, *, view: str) -> dict[str, object]:
-        now_s, own = now(), self.workspace.own
+        self._require_attention(now_s := now())
+        own, job = self.workspace.own, self._fit.view if self._fit else None
         self._seen_s = now_s if view == self._prompting_view else self._seen_s
-        if now_s - self._listed_s > _LISTING_S:
-            checkpoints = self.workspace.checkpoints(self._status.streams)
-            self._listing = {"sessions": list(self.workspace.sessions()), "checkpoints": list(checkpoints)}
-            self._listed_s = now_s
+        if now_s - self._listed_s > _LISTING_S or self._listing["fit_state"] != (job and job["state"]):
+            self._listing, self._listed_s = self._look_at_folder(job), now_s
         frame = {
             **views.of_status(self._status),
             **self._listing,
-            "notices": [each[1:] for each in self._notices if now_s - each[0] < _NOTICE_S],
+            "is_frozen": now_s - self._heard_s > _UNSEEN_S,
+            "notices": [notice for notice, time_s in self._notices.items() if now_s - time_s < _NOTICE_S],
             "decision": self._decision and self._decision.as_dict(),
             "latency_ms": views.of_latencies(self._latencies_ms),
-            "session": self._session and views.of_session(self._session, self._recorder, own, now_s),
+            "timeline": self._timeline.view(now_s) | {"taught_s": _TAUGHT_S} if view == "use" else None,
+            "wearer": None if self._status.wearer_gestures is None else self._wearer.view(self._status),
+            "session": self._session
+            and views.of_session(self._session, self._recorder, own, now_s) | {"lost": self._session_problem},
             "recipe": own.recipe and own.recipe.name,
-            "fit": self._fit and self._fit.view,
-            "test": self._test and views.of_test(self._test),
-            "result": self._result and views.of_result(*self._result),
+            "fit": job,
+            "test": self._testing and views.of_test(self._testing),
+            "result": self._test and self._test.result,
+            "signals": self._scope.views(now_s) if view in ("signals", "record") else [],
         }
-        return {
-            "view": view,
-            "frame": frame | {"signals": self._scope.views(now_s) if view in ("signals", "record") else []},
-        }
+        return {"view": view, "frame": frame}
 
     @_request
-    def record(self, *, plan: Plan) -> None:
+    def record(self, *, plan: dict[str, Any]) -> None:
         self._require_idle()
-        self._session = SessionFolder.create(self.workspace.folder, plan, self._live_streams(), self._status.simulated)
-        self._recorder = None
+        planned = Plan.of({"pairs": True, "transitions": True, "seed": secrets.randbelow(1 << 31), **plan})
+        self._open(SessionFolder.create(self.workspace.folder, planned, self._live_streams(), self._status.simulated))
         try:
-            recipe_for(self._session, self.workspace.own)
+            recipe_for(self._open_session(), self.workspace.own)
         except MyofuseError as error:  # the recording may still serve to adapt a checkpoint
-            self._notices.append((now(), "warning", str(error)))
+            self._notify("warning", str(error))
+        if planned.kind == "gestures" and not planned.rest:
+            self._notify("warning", "No gesture is called rest, so a relaxed arm has no name. Next time, add one.")
         self.resume()
 
     @_request
     def open(self, *, session: str) -> None:
         self._require_idle()
-        self._session, self._recorder = SessionFolder(chosen(session, self.workspace.sessions())), None
+        self._open(SessionFolder(chosen(session, self.workspace.sessions())))
 
     @_request
     def resume(self) -> None:
         session = self._open_session()
-        self._prompt([take for take in session.plan.takes if take not in session.done])
+        self._recorder = self._recorder_of(session, session.missing)
 
     @_request
-    def redo(self, *, label: Name, repetition: int) -> None:
-        if (take := Take(label, repetition)) not in self._open_session().plan.takes:
+    def redo(self, *, label: str, repetition: int) -> None:
+        if (take := Take(label, repetition)) not in (session := self._open_session()).plan.takes:
             raise MyofuseError(f"The recording has no '{label}' {repetition}. Choose one from the table.")
-        self._prompt([take])
+        recorder = self._recorder_of(session, [take])  # which refuses if it cannot begin
+        session.withdraw(take)
+        self._recorder = recorder
 
     @_request
     def stop(self) -> None:
-        if self._recorder:
-            self._recorder.stop()
-        self._end_test()
+        self._interrupt("You stopped it.")
 
     @_request
     def fit(self, *, session: str, checkpoint: str | None = None) -> None:
         if self._fit and self._fit.running:
             raise MyofuseError("A fit is running. Wait for it, or cancel it.")
-        if not (opened := SessionFolder(chosen(session, self.workspace.sessions()))).done:
-            raise MyofuseError(f"{session} has no repetitions yet. Record some first.")
+        opened = SessionFolder(chosen(session, self.workspace.sessions()))
         parent = self._checkpoint(checkpoint) if checkpoint else None
         self._fit = FitJob(opened, parent, self.workspace.own, self.workspace.folder)
+        self._shown_fit = self._fit.view["name"]
 
     @_request
     def cancel(self) -> None:
-        if self._fit:
+        if self._fit and self._fit.running:
             self._fit.cancel()
 
     @_request
+    def show(self, *, fit: str) -> None:
+        """The scores of an earlier fit."""
+        self._shown_fit = chosen(fit, self.workspace.fits()).name
+        self._fit = self._fit if self._fit and self._fit.running else None
+
+    @_request
     def use(self, *, checkpoint: str) -> None:
-        self._tell("use", checkpoint, self._checkpoint(checkpoint))
+        self._change_decoder("use", checkpoint, self._checkpoint(checkpoint))
 
     @_request
     def follow(self, *, on: bool) -> None:
-        self._tell("follow", on)
+        self._change_decoder("follow", on)
+
+    @_request
+    def steady(self, *, steadiness: Share | None) -> None:
+        self._decoder()
+        self._change_decoder("steady", steadiness)
+
+    @_request
+    def teach(self, *, label: str) -> None:
+        if not (self._decoder() and self._status.follows):
+            raise MyofuseError("Only a decoder that follows can be taught. Switch following on.")
+        self._change_decoder("teach", label, _TAUGHT_S)
 
     @_request
     def snapshot(self) -> None:
         self._decoder()
-        self._tell("snapshot", new_folder(self.workspace.folder, "snapshot") / "model.ckpt")
+        if now() - self._snapshot_s > _DOUBLE_CLICK_S:
+            self._snapshot_s = now()
+            self._tell("snapshot", new_folder(self.workspace.folder, "snapshot") / "model.ckpt")
 
     @_request
     def test(self, *, settings: dict[str, Any]) -> None:
         self._require_idle()
         test = TargetTest(TargetSettings.of({"seed": secrets.randbelow(1 << 31), **settings}), self._decoder())
-        self._test, self._result, self._seen_s = test, None, now()
+        self._test, self._seen_s = RunningTest(test, self._status), now()
 
     @_request
     def wearer(
         self,
         *,
         gesture: Name | None = None,
-        effort: Annotated[float, Field(ge=0, le=2), "0 to 2"] = 1.0,
-        turn_deg: Annotated[float, Field(ge=-180, le=180), "-180 to 180"] = 0.0,
+        effort: Effort | None = None,
+        turn_deg: Turn | None = None,
+        stalled: bool | None = None,
     ) -> None:
-        """Direct the simulated wearer, who without a gesture goes through all of them."""
-        self._wearer.chosen = Intent(gesture, effort) if gesture else None
-        self._tell("wearer", "turn", turn_deg)
+        """Direct the simulated wearer. What is left out stays as it is."""
+        self._wearer.change(gesture, effort, turn_deg, stalled)
 
     @property
     def is_prompting(self) -> bool:
-        return bool(self._recording or self._test)
+        return bool(self._recording or self._testing)
 
     @property
     def _prompting_view(self) -> str:
-        return "test" if self._test else "record"
+        return "test" if self._testing else "record"
 
     @property
     def _off_rate(self) -> str:
@@ -243,54 +264,103 @@ class PageServer:
         return names and f"{names} is off its rate, so its samples would not fit the prompts. Check --rate and speed=."
 
     @property
+    def _silence(self) -> str:
+        names = " and ".join(each["name"] for each in self._status.sources if each["state"] not in ("live", OFF_RATE))
+        return names and f"No samples came from {names}. Check the device."
+
+    @property
     def _recording(self) -> Recorder | None:
         return self._recorder if self._recorder and self._recorder.phase != "stopped" else None
 
+    @property
+    def _testing(self) -> TargetTest | None:
+        return self._test.test if self._test and not self._test.is_over else None
+
+    def _take_status(self, status: Status, now_s: float) -> None:
+        earlier, self._status = self._status, status
+        self._all_live_s = self._all_live_s if self._silence else now_s
+        if status.decoder != earlier.decoder:
+            self._latencies_ms.clear()
+            self._timeline, self._decision = Timeline(), None
+        if self._test and self._testing and conditions_of(status) != self._test.conditions:
+            self._interrupt("The decoder or its settings changed.")
+
+    def _look_at_folder(self, job: Mapping[str, Any] | None) -> dict[str, Any]:
+        """Its owner may have changed anything in it."""
+        if self._session and not (self._recording and self._recording.phase == "saving"):
+            try:
+                self._session.refresh()
+                self._session_problem = ""
+            except MyofuseError as error:
+                self._session_problem = str(error)
+                if self._recording:
+                    self._interrupt(str(error))
+        workspace, streams, fits = self.workspace, self._status.streams, self.workspace.fits()
+        shown = fits.get(self._shown_fit) or next(iter(fits.values()), None)
+        scores = self._listing.get("scores")
+        return {
+            "sessions": list(workspace.sessions()),
+            "checkpoints": list(workspace.checkpoints(streams)),
+            "unsuited": workspace.unsuited(streams),
+            "fits": list(fits),
+            "scores": shown and (scores if scores and scores["name"] == shown.name else scores_of_fit(shown)),
+            "fit_state": job and job["state"],
+        }
+
+    def _notify(self, tone: str, text: str) -> None:
+        others = [each for each in self._notices.items() if each[0] != (tone, text)]
+        self._notices = dict([*others, ((tone, text), now())][-_NOTICES:])
+
+    def _require_attention(self, now_s: float) -> None:
+        """Prompts go on only while they are drawn, and while the decoder's process is heard from."""
+        if now_s - self._seen_s > _UNSEEN_S:
+            self._interrupt(f"The prompts were not drawn for {_UNSEEN_S:g} s, as when the page is closed or hidden.")
+        elif now_s - self._heard_s > _UNSEEN_S:
+            self._interrupt(f"myofuse did not answer for {_UNSEEN_S:g} s.")
+
+    def _interrupt(self, why: str) -> None:
+        if self._recording:
+            self._recording.stop(why)
+        if self._test and self._testing:
+            self._test.end(why, self.workspace.folder, self._writer)
+
+    def _change_decoder(self, *request: object) -> None:
+        if self._testing:
+            raise MyofuseError("A test is under way, and its scores must be of one decoder as it is. Stop it first.")
+        self._tell(*request)
+
     def _require_idle(self) -> None:
         if self.is_prompting:
-            raise MyofuseError(f"A {'test' if self._test else 'recording'} is under way. Stop it first.")
+            raise MyofuseError(f"A {'test' if self._testing else 'recording'} is under way. Stop it first.")
 
     def _decoder(self) -> DecoderFacts:
         if not self._status.decoder:
             raise MyofuseError("There is no decoder yet. Fit one, or choose a checkpoint.")
         return self._status.decoder
 
+    def _open(self, session: SessionFolder) -> None:
+        self._session, self._session_problem, self._recorder = session, "", None
+
     def _open_session(self) -> SessionFolder:
+        self._require_idle()
         if not self._session:
             raise MyofuseError("No recording is open. Start one, or open an earlier one.")
+        self._writer.submit(self._session.refresh).result()  # after a take that may still be being saved
         return self._session
 
     def _live_streams(self) -> Mapping[str, Stream]:
-        if self._off_rate:
-            raise MyofuseError(self._off_rate)
-        if silent := [each["name"] for each in self._status.sources if each["state"] != "live"]:
-            raise MyofuseError(f"{' and '.join(silent)} is giving no samples. Check the device.")
+        if problem := self._off_rate or self._silence:
+            raise MyofuseError(problem)
         if not self._status.streams:
             raise MyofuseError("There are no samples yet. Check the device.")
         return self._status.streams
 
     def _checkpoint(self, name: str) -> Path:
+        if reason := self.workspace.unsuited(self._status.streams).get(name):
+            raise MyofuseError(f"{name} does not suit this device: {reason}.")
         return chosen(name, self.workspace.checkpoints(self._status.streams))
 
-    def _prompt(self, takes: list[Take]) -> None:
-        self._require_idle()
-        session, streams = self._open_session(), self._live_streams()
-        session.require_same_set_up(streams, self._status.simulated)
-        self._recorder, self._seen_s = Recorder(session, takes, streams, self._writer, now()), now()
-
-    def _end_test(self) -> None:
-        """What there is of it is saved."""
-        if (test := self._test) and test.trials:
-            settings = {"decoder": test.decoder.name, "following": self._status.follows, **test.settings.as_config()}
-            saving = self._writer.submit(
-                _save_test, self.workspace.folder, test.trials, settings, self._status.simulated
-            )
-            self._result = {**score_trials(test.trials), "simulated": self._status.simulated}, saving
-        self._test = None
-
-
-def _save_test(parent: Path, trials: list[Trial], settings: Mapping[str, Any], simulated: bool) -> str:
-    from myofuse.reports.fitts_report import write_fitts_report
-
-    write_fitts_report(folder := new_folder(parent, "target test"), trials, settings, simulated)
-    return folder.name
+    def _recorder_of(self, session: SessionFolder, takes: list[Take]) -> Recorder:
+        session.require_same_set_up(streams := self._live_streams(), self._status.simulated)
+        self._seen_s = now()
+        return Recorder(session, takes, streams, self._writer, now())

@@ -1,8 +1,7 @@
 """The server's state as the JSON that the page draws."""
 
 import shlex
-from collections.abc import Collection, Mapping
-from concurrent.futures import Future
+from collections.abc import Collection
 from contextlib import suppress
 from typing import Any
 
@@ -14,6 +13,7 @@ from myofuse.live.own_parts import OwnParts
 from myofuse.live.recorder import Recorder
 from myofuse.live.session_folder import SessionFolder
 from myofuse.live.status import DecoderFacts, Status
+from myofuse.live.steadiness import steadiness_of
 from myofuse.live.target_test import TargetTest
 from myofuse.models.gesture_names import usual_name
 
@@ -28,20 +28,15 @@ def of_status(status: Status) -> View:
     return {
         "sources": status.sources,
         "simulated": status.simulated,
-        "wearer": None if status.wearer_gestures is None else gestures_of_wearer(status),
         "electrodes": list(emg.channels) if emg is not None else [],
-        "decoder": decoder and {**vars(decoder), "controls": _usual_controls(decoder)},
-        "mismatch": status.mismatch,
+        "decoder": decoder and {**vars(decoder), "commands": decoder.commands, "controls": _usual_controls(decoder)},
+        "problems": status.problems,
         "follows": status.follows,
         "belief": status.belief,
+        "rules": status.rules,
+        "steadiness": status.steadiness,
+        "usual_steadiness": decoder and steadiness_of(status.rules, decoder.has_classes),
     }
-
-
-def gestures_of_wearer(status: Status) -> list[str]:
-    """None at all where it is the fingers that are decoded."""
-    if status.decoder:
-        return status.decoder.outputs if status.decoder.has_classes else []
-    return status.wearer_gestures or []
 
 
 def of_latencies(latencies_ms: Collection[float]) -> list[float] | None:
@@ -56,14 +51,15 @@ def of_session(session: SessionFolder, recorder: Recorder | None, own: OwnParts,
         "name": session.folder.name,
         "plan": {**plan.as_config(), "labels": plan.labels},
         "done": [[(label, each + 1) in session.done for each in range(plan.repetitions)] for label in plan.labels],
-        "command": None if own.recipe else _command(session),
+        "command": None if own.recipe or session.missing else _command(session),
         "problem": recorder.problem if recorder else "",
     }
     if recorder and recorder.phase != "stopped":
         view["cue"] = cue = {**recorder.take._asdict(), "phase": recorder.phase, "elapsed_s": now_s - recorder.cue_s}
+        cue["length_s"] = plan.timing(recorder.take).release_s
         if plan.kind == "trace":
-            times_s = np.linspace(0, plan.reaction_s + plan.hold_s, _CURVE_POINTS)
-            cue["curve"] = plan.bends(recorder.take, times_s).max(1).round(3).tolist()
+            curves = plan.bends(recorder.take, np.linspace(0, cue["length_s"], _CURVE_POINTS))
+            cue["curves"] = [each.round(3).tolist() if each.any() else None for each in curves.T]
             cue["bends"] = plan.bends(recorder.take, np.array([cue["elapsed_s"]]))[0].tolist()
     return view
 
@@ -82,12 +78,6 @@ def of_test(test: TargetTest) -> View:
     return view
 
 
-def of_result(scores: Mapping[str, Any], saving: Future[str]) -> View:
-    if not saving.done():
-        return dict(scores)
-    return {**scores, "problem": str(error)} if (error := saving.exception()) else {**scores, "report": saving.result()}
-
-
 def _command(session: SessionFolder) -> str | None:
     """That fits the recommended decoder, if there is one."""
     folder = str(session.folder)
@@ -101,7 +91,7 @@ def _usual_controls(decoder: DecoderFacts) -> dict[str, str]:
     """What the form of the target test starts with."""
     if not decoder.has_classes:
         return dict(zip(("right", "up"), decoder.outputs, strict=False))
-    active = {usual_name(each): each for each in decoder.outputs if each not in decoder.resting}
+    active = {usual_name(each): each for each in decoder.commands}
     ways = list(_USUAL_WAYS)[: 4 if len(active) >= 4 else 2]
     named = {way: active.pop(_USUAL_WAYS[way]) for way in ways if _USUAL_WAYS[way] in active}
     return named | dict(zip((way for way in ways if way not in named), active.values(), strict=False))

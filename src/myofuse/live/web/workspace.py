@@ -1,7 +1,7 @@
 """The page's folder. A browser chooses among the names listed here, and never gives a path."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -11,6 +11,12 @@ from myofuse.live.own_parts import OwnParts
 from myofuse.live.session_folder import PLAN_NAME
 
 Listed = TypeVar("Listed")
+UNFINISHED_NAME = ".unfinished"
+_TITLES = {"emg": "sEMG", "amode": "A-mode", "bmode": "B-mode video"}
+
+
+def checkpoint_name(file: Path) -> str:
+    return file.parent.name if file.name == "model.ckpt" else file.stem
 
 
 class Workspace:
@@ -25,13 +31,24 @@ class Workspace:
     def reports(self) -> dict[str, Path]:
         return {name: folder / "report.html" for name, folder in self._found("*/report.html").items()}
 
+    def fits(self) -> dict[str, Path]:
+        scored = self._found("*/metrics.json")
+        return {name: folder for name, folder in self._found("*/model.ckpt").items() if name in scored}
+
     def checkpoints(self, streams: Mapping[str, Stream]) -> dict[str, Path]:
         own = {name: folder / "model.ckpt" for name, folder in self._found("*/model.ckpt").items()}
-        return own | {name: file for name, (file, inputs) in self._given.items() if _suits(inputs or {}, streams)}
+        unsuited = self.unsuited(streams)
+        return own | {name: file for name, (file, _) in self._given.items() if name not in unsuited}
+
+    def unsuited(self, streams: Mapping[str, Stream]) -> dict[str, str]:
+        """The checkpoints that cannot take these streams, each with the reason."""
+        reasons = {name: _why_unsuited(inputs or {}, streams) for name, (_, inputs) in self._given.items()}
+        return {name: reason for name, reason in reasons.items() if reason}
 
     def _found(self, pattern: str) -> dict[str, Path]:
-        """The folders that hold such a file, the newest first."""
-        return {each.parent.name: each.parent for each in sorted(self.folder.glob(pattern), reverse=True)}
+        """The finished folders that hold such a file, the newest first."""
+        folders = sorted((each.parent for each in self.folder.glob(pattern)), reverse=True)
+        return {each.name: each for each in folders if not (each / UNFINISHED_NAME).exists()}
 
 
 def chosen(name: str, listed: Mapping[str, Listed]) -> Listed:
@@ -40,10 +57,15 @@ def chosen(name: str, listed: Mapping[str, Listed]) -> Listed:
     return listed[name]
 
 
-def _suits(inputs: Mapping[str, Any], streams: Mapping[str, Stream]) -> bool:
-    return all(
-        name in streams
-        and list(streams[name].samples.shape[1:]) == spec["shape"]
-        and math.isclose(streams[name].rate, spec["rate_hz"], rel_tol=RATE_TOLERANCE)
-        for name, spec in inputs.items()
-    )
+def _why_unsuited(inputs: Mapping[str, Any], streams: Mapping[str, Stream]) -> str:
+    def described(shape: Sequence[int], rate_hz: float) -> str:
+        return f"{' by '.join(map(str, shape))}{' channels' * (len(shape) == 1)} at {rate_hz:g} Hz"
+
+    for name, spec in inputs.items():
+        title = _TITLES.get(name, name)
+        if name not in streams:
+            return f"it needs {title}"
+        shape, rate_hz = list(streams[name].samples.shape[1:]), streams[name].rate
+        if shape != spec["shape"] or not math.isclose(rate_hz, spec["rate_hz"], rel_tol=RATE_TOLERANCE):
+            return f"it needs {title} of {described(spec['shape'], spec['rate_hz'])}, not {described(shape, rate_hz)}"
+    return ""

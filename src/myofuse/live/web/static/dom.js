@@ -6,7 +6,7 @@ export const byId = (id) => document.getElementById(id);
 
 export function element(tag, properties = {}, ...children) {
   const made = Object.assign(document.createElement(tag), properties);
-  made.append(...children.flat().filter((child) => child !== null && child !== undefined && child !== false));
+  made.append(...children.flat().filter((child) => child !== null && child !== undefined && child !== false && child !== ""));
   return made;
 }
 
@@ -25,11 +25,22 @@ export function say(parent, text) {
   if (parent.textContent !== text) parent.textContent = text;
 }
 
-// `choices` are [value, text]. The user's own choice is kept until `current`, the value in use elsewhere, changes.
+// `choices` are [value, text, whether it is disabled]. The user's own choice is kept until `current`, the value in use elsewhere, changes.
 export function offer(select, choices, current = "") {
   if (select.dataset.current !== current) select.dataset.current = select.dataset.chosen = current;
   select.onchange = () => (select.dataset.chosen = select.value);
-  render(select, [choices, current], () => choices.map(([value, text]) => new Option(text, value, false, value === select.dataset.chosen)));
+  render(select, [choices, current], () => choices.map(([value, text, disabled]) => Object.assign(new Option(text, value, false, value === select.dataset.chosen), { disabled })));
+}
+
+const SETTLING_MS = 1000;
+const touched = new WeakMap();
+for (const type of ["input", "pointerdown"]) addEventListener(type, ({ target }) => touched.set(target, performance.now()), true);
+
+// A control shows the server's value, except while its own change is on the way there.
+export function reflect(input, value) {
+  if (performance.now() - (touched.get(input) ?? -Infinity) < SETTLING_MS) return;
+  if (input.type === "checkbox") input.checked = value;
+  else if (input.value !== String(value)) input.value = value;
 }
 
 export function onSubmit(form, action) {
@@ -68,19 +79,21 @@ export function disc(pen, [x, y], radius, colour) {
 
 export const percent = (share, digits = 0) => (share === null ? "–" : `${(100 * share).toFixed(digits)} %`);
 export const decimal = (value, digits = 2) => (value === null ? "–" : value.toFixed(digits));
+export const titleOf = (label) => (label === "rejected" ? "free movement" : label);
+export const card = (...children) => element("div", { className: "card" }, ...children);
 export const note = (text) => element("p", { className: "note" }, text);
 export const tag = (text, warns) => element("span", { className: warns ? "tag warning" : "tag" }, text);
 export const notice = (text, tone = "warning") => element("p", { className: `notice ${tone}` }, text);
 
 export function headlines(figures, simulated) {
-  const card = ([title, value, remark]) =>
-    element("div", { className: "card" }, title, element("b", {}, value), note(simulated ? `${remark}; simulated` : remark));
-  return element("div", { className: "headlines" }, figures.map(card));
+  const figure = ([title, value, remark]) => card(title, element("b", {}, value), note(simulated ? `${remark}; simulated` : remark));
+  return element("div", { className: "headlines" }, figures.filter(Boolean).map(figure));
 }
 
 export function table(titles, rows, className = "") {
-  const head = element("tr", {}, element("td"), titles.map((title) => element("th", { scope: "col" }, title)));
-  const body = rows.map(([title, ...cells]) => element("tr", {}, element("th", { scope: "row" }, title), cells));
+  const heading = (title, scope) => element("th", { scope, title }, element("div", {}, title));
+  const head = element("tr", {}, element("td"), titles.map((title) => heading(title, "col")));
+  const body = rows.map(([title, ...cells]) => element("tr", {}, heading(title, "row"), cells));
   return element("div", { className: "scroll" }, element("table", { className }, head, body));
 }
 

@@ -1,14 +1,15 @@
 // The socket, the steps, and what all of them show. Each frame holds the server's whole state.
 
-import { byId, notice, render, tag, token } from "./dom.js";
+import { byId, notice, render, say, tag, token } from "./dom.js";
 import { fitView } from "./fit.js";
-import { recordView } from "./record.js";
+import { recordView, stopPrompting } from "./record.js";
 import { signalsView } from "./signals.js";
 import { testView } from "./test.js";
 import { useView } from "./use.js";
 
-const RETRY_MS = 1000;
-let socket;
+const [RETRY_MS, SILENCE_MS] = [1000, 3000];
+const FROZEN = "myofuse live does not answer. Look at its terminal.";
+let socket, silence;
 let refusal = "";
 
 function send(request, details = {}) {
@@ -26,51 +27,69 @@ function showStep() {
   }
 }
 
-function showNotices(notices) {
-  render(byId("notices"), notices, () => notices.map(([tone, text]) => notice(text, tone)));
+// Without the server, nothing else on the page is known to be true, least of all a prompt.
+function showLost(cause) {
+  byId("lost").hidden = !cause;
+  document.querySelector("main").hidden = Boolean(cause);
+  if (!cause) return;
+  stopPrompting();
+  say(byId("lost-cause"), cause);
+  render(byId("sources"), null, () => tag("not connected", true));
 }
 
 function draw(frame) {
-  const { sources, simulated } = frame;
+  showLost(frame.is_frozen && FROZEN);
+  if (frame.is_frozen) return;
+  const { sources, simulated, decoder } = frame;
   render(byId("sources"), [sources, simulated], () => [
     simulated && tag("simulated data", true),
     ...sources.map(({ name, state }) => tag(`${name.replace(/:.*[\\/](?=.)/, ":")}: ${state}`, state !== "live")),
   ]);
-  const causes = sources.filter(({ cause }) => cause).map(({ name, cause }) => `${name}: ${cause}`);
-  const warnings = [refusal, frame.mismatch, ...causes].filter(Boolean);
-  showNotices([...warnings.map((text) => ["warning", text]), ...frame.notices.filter(([, text]) => !warnings.includes(text))]);
+  const unadapted = decoder?.is_only_pretrained && `${decoder.name} is only pretrained, so its output does not fit you yet. Record in step 2, and then choose "Adapt ${decoder.name}" in step 3.`;
+  const warnings = [refusal, ...frame.problems, unadapted].filter(Boolean).map((text) => ["warning", text]);
+  const notices = [...warnings, ...frame.notices];
+  render(byId("notices"), notices, () => notices.map(([tone, text]) => notice(text, tone)));
   views[step()](frame);
+}
+
+function ask() {
+  send("frame", { view: step() });
+  silence = setTimeout(showLost, SILENCE_MS, FROZEN);
 }
 
 function connect() {
   socket = new WebSocket(`ws://${location.host}/socket?${new URLSearchParams({ token })}`);
-  const ask = () => send("frame", { view: step() });
   socket.onopen = ask;
-  socket.onmessage = ({ data }) => {
-    const { frame, error } = JSON.parse(data);
+  socket.onmessage = ({ data, target }) => {
+    const { frame, view, error } = JSON.parse(data);
     refusal = error ?? refusal;
+    if (!frame) return;
+    clearTimeout(silence);
     // A hidden tab gets no animation frames, and so asks for nothing.
-    if (frame) {
-      requestAnimationFrame(() => {
-        ask();
-        draw(frame);
-      });
-    }
+    requestAnimationFrame(() => {
+      if (target.readyState !== WebSocket.OPEN) return;
+      ask();
+      if (view === step()) draw(frame);
+    });
   };
   socket.onclose = () => {
-    render(byId("sources"), null, () => tag("not connected", true));
-    showNotices([["warning", "myofuse live does not answer. If it was started again, open the new address that it printed."]]);
+    clearTimeout(silence);
+    showLost("myofuse live has ended. If it was started again, open the new address that it printed.");
     setTimeout(connect, RETRY_MS);
   };
 }
 
 // Prompts and targets must not go on where nobody sees them.
-const leave = (address) => /#(record|test)$/.test(address) && send("stop");
-document.addEventListener("visibilitychange", () => document.hidden && leave(location.href));
-addEventListener("hashchange", ({ oldURL }) => {
-  leave(oldURL);
+document.addEventListener("visibilitychange", () => document.hidden && send("hide"));
+addEventListener("hashchange", () => {
   refusal = "";
   showStep();
 });
+// The second click of a double click would do a thing twice, or undo it.
+addEventListener("click", (event) => {
+  if (event.detail < 2 || !event.target.closest("button")) return;
+  event.preventDefault();
+  event.stopPropagation();
+}, true);
 showStep();
 connect();

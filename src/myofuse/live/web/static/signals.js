@@ -1,6 +1,6 @@
 // Step 1: traces, echoes and images, with each channel's quality.
 
-import { byId, element, note, render, surface, tag } from "./dom.js";
+import { byId, element, note, render, say, surface, tag } from "./dom.js";
 
 const TITLES = { emg: "sEMG", amode: "A-mode", bmode: "B-mode", ultrasound: "Ultrasound measurements", targets: "Targets" };
 const FAULTS = { flat: "flat", clipped: "clipped", mains: "mains hum", gap: "gaps", frozen: "frozen" };
@@ -8,7 +8,17 @@ const NO_SAMPLE = -128;
 const [BLUE, ORANGE] = [0xffb26f1f, 0xff1a70e0]; // as pixels: opacity, blue, green, red
 
 export function signalsView() {
-  return (frame) => drawScopes(byId("scopes"), frame.signals, frame.signals.length > 1 ? 260 : 560);
+  return ({ signals, sources, decoder }) => {
+    say(byId("advice"), advice(signals, sources));
+    byId("to-use").hidden = !decoder;
+    drawScopes(byId("scopes"), signals, signals.length > 1 ? 260 : 500);
+  };
+}
+
+function advice(signals, sources) {
+  if (!signals.length || sources.some(({ state }) => state !== "live")) return "Check the device: it must be live before you can record.";
+  if (signals.some(({ faults }) => faults.length)) return "Some signals are marked. Check those sensors and their contact with the skin before you record.";
+  return "No fault shows. Tense and relax your arm, and see that the signals follow. Then record some movements.";
 }
 
 export function drawScopes(parent, signals, height) {

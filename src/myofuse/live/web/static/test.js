@@ -1,6 +1,6 @@
 // Step 5: the target test.
 
-import { COLOURS, byId, decimal, disc, element, headlines, line, notice, onSubmit, percent, render, reportLink, say, surface } from "./dom.js";
+import { COLOURS, byId, card, decimal, disc, element, headlines, line, note, notice, onSubmit, percent, render, reportLink, say, surface } from "./dom.js";
 
 const GESTURES = {
   ways: { right: "Right", left: "Left", up: "Up", down: "Down" },
@@ -18,32 +18,39 @@ export function testView(send) {
     render(byId("controls"), decoder, () => (decoder ? Object.entries(ways).map((way) => control(way, decoder)) : []));
     byId("start-test").disabled = !decoder || Boolean(test);
     byId("stop-test").hidden = !test;
-    render(byId("test-result"), result, () => result && scores(result));
+    byId("speed").hidden = !decoder?.has_classes;
+    render(byId("test-result"), [result, decoder?.name], () => result && scores(result, decoder));
     say(byId("test-state"), test ? state(test, decision) : "");
     byId("field").parentElement.hidden = Boolean(result);
     drawField(test);
   };
 }
 
-function control([name, title], { outputs, controls }) {
-  const options = outputs.map((output) => new Option(output, output, false, controls[name] === output));
+function control([name, title], { commands, controls }) {
+  const options = commands.map((output) => new Option(output, output, false, controls[name] === output));
   return element("label", {}, title, element("select", { name }, new Option("None", ""), options));
 }
 
-function state({ target, number, targets, elapsed_s, timeout_s }, { reason }) {
+function state({ target, number, targets, elapsed_s, timeout_s }, decision) {
+  const reason = decision?.reason;
   if (reason && reason !== "rejected") return `The test waits, since the decoder holds (${reason}).`;
   return target ? `Target ${number} of ${targets}: ${Math.ceil(timeout_s - elapsed_s)} s left` : `Get ready: ${Math.ceil(-elapsed_s)}`;
 }
 
-function scores(result) {
-  const figures = [
-    ["Throughput", decimal(result.throughput_bits_s), "bits a second"],
-    ["Completion rate", percent(result.completion_rate), `of ${result.targets} targets`],
-    ["Path efficiency", percent(result.path_efficiency), "of those reached"],
-    ["Overshoots", decimal(result.overshoots_per_target), "a target"],
+function scores({ decoder, following, planned, tried, reached, cut_short, scores, simulated, report, problem }, inUse) {
+  const figures = scores && [
+    ["Throughput", decimal(scores.throughput_bits_s), "bits a second, over the targets reached"],
+    tried < planned ? ["Reached", `${reached} of ${planned}`, `of which ${tried} were tried`] : ["Completion rate", percent(scores.completion_rate), `of ${planned} targets`],
+    ["Path efficiency", percent(scores.path_efficiency), "of those reached"],
+    ["Overshoots", decimal(scores.overshoots_per_target), "the mean for each target"],
   ];
-  const saved = result.report && element("div", { className: "card" }, element("div", { className: "row" }, reportLink(result.report), `Saved in ${result.report}`));
-  return [headlines(figures, result.simulated), saved, result.problem && notice(result.problem)];
+  const about = `With following ${following ? "on" : "off"}.${decoder === inUse?.name ? "" : " That decoder is no longer in use."}`;
+  return [
+    card(element("h2", {}, `Test of ${decoder}`), note(about), report && element("div", { className: "row" }, reportLink(report), `Saved in ${report}`)),
+    tried < planned && notice(`The test was cut short after ${tried} of ${planned} targets. ${cut_short}${tried ? "" : " Nothing was saved."}`),
+    figures && headlines(figures, simulated),
+    problem && notice(problem),
+  ];
 }
 
 function drawField(test) {

@@ -1,44 +1,53 @@
-// Step 4: what the decoder says, and following.
+// Step 4: what the decoder says, how steady it is, following and teaching.
 
-import { COLOURS, byId, decimal, disc, element, line, offer, onSubmit, percent, render, say, surface } from "./dom.js";
+import { COLOURS, byId, decimal, disc, element, line, offer, onSubmit, percent, reflect, render, say, surface } from "./dom.js";
 import { drawHand, hasFingers } from "./hand.js";
+import { drawTimeline } from "./timeline.js";
+import { wearerView } from "./wearer.js";
 
 export function useView(send) {
-  const wearer = byId("wearer");
+  const drawWearer = wearerView(send);
   onSubmit(byId("choice"), (choice) => send("use", choice));
   byId("snapshot").onclick = () => send("snapshot");
   byId("follow").onclick = (event) => {
     send("follow", { on: event.target.checked });
     event.preventDefault(); // the box shows what the decoder does, which the next frames tell
   };
-  wearer.oninput = () => {
-    say(byId("turned"), `${wearer.elements.turn_deg.value}°`);
-    send("wearer", Object.fromEntries(new FormData(wearer)));
-  };
+  byId("steadiness").oninput = ({ target }) => send("steady", { steadiness: target.value });
+  byId("usual-rules").onclick = () => send("steady", { steadiness: null });
 
   return (frame) => {
-    const { decoder, decision, latency_ms } = frame;
-    offer(byId("choice").elements.checkpoint, frame.checkpoints.map((name) => [name, name]), decoder?.name);
+    const { decoder, decision, latency_ms, checkpoints, unsuited } = frame;
+    const refused = Object.entries(unsuited).map(([name, reason]) => [name, `Not ${name}: ${reason}`, true]);
+    offer(byId("choice").elements.checkpoint, [...checkpoints.map((name) => [name, name]), ...refused], decoder?.name);
     say(byId("decoder-name"), decoder ? `In use: ${decoder.name}` : "None is in use. Fit one in step 3, or load a checkpoint.");
-    wearer.hidden = !frame.wearer;
-    offer(wearer.elements.gesture, [["", "Everything in turn"], ...(frame.wearer ?? []).map((name) => [name, name])]);
     say(byId("latency"), latency_ms ? `From sample to decision: ${decimal(latency_ms[0], 1)} ms median, ${decimal(latency_ms[1], 1)} ms at the 99th percentile` : "");
-    say(byId("command"), decision?.reason ? `hold: ${decision.reason}` : (decision?.command ?? ""));
-    byId("command").classList.toggle("hold", Boolean(decision?.reason));
+    byId("timeline").hidden = !decoder?.has_classes;
+    if (decoder?.has_classes) drawTimeline(byId("timeline"), frame.timeline, decoder, frame.follows);
     drawOutputs(decoder, decision);
+    drawSteadiness(frame);
     drawFollowing(frame);
+    drawTeaching(frame, send);
+    drawWearer(frame.wearer);
   };
 }
+
+const amount = (value, unit, digits) => (value === null ? "–" : decimal(value, digits) + (/^deg(rees?)?$/.test(unit) ? "°" : ` ${unit}`).trimEnd());
 
 function drawOutputs(decoder, decision) {
   const [names, classifies] = [decoder?.outputs ?? [], Boolean(decoder?.has_classes)];
   const values = names.map((name) => Object.entries(decision?.probabilities ?? decision?.targets ?? {}).find(([key]) => key === name)?.[1] ?? null);
   const shares = values.map((value, index) => (value === null ? 0 : (value - decoder.lowest[index]) / decoder.ranges[index]));
-  const rows = names.map((name, index) => [name, shares[index], classifies ? percent(values[index]) : decimal(values[index], 1)]);
+  const texts = values.map((value, index) => (classifies ? percent(value) : amount(value, decoder.unit, decoder.ranges[index] > 20 ? 0 : 2)));
+  const furthest = shares.indexOf(Math.max(...shares));
+  const headline = decision?.targets && decoder ? `${names[furthest]} ${texts[furthest]}` : decision?.command;
+  say(byId("command"), decision?.reason ? `hold: ${decision.reason}` : (headline ?? ""));
+  byId("command").classList.toggle("hold", Boolean(decision?.reason));
+  const rows = names.map((name, index) => [name, shares[index], texts[index]]);
   if (classifies) rows.push(["strength", decision?.strength ?? 0, decimal(decision?.strength ?? 0), "strength"]);
   const bars = byId("bars");
   render(bars, [names, classifies], () =>
-    rows.flatMap(([name, , , className]) => [element("span", {}, className ? element("b", {}, name) : name), element("progress", { className, ariaLabel: name }), element("span")]),
+    rows.flatMap(([name, , , className]) => [element("span", { title: name }, className ? element("b", {}, name) : name), element("progress", { className, ariaLabel: name }), element("span")]),
   );
   rows.forEach(([, share, text], index) => {
     bars.children[3 * index + 1].value = Math.max(0, share);
@@ -52,21 +61,51 @@ function drawOutputs(decoder, decision) {
   }
 }
 
-function drawFollowing({ decoder, follows, belief, electrodes }) {
-  Object.assign(byId("follow"), { checked: follows && Boolean(decoder), disabled: !decoder || Boolean(decoder.cannot_follow) });
-  byId("snapshot").disabled = !belief;
-  byId("band").hidden = (belief?.turn_deg ?? null) === null;
-  if (!byId("band").hidden) drawBand(belief, electrodes);
-  say(byId("belief"), belief ? described(belief) : decoder?.cannot_follow ? `This decoder cannot follow: ${decoder.cannot_follow}.` : "");
+function ruleInWords(rule) {
+  if (rule.name === "smooth") return `The output is smoothed over ${Math.round(1000 * rule.time_s)} ms.`;
+  if (rule.name !== "latch") return `The rule "${rule.name}" applies.`;
+  return `A gesture begins once it is ${percent(rule.enter)} sure${rule.dwell_s ? ` for ${Math.round(1000 * rule.dwell_s)} ms` : ""}.`;
 }
 
-function described({ turn_deg, shift, mirrored, video_shift_px, settled, bad_channels }) {
+function drawSteadiness({ decoder, rules, steadiness, usual_steadiness }) {
+  byId("steadying").hidden = !decoder;
+  reflect(byId("steadiness"), steadiness ?? usual_steadiness ?? 0);
+  say(byId("rules"), rules.map(ruleInWords).join(" ") || "Each output goes out as it is.");
+  byId("usual-rules").hidden = steadiness === null;
+}
+
+function drawFollowing({ decoder, follows, belief, electrodes, steadiness }) {
+  Object.assign(byId("follow"), { checked: follows && Boolean(decoder), disabled: !decoder || Boolean(decoder.cannot_follow) });
+  byId("snapshot").disabled = !belief && steadiness === null;
+  byId("band").hidden = !belief || belief.turn_deg === null || isOfOthers(belief);
+  if (!byId("band").hidden) drawBand(belief, electrodes);
+  const whyNot = decoder?.is_only_pretrained ? "This decoder must be adapted first." : `This decoder cannot follow: ${decoder?.cannot_follow}.`;
+  say(byId("belief"), belief ? described(belief) : decoder?.cannot_follow ? whyNot : "");
+}
+
+// A decoder that has never met the wearer measures the turn from how other people wore the band, which is no movement.
+const isOfOthers = ({ mirrored }) => mirrored !== null;
+
+function described(belief) {
+  const { turn_deg, shift, video_shift_px, settled, bad_channels, ask_for } = belief;
   const facts = [];
-  if (turn_deg !== null) facts.push(`The band has turned by ${Math.round(turn_deg)}°${mirrored ? ", and is mirrored" : ""}.`);
+  if (isOfOthers(belief)) facts.push("It knows these gestures from other people, and is matching them with yours.");
+  else if (turn_deg !== null) facts.push(`The band has turned by ${Math.round(turn_deg)}°.`);
   else if (shift) facts.push(`The electrodes have shifted by ${decimal(shift[0], 1)} along and ${decimal(shift[1], 1)} across.`);
   if (video_shift_px) facts.push(`The image has moved ${video_shift_px[0]} pixels down and ${video_shift_px[1]} right.`);
   facts.push(...Object.entries(bad_channels).map(([name, cause]) => `${name} is left out (${cause}).`));
-  return [...facts, settled ? "Settled." : "Not settled yet: go through the movements."].join(" ");
+  const remedy = ask_for?.length ? `the names may be wrong. Teach it ${ask_for.join(", and then ")}.` : "go through the movements.";
+  return [...facts, settled ? "Settled." : `Not settled yet: ${remedy}`].join(" ");
+}
+
+function drawTeaching({ decoder, follows, belief, timeline }, send) {
+  byId("teaching").hidden = !decoder?.has_classes || Boolean(decoder.cannot_follow);
+  if (byId("teaching").hidden) return;
+  const [labels, asked] = [[...decoder.resting, ...decoder.commands], belief?.ask_for ?? []];
+  render(byId("teach"), labels, () => labels.map((label) => element("button", { title: label, onclick: () => send("teach", { label }) }, label)));
+  labels.forEach((label, index) => Object.assign(byId("teach").children[index], { disabled: !follows, className: asked.includes(label) ? "main" : "" }));
+  const how = `Hold a gesture for ${timeline.taught_s} s, and click its name while you still hold it.`;
+  say(byId("teach-help"), !follows ? "Switch following on to correct the decoder." : asked.length ? `${how} It asks for ${asked.join(" and ")}.` : how);
 }
 
 function drawBand({ turn_deg, settled, bad_channels }, electrodes) {

@@ -1,0 +1,82 @@
+"""What the page says of a finished fit. All of it is read from the run's folder, so it outlasts a restart."""
+
+from pathlib import Path
+from typing import Any
+
+from myofuse.core.errors import MyofuseError
+from myofuse.core.recording import REJECTED
+from myofuse.data.splits import are_ends
+from myofuse.live.web.workspace import checkpoint_name
+from myofuse.reports.run_results import RunResults
+
+View = dict[str, Any]
+
+_MOST_CONFUSIONS, _LEAST_CONFUSION = 5, 0.01
+
+
+def scores_of_fit(run_dir: Path) -> View:
+    """`scored` says on what, and `cautions` what a reader must know of the figures. `scores` is None without any."""
+    view: View = {"name": run_dir.name, "has_report": (run_dir / "report.html").is_file()}
+    try:
+        run = RunResults(run_dir)
+    except MyofuseError as error:
+        return view | {"cautions": [str(error)], "scores": None}
+    metrics, cautions = run.metrics, [str(run.config["note"])] if run.config.get("note") else []
+    if are_ends(metrics["split"]["test"]):
+        view["scored"] = "on the end of each recording that it was fitted on"
+        cautions.append(
+            "With one repetition, only the end of each recording could be kept for scoring. That flatters the "
+            "decoder. Record two or more for a score that you can rely on."
+        )
+    else:
+        view["scored"] = "on repetitions that it was not fitted on"
+    if metrics.get("prompted"):
+        cautions.append("The scores compare the decoder with the prompted trace. The joints were not measured.")
+    scores = _of_gestures(run.scores) if run.task_type.has_classes else _of_motion(run.scores)
+    if unscored := scores.get("unscored"):
+        cautions.append(f"There is no score, since none of the scored recordings is of {', '.join(unscored)}.")
+    if transfer := metrics.get("transfer"):
+        view |= {"parent": checkpoint_name(Path(transfer["parent"])), "before": _headline(transfer["before"] or {})}
+        check = transfer.get("check", {})
+        if check.get("kept_parent"):
+            cautions.append("Adapting gained too little, so this decoder is the same as the one it started from.")
+        if check.get("new_is_better"):
+            cautions.append("A new decoder did clearly better on this recording. Fit one that starts from nothing.")
+    root = Path(run.config["data"].get("root") or "")
+    return view | {
+        "recording": (root.parent if root.suffix == ".csv" else root).name,
+        "recipe": metrics["experiment"],
+        "simulated": metrics["simulated"],
+        "cautions": cautions,
+        "scores": None if unscored else scores,
+    }
+
+
+def _headline(scores: View) -> float | None:
+    """Free movement has a score of its own, since both rest and a rejection are right for it."""
+    return scores.get("r", scores.get("open_set", {}).get("taught_accuracy", scores.get("accuracy")))
+
+
+def _of_motion(scores: View) -> View:
+    return {"headline": _headline(scores), "nrmse": scores["nrmse"], "targets": scores["targets"]}
+
+
+def _of_gestures(scores: View) -> View:
+    labels, counts = scores["confusion"]["labels"], scores["confusion"]["counts"]
+    answers = scores["confusion"]["predicted"]
+    shares = {label: [count / sum(row) for count in row] for label, row in zip(labels, counts, strict=True) if sum(row)}
+    confused = [
+        (share, made, taken)
+        for made, row in shares.items()
+        for taken, share in zip(answers, row, strict=True)
+        if REJECTED != made != taken and share >= _LEAST_CONFUSION
+    ]
+    return {
+        "headline": _headline(scores),
+        "untaught_commands": scores.get("open_set", {}).get("untaught_commands"),
+        "commands": scores.get("commands"),
+        "answers": answers,
+        "shares": list(shares.items()),
+        "confused": sorted(confused, reverse=True)[:_MOST_CONFUSIONS],
+        "unscored": [each for each in labels if each not in shares and each != REJECTED],
+    }
