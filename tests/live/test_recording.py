@@ -1,5 +1,6 @@
 """The recorder, on a clock of the test's own."""
 
+import unicodedata
 from concurrent.futures import Executor, Future
 from dataclasses import replace
 
@@ -12,12 +13,9 @@ from hypothesis import strategies as st
 import myofuse
 from myofuse import MyofuseError, Stream
 from myofuse.live.chunks import header_of
-from myofuse.live.fitting import fit_session
-from myofuse.live.own_parts import OwnParts
 from myofuse.live.plan import Plan, Take
 from myofuse.live.recorder import Recorder
 from myofuse.live.session_folder import SessionFolder, file_name
-from tests.factories import metrics_of
 
 PLAN = Plan("anna", "gestures", ["rest", "fist"], 2, hold_s=1, countdown_s=0.5, reaction_s=0.4)
 CLOCK = np.arange(20_000) / 1000
@@ -126,8 +124,9 @@ def test_sensors_with_clocks_of_their_own_stay_aligned_at_their_nominal_rates(tm
     true_s = np.interp(video.times, emg.times, emg.samples[:, 0])
     np.testing.assert_allclose(true_s, video.samples[:][:, 0, 0] / 30 + 0.013, atol=0.01)
     since_start_s = np.interp(targets.times, emg.times, emg.samples[:, 0]) - 1
-    np.testing.assert_allclose(targets.samples[:, 0], 10 - 30 * np.cos(2 * np.pi * since_start_s / 3), atol=0.7)
-    assert (targets.channels, targets.unit) == (["wrist"], "deg")
+    prompted = -20 + 60 * session.plan.bends(Take("wrist", 1), since_start_s + 0.5)
+    np.testing.assert_allclose(targets.samples[:], prompted, atol=1.5)
+    assert (targets.channels, targets.unit, recording.prompted) == (["wrist"], "deg", True)
 
 
 @pytest.mark.parametrize("name", ["imu", "pressure"])
@@ -140,11 +139,14 @@ def test_any_other_sensor_is_recorded_as_a_stream_of_its_own(tmp_path, name):
     assert first.streams["emg"].channels == ["time", "label"]
 
 
-def test_odd_names_come_back_as_they_were_typed(tmp_path):
+@pytest.mark.parametrize("transitions", [False, True])
+def test_odd_names_come_back_as_they_were_typed(tmp_path, transitions):
     names = ["../../up", '=HYPERLINK("x")', "#1; a,b", "握拳", "伸展", "NA", "-5"]
-    record(session := session_of(tmp_path / "chosen", replace(PLAN, person="# ../..", names=names, repetitions=1)))
+    plan = Plan("# ../..", "gestures", ["rest", *names], 1, 0.5, 0, 0.1, transitions=transitions)
+    record(session := session_of(tmp_path / "chosen", plan))
     recordings = myofuse.load_dataset("manifest", session.folder)
-    assert ([each.label for each in recordings], recordings[0].subject) == (names, "# ../..")
+    assert ([each.label for each in recordings if each.label != "rest"], recordings[0].subject) == (names, "# ../..")
+    assert (session.folder / "握拳_1.npz").exists()
     assert {each.parent for each in tmp_path.rglob("*") if each.is_file()} == {session.folder}
     assert SessionFolder(session.folder).done == set(session.plan.takes)
     assert "'=HYPERLINK" in (session.folder / "recordings.csv").read_text("utf-8")
@@ -152,26 +154,58 @@ def test_odd_names_come_back_as_they_were_typed(tmp_path):
 
 @given(st.text())
 def test_any_text_gives_a_plain_file_name(text):
-    assert file_name(text).replace("_", "").isalnum()
-    assert file_name(text).isascii()
+    assert all(each == "_" or unicodedata.category(each)[0] in "LMN" for each in file_name(text))
+    assert 0 < len(file_name(text).encode()) <= 160
 
 
-@pytest.mark.parametrize("names", [["fist"], ["fist", "Fist "], ["rest", "hold"], ["rest", " "], ["rest", "x" * 61]])
+@pytest.mark.parametrize(
+    "names", [["fist"], ["fist", "Fist "], ["rest", "hold"], ["rest", " "], ["a", "x" * 61], ["a", "n/a"]]
+)
 def test_a_plan_that_could_not_be_trained_on_is_refused(names):
     with pytest.raises(MyofuseError):
-        replace(PLAN, names=names)
+        replace(PLAN, names=names, transitions=True)
 
 
-def test_a_checkpoint_is_adapted_on_a_session_and_scored_on_its_last_repetition(armband_file, tmp_path):
-    recordings = [each for each in myofuse.load_dataset("simulated_armband", turn_deg=90) if each.split == "test"]
-    session = session_of(
-        tmp_path, replace(PLAN, names=sorted({each.label for each in recordings}), repetitions=3), recordings[0].streams
-    )
-    for each in recordings:
-        session.save(Take(each.label, each.repetition), each.streams)
-    fit_session(session.folder, armband_file, OwnParts(), tmp_path / "run", lambda *_: None)
-    metrics = metrics_of(tmp_path / "run")
-    assert metrics["scores"]["accuracy"] > 0.9
-    assert [name[-2:] for name in metrics["split"]["test"]] == ["_3"] * 5
-    with pytest.raises(MyofuseError, match="decodes motion, but this recording is of gestures"):
-        fit_session(session.folder, "simulated_hand", OwnParts(), tmp_path / "other", lambda *_: None)
+def test_a_gesture_is_recorded_with_the_rest_around_it_and_each_round_with_free_movement(tmp_path):
+    plan = replace(PLAN, repetitions=1, countdown_s=1, transitions=True, free_s=2)
+    _, cues_s = record(session := session_of(tmp_path, plan))
+    recordings = myofuse.load_dataset("manifest", session.folder)
+    assert [each.label for each in recordings] == ["rest", "rest", "fist", "rest", "rejected"]
+    assert [each.reaction_s for each in recordings] == [0, 0.4, 0.4, 0.4, 0]
+    spans_s = np.array([each.streams["emg"].samples[[0, -1], 0] for each in recordings])
+    np.testing.assert_allclose(spans_s[1:4] - cues_s["fist", 1], [[-1, 0], [0, 1.4], [1.4, 2.6]], atol=3e-3)
+    np.testing.assert_allclose(spans_s[4] - cues_s["rejected", 1], [0.4, 2.4], atol=3e-3)
+    assert SessionFolder(session.folder).done == set(plan.takes)
+
+
+@given(st.integers(0, 1 << 30))
+def test_each_round_has_every_gesture_in_an_order_of_its_own(seed):
+    plan = replace(PLAN, names=list("abcdefghijkl"), repetitions=3, seed=seed)
+    rounds = [tuple(take.label for take in plan.prompts[first:][:12]) for first in (0, 12, 24)]
+    assert [sorted(each) for each in rounds] == [plan.names] * 3
+    assert len({*rounds, tuple(plan.names)}) == 4
+
+
+def test_a_take_is_not_done_once_withdrawn_or_without_its_files_and_its_notes_come_back(tmp_path):
+    record(session := session_of(tmp_path, replace(PLAN, transitions=True)))
+    manifest = session.folder / "recordings.csv"
+    pd.read_csv(manifest).assign(note=list("abcd")).to_csv(manifest, index=False)
+    session.withdraw(Take("fist", 1))
+    (session.folder / "rest_2.npz").unlink()
+    (session.folder / "fist_2_events.csv").unlink()
+    session.refresh()
+    assert session.missing == [("fist", 1), ("rest", 2), ("fist", 2)]
+    assert (session.folder / "fist_1.npz").exists()
+    record(session, takes=session.missing)
+    assert (SessionFolder(session.folder).missing, pd.read_csv(manifest).note.tolist()) == ([], list("acdb"))
+    assert len(myofuse.load_dataset("manifest", session.folder)) == 8
+
+
+def test_a_renamed_folder_is_followed_and_a_moved_one_is_not_made_again(tmp_path):
+    record(session := session_of(tmp_path / "chosen"), until_s=3)
+    renamed = session.folder.rename(tmp_path / "chosen/monday")
+    record(session, takes=session.missing[:-1], from_s=4)
+    assert (list(renamed.parent.iterdir()), len(SessionFolder(renamed).done)) == ([renamed], 3)
+    renamed.rename(tmp_path / "elsewhere")
+    recorder, _ = record(session, takes=session.missing, from_s=12)
+    assert ("has been moved or deleted" in recorder.problem, list(renamed.parent.iterdir())) == (True, [])

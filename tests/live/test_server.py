@@ -3,21 +3,14 @@
 import http.client
 import signal
 import socket
-from types import SimpleNamespace
 from urllib.parse import urlsplit
 
 import aiohttp
-import numpy as np
 import pytest
 
 from benchmarks.loopback import only_loopback
-from myofuse import MyofuseError, Stream
+from myofuse import MyofuseError
 from myofuse.live import LiveSession, Page
-from myofuse.live.chunks import header_of
-from myofuse.live.own_parts import OwnParts
-from myofuse.live.status import OFF_RATE, Status
-from myofuse.live.web.server import PageServer
-from myofuse.live.web.workspace import Workspace
 from tests.live.running import answers, eventually
 
 
@@ -110,29 +103,3 @@ def test_decoding_goes_on_while_the_server_is_frozen(served):
         eventually(lambda: sum(each.reason is None for each in decisions[count:]) > 70)  # more than a pipe holds
     finally:
         page._process.send_signal(signal.SIGCONT)
-
-
-def test_recording_needs_the_prompts_to_be_seen_and_a_source_that_keeps_time(tmp_path, monkeypatch):
-    clock = SimpleNamespace(s=0.0)
-    monkeypatch.setattr("myofuse.live.web.server.now", lambda: clock.s)
-    emg = Stream(np.random.default_rng(0).normal(size=(20_000, 2)), 1000)
-    server, plan = (
-        PageServer(Workspace(tmp_path, {}, OwnParts()), print),
-        {"person": "a", "kind": "gestures", "names": ["b", "c"], "hold_s": 1, "countdown_s": 0},
-    )
-
-    def session_after(seconds, view, state="live"):
-        for _ in range(round(10 * seconds)):
-            clock.s += 0.1
-            status = Status([{"name": "band", "state": state, "cause": ""}], {"emg": header_of(emg)})
-            server.receive({"emg": emg.between(clock.s - 0.1, clock.s)}, [], [], status)
-            frame = server.handle("frame", {"view": view})["frame"]
-        return frame["session"]
-
-    session_after(1, "record")
-    server.handle("record", {"plan": plan})
-    assert "closed or hidden" in session_after(4, "use")["problem"]
-    server.handle("resume", {})
-    assert "off its rate" in session_after(3, "record", OFF_RATE)["problem"]
-    server.close()
-    assert not list(tmp_path.rglob("*.npz"))

@@ -44,7 +44,15 @@ def test_scores_by_hand_and_their_report(tmp_path):
     assert pd.read_csv(tmp_path / "trials.csv").overshoots.tolist() == [0, 1, 0]
     page = (tmp_path / "report.html").read_text("utf-8")
     assert ("stopped after 3 of 4" in page, "<b>in" in page, "Simulated" in page) == (True, False, False)
-    assert score_trials(trials_by_hand()[2:])["throughput_bits_s"] is None
+    assert ("2 of 4" in page, "Completion rate" in page, page.count("<img")) == (True, False, 2)
+
+
+def test_a_test_without_a_hit_has_no_throughput_and_no_empty_plot(tmp_path):
+    missed = trials_by_hand()[2:]
+    assert score_trials(missed)["throughput_bits_s"] is None
+    write_fitts_report(tmp_path, missed, {"targets": 1}, simulated=False)
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert ("No target was reached" in page, page.count("<img")) == (True, 1)
 
 
 def test_a_steady_approach_takes_the_time_that_speed_and_strength_give():
@@ -79,6 +87,15 @@ def test_joints_place_the_cursor():
 def test_controls_that_cannot_reach_every_target_are_refused(ways):
     with pytest.raises(MyofuseError):
         TargetTest(TargetSettings(*ways), GESTURES)
+
+
+def test_a_test_that_nobody_could_pass_is_refused():
+    with pytest.raises(MyofuseError, match="no target could be reached"):
+        TargetSettings("out", "in", dwell_s=3, timeout_s=2)
+    facts = DecoderFacts("mine", True, ["calm", "in", "rejected"], [], [], None, ["calm"])
+    for still in ("calm", "rejected"):
+        with pytest.raises(MyofuseError, match="cannot be a direction"):
+            TargetTest(TargetSettings("in", still), facts)
 
 
 def test_the_simulated_wearer_reaches_its_targets_through_a_decoder(armband):

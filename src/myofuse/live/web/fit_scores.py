@@ -1,5 +1,6 @@
 """What the page says of a finished fit. All of it is read from the run's folder, so it outlasts a restart."""
 
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -11,16 +12,21 @@ from myofuse.reports.run_results import RunResults
 
 View = dict[str, Any]
 
-_MOST_CONFUSIONS, _LEAST_CONFUSION = 5, 0.01
+_MOST_CONFUSIONS, _LEAST_CONFUSION = 5, 0.005  # the latter shows as 1 %
 
 
 def scores_of_fit(run_dir: Path) -> View:
     """`scored` says on what, and `cautions` what a reader must know of the figures. `scores` is None without any."""
     view: View = {"name": run_dir.name, "has_report": (run_dir / "report.html").is_file()}
     try:
-        run = RunResults(run_dir)
-    except MyofuseError as error:
+        return view | _read(run_dir, (run_dir / "metrics.json").stat().st_mtime_ns)
+    except (MyofuseError, OSError) as error:
         return view | {"cautions": [str(error)], "scores": None}
+
+
+@lru_cache(1)
+def _read(run_dir: Path, changed_ns: int) -> View:
+    run, view = RunResults(run_dir), View()
     metrics, cautions = run.metrics, [str(run.config["note"])] if run.config.get("note") else []
     if are_ends(metrics["split"]["test"]):
         view["scored"] = "on the end of each recording that it was fitted on"
@@ -37,6 +43,8 @@ def scores_of_fit(run_dir: Path) -> View:
         cautions.append(f"There is no score, since none of the scored recordings is of {', '.join(unscored)}.")
     if transfer := metrics.get("transfer"):
         view |= {"parent": checkpoint_name(Path(transfer["parent"])), "before": _headline(transfer["before"] or {})}
+        if set(transfer["seen_in_training"]) & set(metrics["split"]["test"]):
+            cautions.append("The decoder that it started from was fitted on the scored recordings, which flatters.")
         check = transfer.get("check", {})
         if check.get("kept_parent"):
             cautions.append("Adapting gained too little, so this decoder is the same as the one it started from.")

@@ -297,13 +297,12 @@ class PageServer:
                     self._interrupt(str(error))
         workspace, streams, fits = self.workspace, self._status.streams, self.workspace.fits()
         shown = fits.get(self._shown_fit) or next(iter(fits.values()), None)
-        scores = self._listing.get("scores")
         return {
             "sessions": list(workspace.sessions()),
             "checkpoints": list(workspace.checkpoints(streams)),
             "unsuited": workspace.unsuited(streams),
             "fits": list(fits),
-            "scores": shown and (scores if scores and scores["name"] == shown.name else scores_of_fit(shown)),
+            "scores": shown and scores_of_fit(shown),
             "fit_state": job and job["state"],
         }
 

@@ -17,6 +17,7 @@ export function fitView(send) {
       ...checkpoints.map((name) => [name, `Adapt ${name}`]),
       ...Object.entries(unsuited).map(([name, reason]) => [name, `Not ${name}: ${reason}`, true]),
     ]);
+    byId("usual-recipes").hidden = Boolean(recipe);
     byId("start-fit").disabled = running || !sessions.length;
     byId("cancel-fit").hidden = byId("fit-progress").hidden = !running;
     if (running) {
@@ -72,7 +73,7 @@ function ofGestures({ headline, untaught_commands, commands, answers, shares, co
     ],
     [
       element("h2", {}, "Which gestures are confused"),
-      confused.length ? confused.map(mistake) : element("p", {}, "None is taken for another in 1 % of the time or more."),
+      confused.length ? confused.map(mistake) : element("p", {}, "Hardly any is taken for another."),
       note("A row is what was made, and a column what was decoded."),
       table(answers, shares.map(([made, row]) => [titleOf(made), ...row.map(cell(made))]), "matrix"),
     ],

@@ -47,7 +47,8 @@ function draw(frame) {
   ]);
   const unadapted = decoder?.is_only_pretrained && `${decoder.name} is only pretrained, so its output does not fit you yet. Record in step 2, and then choose "Adapt ${decoder.name}" in step 3.`;
   const warnings = [refusal, ...frame.problems, unadapted].filter(Boolean).map((text) => ["warning", text]);
-  const notices = [...warnings, ...frame.notices];
+  const latestNews = frame.notices.findLast(([tone]) => tone === "info");
+  const notices = [...warnings, ...frame.notices.filter((each) => each[0] !== "info" || each === latestNews)];
   render(byId("notices"), notices, () => notices.map(([tone, text]) => notice(text, tone)));
   views[step()](frame);
 }
@@ -81,6 +82,8 @@ function connect() {
 
 // Prompts and targets must not go on where nobody sees them.
 document.addEventListener("visibilitychange", () => document.hidden && send("hide"));
+// A page that is being left counts as hidden too, which would be given as the reason.
+addEventListener("pagehide", () => socket.close());
 addEventListener("hashchange", () => {
   refusal = "";
   showStep();
