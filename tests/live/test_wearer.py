@@ -42,6 +42,14 @@ def test_free_movement_and_a_held_finger_show_in_the_image(intent):
     assert change(intent) > 1.3 * change(Intent())
 
 
+def test_a_still_finger_takes_no_more_of_its_extensor_than_rest_does():
+    def extensor_level(intent):
+        (wearer := Wearer(hand.body_of("1", 16), seed=0)).intend(intent, 0)
+        return np.concatenate([wearer.step()["emg"].samples for _ in range(100)])[:, 1].std()
+
+    assert extensor_level(Intent(bends={"index": 0.0})) == pytest.approx(extensor_level(Intent()), rel=0.1)
+
+
 def test_idling_goes_by_effort_and_skips_free_movement():
     intents = []
     (person := SimulatedWearer(lambda intent, _: intents.append(intent))).effort = 0.5

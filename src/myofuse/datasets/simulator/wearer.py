@@ -15,7 +15,7 @@ from myofuse.datasets.simulator.body import Body
 from myofuse.datasets.simulator.echoes import scan
 from myofuse.datasets.simulator.emg import AMPLIFIER_NOISE_MV, INTERVAL_VARIATION, MAINS_HZ, SKIN_NOISE_MV
 from myofuse.datasets.simulator.hand import FINGERS, MUSCLE_LAG_S, finger_activation
-from myofuse.datasets.simulator.holding import personal_pattern
+from myofuse.datasets.simulator.holding import RESTING_TONE, personal_pattern
 from myofuse.datasets.simulator.people import generator
 
 STEP_S = 0.01
@@ -27,6 +27,7 @@ _OPENING_S = 0.5  # a finger that straightens wholly in this time takes full dri
 _FREE_MIX_S, _FREE_GLIDE_S = (0.3, 0.8), 0.15  # how long free movement heads for one mix of muscles, and its lag
 _FREE_MUSCLES, _FREE_DRIVE, _FREE_DRAWS = 3, (0.15, 0.45), 4
 _FLEXORS = np.array([FOREARM.pattern({f"{finger}_flexor": 1 / 0.4}) for finger in FINGERS])
+_RESTING_SHORTENING = RESTING_TONE * _FLEXORS.sum(1)
 _MUSCLES_BY_NAME = {
     "pronation": {"pronator": 0.45},
     "supination": {"supinator": 0.5},
@@ -104,7 +105,8 @@ class Wearer:
         intent, bends = self._intent, np.zeros(len(FINGERS))
         for place, (name, bend) in enumerate(intent.bends.items()):
             bends[FINGERS.index(name) if name in FINGERS else place % len(FINGERS)] = bend
-        opening = ((self._shortening - bends) * _OPENING_S / MUSCLE_LAG_S).clip(0, 1) * bool(intent.bends)
+        too_bent = self._shortening - _RESTING_SHORTENING - bends  # no extensor works against mere tone
+        opening = (too_bent * _OPENING_S / MUSCLE_LAG_S).clip(0, 1) * bool(intent.bends)
         wanted = finger_activation(bends[None], opening[None])[0] + intent.effort * self._pattern(intent.gesture)
         self._activation += (wanted - self._activation) * STEP_S / _ACTIVATION_LAG_S
         self._shortening += ((_FLEXORS @ wanted).clip(0, 1) - self._shortening) * STEP_S / MUSCLE_LAG_S
