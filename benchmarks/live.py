@@ -1,19 +1,23 @@
-"""`myofuse live` as a user runs it: python -m benchmarks.live latency|memory|fitts
+"""`myofuse live` as a user runs it: python -m benchmarks.live latency|memory|fitts|motion
 
 latency: from a sample entering LSL to its decision arriving from LSL, beside a bare relay of the same stream.
 memory: an hour of simulated signal, faster than real time, with the page open.
 fitts: the target test of the simulated wearer, without waiting for real time.
+motion: the simulated wearer follows the trace, and steers through a decoder of that recording; likewise.
 """
 
 import argparse
 import json
+import logging
 import signal
 import subprocess
 import sys
 import tempfile
 import threading
 import time
+from collections import deque
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
@@ -22,6 +26,17 @@ import numpy as np
 from benchmarks.loopback import browser_page, keep_lsl_local, only_loopback
 
 RATE_HZ, SETTLING_S = 1000, 3.0
+HELD_S, IDLING_S = (1, 2, 4), 8.0
+# `steady` reads a posture from the image itself, and pays for that when the probe moves.
+RECIPE_CHANGES = {
+    "motion": {},
+    "steady": {
+        "model.inputs.bmode.stages.grid.flow": False,
+        "model.inputs.bmode.scaling": "element",
+        "fit.augment.bmode": [],
+        "model.decision": [{"name": "smooth", "time_s": 0.15}],
+    },
+}
 # What LSL and Python cost by themselves: every 25th sample is answered at once.
 RELAY = """
 import pylsl
@@ -173,14 +188,139 @@ def fitts(folder: Path, options: argparse.Namespace) -> None:
         print(f"simulated person {subject}:", json.dumps({key: round(each, 2) for key, each in scores.items()}))
 
 
+def followed_trace(folder: Path, subject: str, hold_s: float, repetitions: int) -> list:
+    """The recordings that the page makes of this person on `simulator:hand`."""
+    import myofuse
+    from myofuse.datasets.simulator import hand
+    from myofuse.datasets.simulator.wearer import Wearer
+    from myofuse.live.chunks import header_of
+    from myofuse.live.plan import Plan
+    from myofuse.live.recorder import Recorder
+    from myofuse.live.session_folder import SessionFolder
+    from myofuse.live.simulated_wearer import SimulatedWearer
+
+    plan = Plan(subject, "trace", list(hand.FINGERS), repetitions, hold_s, pairs=True)
+    wearer = Wearer(hand.body_of(subject), 0)
+    person, headers = SimulatedWearer(wearer.intend), {name: header_of(each) for name, each in wearer.step().items()}
+    session = SessionFolder.create(folder, plan, headers, simulated=True)
+    with ThreadPoolExecutor(1) as writer:
+        recorder = Recorder(session, plan.takes, headers, writer, wearer.time_s)
+        while recorder.phase != "stopped":
+            person.react(recorder, wearer.time_s)
+            for _ in range(2):
+                recorder.add(wearer.step())
+            recorder.tick(wearer.time_s)
+            if recorder.phase == "saving":  # or the signal would depend on the disk's speed
+                writer.submit(int).result()
+    assert not recorder.problem, recorder.problem
+    return myofuse.load_dataset("manifest", session.folder)
+
+
+def decisions_on(wearer: object, decoder: object) -> Iterator[list]:
+    """Those of each 20 ms that the wearer lives through, without end."""
+    from myofuse.live.decisions import MOVE, Decision
+
+    live = decoder.stream()
+    while True:
+        steps = [wearer.step() for _ in range(2)]
+        chunks = {
+            name: np.concatenate([each[name].samples for each in steps if name in each]) for name in decoder.frontends
+        }
+        yield [
+            Decision(time_s, MOVE, targets=dict(zip(decoder.outputs, values, strict=True)))
+            for rows in live.rows_for(chunks)
+            for time_s, values in zip(rows.times.tolist(), rows.values.tolist(), strict=True)
+        ]
+
+
+def held_readings(decoder: object, subject: str) -> list[float]:
+    """Of an index finger that is bent to the top of the trace's range, and stays there."""
+    from myofuse.datasets.simulator import hand
+    from myofuse.datasets.simulator.wearer import Intent, Wearer
+
+    wearer, rest_s, decisions = Wearer(hand.body_of(subject), 1), 3.0, []
+    wearer.intend(Intent(bends={"index": 1.0}), rest_s)
+    for batch in decisions_on(wearer, decoder):
+        if wearer.time_s > rest_s + HELD_S[-1] + 0.1:
+            break
+        decisions += batch
+    times_s, angles = np.array([(each.time - rest_s, each.targets["index"]) for each in decisions]).T
+    return np.interp(HELD_S, times_s, angles).tolist()
+
+
+def steered_by_fingers(decoder: object, subject: str, delay_s: float, seed: int) -> dict[str, float | None]:
+    """The scores of the page's target test, whose cursor shows each decision about `delay_s` late."""
+    from myofuse.datasets.simulator import hand
+    from myofuse.datasets.simulator.wearer import Wearer
+    from myofuse.evaluation.fitts import score_trials
+    from myofuse.live.simulated_wearer import SimulatedWearer
+    from myofuse.live.status import DecoderFacts
+    from myofuse.live.target_test import TargetSettings, TargetTest
+
+    wearer, random = Wearer(hand.body_of(subject), 2 + seed), np.random.default_rng(seed)
+    limits = decoder.target_minimum.tolist(), decoder.target_range.tolist()
+    test = TargetTest(
+        TargetSettings("index", up="middle", seed=seed), DecoderFacts("", False, decoder.outputs, *limits, None)
+    )
+    person, batches, on_the_way = SimulatedWearer(wearer.intend), decisions_on(wearer, decoder), deque()
+    while wearer.time_s < IDLING_S:
+        person.react([], wearer.time_s)
+        next(batches)
+    while not test.finished:
+        on_the_way += [(wearer.time_s + delay_s * random.uniform(0.5, 1.5), each) for each in next(batches)]
+        if on_the_way and on_the_way[0][0] <= wearer.time_s:
+            while on_the_way and on_the_way[0][0] <= wearer.time_s:
+                test.advance(on_the_way.popleft()[1])
+            person.react(test, wearer.time_s)
+    return score_trials(test.trials)
+
+
+def decoder_of(case: str, training: list) -> object:
+    import myofuse
+
+    quiet = {"enable_progress_bar": False}
+    if case in RECIPE_CHANGES:
+        return myofuse.fit(training, myofuse.Recipe.named("motion").changed(RECIPE_CHANGES[case]), trainer=quiet)
+    decoder = myofuse.Decoder.load(case.removesuffix("+adapt"))
+    return myofuse.adapt(decoder, training, trainer=quiet) if case.endswith("+adapt") else decoder
+
+
+def motion(folder: Path, options: argparse.Namespace) -> None:
+    import myofuse
+
+    logging.disable(logging.WARNING)
+    for subject in options.people:
+        recordings = followed_trace(folder, subject, options.hold, options.repetitions)
+        training = [each for each in recordings if each.repetition < options.repetitions]
+        held_out = [each for each in recordings if each.repetition == options.repetitions]
+        for case in options.cases or RECIPE_CHANGES:
+            decoder = decoder_of(case, training)
+            r, readings = myofuse.evaluate(decoder, held_out)["r"], held_readings(decoder, subject)
+            scores = steered_by_fingers(decoder, subject, options.delay, options.seed)
+            print(
+                f"simulated person {subject}, {case}: held-out r {r:.3f};",
+                "80 deg held for 1, 2 and 4 s reads {:.0f}, {:.0f} and {:.0f};".format(*readings),
+                f"{scores['completion_rate'] * scores['targets']:.0f} of {scores['targets']} targets",
+                f"in {scores['movement_s']:.1f} s each" if scores["completion_rate"] else "",
+                flush=True,
+            )
+
+
 def main() -> None:
-    parts = {"latency": latency, "memory": memory, "fitts": fitts}
+    parts = {"latency": latency, "memory": memory, "fitts": fitts, "motion": motion}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
-    parser.add_argument("cases", nargs="*", help="of latency; default: all")
+    parser.add_argument(
+        "cases", nargs="*", help="of latency, by default all; of motion: motion, steady, CHECKPOINT or CHECKPOINT+adapt"
+    )
     parser.add_argument("--seconds", type=float, default=30, help="of each case")
     parser.add_argument("--packet", type=int, default=5, help="samples that the device sends at once")
     parser.add_argument("--speed", type=float, default=15, help="of the hour")
+    parser.add_argument("--people", nargs="+", default=list("12345"), help="of motion")
+    parser.add_argument("--hold", type=float, default=7, help="seconds of each trace")
+    parser.add_argument("--repetitions", type=int, default=3, help="of each trace, with the one that is held out")
+    parser.add_argument("--delay", type=float, default=0.06, help="seconds from a decision to the cursor, on average")
+    parser.add_argument("--seed", type=int, default=0, help="of the targets")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder, only_loopback():
         keep_lsl_local(Path(folder))
