@@ -2,7 +2,7 @@
 
 python -m benchmarks.holding [KEY=VALUE ...]
 
-The training data are those of the live page's trace: three times, each finger and then all four go from 10 to 80
+In the training data, three times, each finger and then all four go from 10 to 80
 degrees and back in 3 s. Each finger is then held at 80 and at 45 degrees. Any arguments change the recipe.
 """
 

@@ -27,16 +27,7 @@ from benchmarks.loopback import browser_page, keep_lsl_local, only_loopback
 
 RATE_HZ, SETTLING_S = 1000, 3.0
 HELD_S, IDLING_S = (1, 2, 4), 8.0
-# `steady` reads a posture from the image itself, and pays for that when the probe moves.
-RECIPE_CHANGES = {
-    "motion": {},
-    "steady": {
-        "model.inputs.bmode.stages.grid.flow": False,
-        "model.inputs.bmode.scaling": "element",
-        "fit.augment.bmode": [],
-        "model.decision": [{"name": "smooth", "time_s": 0.15}],
-    },
-}
+RECIPES = ("motion", "motion_steady")
 # What LSL and Python cost by themselves: every 25th sample is answered at once.
 RELAY = """
 import pylsl
@@ -180,31 +171,30 @@ def simulated_test(decoder: object, subject: str, targets: int, seed: int = 0) -
 
 def fitts(folder: Path, options: argparse.Namespace) -> None:
     import myofuse
+    from myofuse.datasets.simulator import armband
+    from myofuse.live.plan import Plan
 
-    for subject in "12345":
-        recordings = myofuse.load_dataset("simulated_armband", subjects=[subject])
-        decoder = myofuse.fit([each for each in recordings if each.split == "train"])
+    for subject in options.people:
+        plan = Plan(subject, "gestures", list(armband.GESTURES), transitions=True, free_s=6, seed=0)
+        recordings = myofuse.load_dataset("manifest", recorded(folder, armband.body_of(subject), plan).folder)
+        decoder = myofuse.fit([each for each in recordings if each.repetition < plan.repetitions], "control")
         scores = simulated_test(decoder, subject, 24)
         print(f"simulated person {subject}:", json.dumps({key: round(each, 2) for key, each in scores.items()}))
 
 
-def followed_trace(folder: Path, subject: str, hold_s: float, repetitions: int) -> list:
-    """The recordings that the page makes of this person on `simulator:hand`."""
-    import myofuse
-    from myofuse.datasets.simulator import hand
+def recorded(folder: Path, body: object, plan: object) -> object:
+    """The session that the page makes of a simulated person who obeys every prompt."""
     from myofuse.datasets.simulator.wearer import Wearer
     from myofuse.live.chunks import header_of
-    from myofuse.live.plan import Plan
     from myofuse.live.recorder import Recorder
     from myofuse.live.session_folder import SessionFolder
     from myofuse.live.simulated_wearer import SimulatedWearer
 
-    plan = Plan(subject, "trace", list(hand.FINGERS), repetitions, hold_s, pairs=True)
-    wearer = Wearer(hand.body_of(subject), 0)
+    wearer = Wearer(body, 0)
     person, headers = SimulatedWearer(wearer.intend), {name: header_of(each) for name, each in wearer.step().items()}
     session = SessionFolder.create(folder, plan, headers, simulated=True)
     with ThreadPoolExecutor(1) as writer:
-        recorder = Recorder(session, plan.takes, headers, writer, wearer.time_s)
+        recorder = Recorder(session, plan.prompts, headers, writer, wearer.time_s)
         while recorder.phase != "stopped":
             person.react(recorder, wearer.time_s)
             for _ in range(2):
@@ -213,7 +203,7 @@ def followed_trace(folder: Path, subject: str, hold_s: float, repetitions: int) 
             if recorder.phase == "saving":  # or the signal would depend on the disk's speed
                 writer.submit(int).result()
     assert not recorder.problem, recorder.problem
-    return myofuse.load_dataset("manifest", session.folder)
+    return session
 
 
 def decisions_on(wearer: object, decoder: object) -> Iterator[list]:
@@ -279,21 +269,24 @@ def decoder_of(case: str, training: list) -> object:
     import myofuse
 
     quiet = {"enable_progress_bar": False}
-    if case in RECIPE_CHANGES:
-        return myofuse.fit(training, myofuse.Recipe.named("motion").changed(RECIPE_CHANGES[case]), trainer=quiet)
+    if case in RECIPES:
+        return myofuse.fit(training, case, trainer=quiet)
     decoder = myofuse.Decoder.load(case.removesuffix("+adapt"))
     return myofuse.adapt(decoder, training, trainer=quiet) if case.endswith("+adapt") else decoder
 
 
 def motion(folder: Path, options: argparse.Namespace) -> None:
     import myofuse
+    from myofuse.datasets.simulator import hand
+    from myofuse.live.plan import Plan
 
     logging.disable(logging.WARNING)
     for subject in options.people:
-        recordings = followed_trace(folder, subject, options.hold, options.repetitions)
+        plan = Plan(subject, "trace", list(hand.FINGERS), options.repetitions, options.hold, pairs=True)
+        recordings = myofuse.load_dataset("manifest", recorded(folder, hand.body_of(subject), plan).folder)
         training = [each for each in recordings if each.repetition < options.repetitions]
         held_out = [each for each in recordings if each.repetition == options.repetitions]
-        for case in options.cases or RECIPE_CHANGES:
+        for case in options.cases or RECIPES:
             decoder = decoder_of(case, training)
             r, readings = myofuse.evaluate(decoder, held_out)["r"], held_readings(decoder, subject)
             scores = steered_by_fingers(decoder, subject, options.delay, options.seed)
@@ -311,12 +304,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parser.add_argument(
-        "cases", nargs="*", help="of latency, by default all; of motion: motion, steady, CHECKPOINT or CHECKPOINT+adapt"
+        "cases", nargs="*", help="of latency, by default all; of motion: a recipe, CHECKPOINT or CHECKPOINT+adapt"
     )
     parser.add_argument("--seconds", type=float, default=30, help="of each case")
     parser.add_argument("--packet", type=int, default=5, help="samples that the device sends at once")
     parser.add_argument("--speed", type=float, default=15, help="of the hour")
-    parser.add_argument("--people", nargs="+", default=list("12345"), help="of motion")
+    parser.add_argument("--people", nargs="+", default=list("12345"), help="of fitts and motion")
     parser.add_argument("--hold", type=float, default=7, help="seconds of each trace")
     parser.add_argument("--repetitions", type=int, default=3, help="of each trace, with the one that is held out")
     parser.add_argument("--delay", type=float, default=0.06, help="seconds from a decision to the cursor, on average")

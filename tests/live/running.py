@@ -5,19 +5,13 @@ import signal
 import subprocess
 import sys
 import time
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
 import aiohttp
 
 from myofuse import Postprocessing, Stream
-from myofuse.datasets.simulator.wearer import Wearer
-from myofuse.live.chunks import header_of
 from myofuse.live.clock import now
 from myofuse.live.decoding import Decoding
-from myofuse.live.recorder import Recorder
-from myofuse.live.session_folder import SessionFolder
-from myofuse.live.simulated_wearer import SimulatedWearer
 
 
 def eventually(condition, seconds=30):
@@ -42,22 +36,6 @@ def live_command(folder, *arguments):
             assert (process.returncode, "Traceback" in errors) == (0, False), errors
         finally:
             process.kill()
-
-
-def recorded(folder, body, plan):
-    """The session of a simulated wearer who obeys every prompt, made without waiting for real time."""
-    wearer = Wearer(body, 0)
-    person, headers = SimulatedWearer(wearer.intend), {name: header_of(each) for name, each in wearer.step().items()}
-    session = SessionFolder.create(folder, plan, headers, simulated=True)
-    with ThreadPoolExecutor(1) as writer:
-        recorder = Recorder(session, plan.prompts, headers, writer, wearer.time_s)
-        while recorder.phase != "stopped":
-            person.react(recorder, wearer.time_s)
-            recorder.add(wearer.step())
-            recorder.tick(wearer.time_s)
-            if recorder.phase == "saving":
-                writer.submit(int).result()
-    return session
 
 
 def answers(address, *messages, query=None, **options):

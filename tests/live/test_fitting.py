@@ -6,6 +6,7 @@ from dataclasses import replace
 import pytest
 
 import myofuse
+from benchmarks.live import recorded
 from myofuse import MyofuseError
 from myofuse.datasets.simulator import armband
 from myofuse.inference.checkpoint import find_checkpoint
@@ -17,7 +18,7 @@ from myofuse.live.web.fit_scores import scores_of_fit
 from myofuse.live.web.workspace import Workspace
 from tests.commands import QUIET, finish
 from tests.factories import metrics_of
-from tests.live.running import eventually, recorded
+from tests.live.running import eventually
 
 MYO = replace(armband.body_of("1"), emg_rate_hz=200)
 PLAN = Plan("anna", "gestures", ["rest", "flexion", "fist"], 3, 1, 0.5, transitions=True, free_s=1.5, seed=0)

@@ -62,7 +62,7 @@ def recipe_for(session: SessionFolder, own: OwnParts) -> Recipe | str:
         _require_task(session, TASKS[own.recipe.model.task], f"The recipe '{own.recipe.name}'")
         return own.recipe
     if not task.has_classes:
-        return task.recipe
+        return "motion_steady"
     if "emg" in session.modalities:
         return "control"
     if "amode" in session.modalities:

@@ -45,7 +45,7 @@ function draw(frame) {
     simulated && tag("simulated data", true),
     ...sources.map(({ name, state }) => tag(`${name.replace(/:.*[\\/](?=.)/, ":")}: ${state}`, state !== "live")),
   ]);
-  const unadapted = decoder?.is_only_pretrained && `${decoder.name} is only pretrained, so its output does not fit you yet. Record in step 2, and then choose "Adapt ${decoder.name}" in step 3.`;
+  const unadapted = decoder?.is_only_pretrained && `${decoder.name} is only pretrained, so its output does not fit you yet. Record in step 2, and then fit a new decoder in step 3, or adapt this one.`;
   const warnings = [refusal, ...frame.problems, unadapted].filter(Boolean).map((text) => ["warning", text]);
   const latestNews = frame.notices.findLast(([tone]) => tone === "info");
   const notices = [...warnings, ...frame.notices.filter((each) => each[0] !== "info" || each === latestNews)];

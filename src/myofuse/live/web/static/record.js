@@ -6,7 +6,7 @@ import { drawScopes } from "./signals.js";
 
 const USUAL = {
   gestures: { names: ["rest", "flexion", "extension", "fist", "open_hand"].join("\n"), hold_s: 3 },
-  trace: { names: ["index", "middle", "ring", "little"].join("\n"), hold_s: 6 },
+  trace: { names: ["index", "middle", "ring", "little"].join("\n"), hold_s: 7 },
 };
 const CURVES = [COLOURS.green, COLOURS.blue];
 

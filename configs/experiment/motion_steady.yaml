@@ -1,0 +1,18 @@
+# @package _global_
+# `motion` for steering by posture, with the probe where it was: a held joint reads steadily. docs/motion.md has the cost.
+defaults:
+  - motion
+  - _self_
+
+model:
+  inputs:
+    bmode:
+      stages:
+        - {name: crop, box: "${data.crop}"}
+        - {name: grid, cells: [35, 4], flow: false}
+        - {name: averages, times_s: [0.016, 0.065, 0.26, 1]}
+      scaling: element
+  decision: {name: smooth, time_s: 0.15}
+fit:
+  augment:
+    bmode: []
