@@ -86,7 +86,12 @@ class Following(Adapter):
     def belief(self) -> Belief:
         beliefs = [each.belief for each in self._followers.values()]
         known = Belief(**{key: value for each in beliefs for key, value in vars(each).items() if value is not None})
-        return replace(known, settled=all(each.settled for each in beliefs), bad_channels=dict(self._bad_channels))
+        return replace(
+            known,
+            settled=all(each.settled for each in beliefs),
+            bad_channels=dict(self._bad_channels),
+            ask_for=tuple(label for each in beliefs for label in each.ask_for),
+        )
 
     def bad_channels(self) -> Mapping[str, str]:
         return self._bad_channels

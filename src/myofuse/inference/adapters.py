@@ -24,13 +24,17 @@ class Belief:
     """What a following stream takes to have changed since the decoder was fitted.
 
     Args:
-        turn_deg: How far a ring has turned, positive when the pattern has moved to higher channels.
+        turn_deg: How far a ring has turned, positive when the pattern has moved to higher channels. For a pretrained
+            decoder this is no movement: it is how the band lies, against how the people of the pretraining wore it.
         shift: The same in electrodes, along and across the rows of any layout.
         video_shift_px: How far the image has moved, down and to the right.
-        settled: Whether it has seen enough to rule out any other turn or shift.
+        settled: Whether it has seen enough to rule out any other turn or shift. For a pretrained decoder, whether
+            the names of the gestures that it has been shown can be trusted.
         bad_channels: Those that it does without, each with its cause: "flat", "saturated" or "hum".
         mirrored: For a pretrained decoder, whether the ring runs the other way round than in its pretraining: on the
-            other arm, or upside down.
+            other arm, or upside down. That too is no movement. None for a decoder that was fitted on its wearer.
+        ask_for: The one or two gestures that would decide the most if the wearer made each now, and named it with
+            `teach`; the first decides more. Empty when settled, and for a decoder that needs no teaching.
 
     Example:
         >>> Belief(turn_deg=45.0, shift=(1.0, 0.0), settled=True).bad_channels
@@ -43,6 +47,7 @@ class Belief:
     settled: bool = False
     bad_channels: Mapping[str, str] = field(default_factory=dict)
     mirrored: bool | None = None
+    ask_for: tuple[str, ...] = ()
 
 
 class Adapter:
