@@ -32,6 +32,11 @@ def confidence(counts: np.ndarray) -> np.ndarray:
     return counts / (counts + _SURE_COUNT)
 
 
+def sameness(gaps: np.ndarray, counts: np.ndarray, noise: float) -> np.ndarray:
+    """The log odds that two clusters are one gesture, from their squared distances and the `noise` of one interval."""
+    return CLOSENESS * np.log((_HOLD + noise / counts[:, None] + noise / counts) / (gaps + 1e-3))
+
+
 class LabelSearch:
     """A beam search over the band's placement and each cluster's label, with the person's offset integrated out.
 
@@ -47,16 +52,15 @@ class LabelSearch:
         self._shared_means = means[..., self._split :].copy()
 
     def label(
-        self, clusters: np.ndarray, counts: np.ndarray, gaps: np.ndarray, noise: float, taught: np.ndarray
+        self, clusters: np.ndarray, counts: np.ndarray, same: np.ndarray, taught: np.ndarray
     ) -> Generator[None, None, Labelling]:
         """`clusters` are whitened, with the surest first, and `taught` has each one's gesture or -1.
 
-        `gaps` are their squared distances as postures, and `noise` that of one interval. It pauses between steps.
+        `same` is their `sameness`. It pauses between steps.
         """
         placements, gestures, _ = self._shared_means.shape
         count, size = clusters.shape
-        reach = _HOLD + noise / counts[:, None] + noise / counts
-        same = (CLOSENESS * np.log(reach / (gaps + 1e-3))).clip(-_MOST_ODDS, 2 * _MOST_ODDS)
+        same = same.clip(-_MOST_ODDS, 2 * _MOST_ODDS)
         earlier, sure = np.tril(np.exp(same), -1), np.where(taught < 0, confidence(counts), 1)
         novelty = 1 / (1 + earlier.sum(1))
         weights = (sure * (novelty + _REPEAT * (1 - novelty) / (1 + (earlier > 1).sum(1)))).astype(np.float32)

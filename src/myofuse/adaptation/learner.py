@@ -17,6 +17,7 @@ _FRAMES_USED = 3
 # An interval that joins a larger cluster than this changes little, so up to that many of them are learnt from together.
 _NOVEL_COUNT, _LONGEST_WAIT = 4, 4
 _MOST_TAUGHT_S = 10.0
+_STRAY = 3.0  # of the usual squared distance from the middle of a taught hold
 # In log likelihood: what an interval can count for a new shift, and against it; what all intervals of one gesture can;
 # and what it takes to start again. So one gesture alone cannot turn a band that has settled.
 _INTERVAL_EVIDENCE, _INERTIA, _GESTURE_EVIDENCE, _DECISIVE = 5.0, 2.0, 20.0, 30.0
@@ -24,6 +25,12 @@ _INTERVAL_EVIDENCE, _INERTIA, _GESTURE_EVIDENCE, _DECISIVE = 5.0, 2.0, 20.0, 30.
 
 def spread_frames(features: Tensor) -> Tensor:
     return features[np.linspace(0, len(features) - 1, _FRAMES_USED).astype(int)]
+
+
+def _steady(intervals: np.ndarray) -> np.ndarray:
+    """Those of the hold itself. The seconds that are taught often begin with the end of another gesture."""
+    distances = np.square(intervals - np.median(intervals, axis=0)).reshape(len(intervals), -1).sum(1)
+    return intervals[distances <= _STRAY * np.median(distances)]
 
 
 class GestureLearner(EmgFollower):
@@ -71,13 +78,15 @@ class GestureLearner(EmgFollower):
         if not self._recent or output not in self._teachable:
             cause = "the decoder was fitted without that gesture" if self._recent else "there are no sound samples yet"
             raise MyofuseError(f"teach: {cause}. Push a second or two of a fitted gesture, then name it.")
-        gesture, shown = int(self._teachable.searchsorted(output)), list(self._recent)[-count:]
+        self._take_in(int(self._teachable.searchsorted(output)), _steady(np.array(self._recent)[-count:]))
+        self._novelty = 0.0
+        self._do_at_once(self._learning())
+
+    def _take_in(self, gesture: int, shown: np.ndarray) -> None:
         # The latest teaching counts for at least half, as it is given because the earlier ones no longer hold.
         before = min(self._taught_counts[gesture], len(shown))
         self._taught_counts[gesture] = before + len(shown)
         self._taught[gesture] = (before * self._taught[gesture] + np.sum(shown, axis=0)) / (before + len(shown))
-        self._novelty = 0.0
-        self._do_at_once(self._learning())
 
     def _allow_teaching(self, outputs: np.ndarray, shape: tuple[int, ...]) -> None:
         self._teachable, self._recent = outputs, deque[np.ndarray](maxlen=round(_MOST_TAUGHT_S / INTERVAL_S))

@@ -11,12 +11,15 @@ from myofuse.adaptation.clustering import squared_distances
 from myofuse.models.control_net import ControlNet
 from myofuse.models.covariance_net import CovarianceNet
 from myofuse.models.population_net import PersonalNet
-from myofuse.models.templates import Templates
+from myofuse.models.templates import SHOWN, Templates
 
 # On real data, so few centres do as well as a thousand, and their weights can be solved for at every interval.
 _CENTRES_A_GESTURE, _MOST_CENTRES = 8, 96
 _RIDGE, _SMOOTHNESS = 0.05, 0.02
 _LLOYD_STEPS = 10
+# The mean squared distance between a person's gestures in the first view. Of much closer ones, the intent holds on to
+# the one before.
+_USUALLY_APART, _MOST_ZOOM = 0.55, 1.6
 
 
 class MovingHead:
@@ -116,14 +119,34 @@ class MovingTemplates:
         vectors = fitted.vectors(torch.from_numpy(covariances).float(), *self._reading(order, good))
         return ((vectors - fitted.centre) @ fitted.views).numpy() - self._origins
 
-    def write(self, moves: np.ndarray, order: np.ndarray, good: np.ndarray) -> None:
+    def write(self, moves: np.ndarray, order: np.ndarray, good: np.ndarray, exact: np.ndarray | None = None) -> None:
+        """The shown templates of `exact` gestures come to lie on today's mean, not about it as they were fitted."""
         fitted, templates = self._fitted, self._templates
         is_rest = fitted.kinds.numpy()[self._gestures, 0] > 0
         templates.order.numpy()[:], templates.gains.numpy()[:] = self._reading(order, good)
         templates.points.numpy()[self._gestures] = fitted.points.numpy()[self._gestures] + moves[:, None]
+        if exact is not None:
+            points, today = templates.points.numpy(), (self._origins + moves)[exact, None]
+            points[exact, SHOWN:] += today - points[exact, SHOWN, None]
+            points[exact, :SHOWN] = today
+            templates.views.numpy()[:] = fitted.views.numpy()
+            if len(exact) == len(points):
+                self._refocus(~is_rest)
         rest_moves = moves[is_rest] if is_rest.any() else moves
         templates.floor.numpy()[:] = fitted.floor.numpy() + rest_moves[:, -fitted.channels :].mean(0)
         templates.facts.numpy()[:] = templates.facts_of(templates.points, templates.floor).numpy()
+
+    def _refocus(self, is_moving: np.ndarray) -> None:
+        """Make the views those of today's gestures: where these differ, and enlarged if they lie unusually close."""
+        templates, size = self._templates, self._templates.size
+        points, views, count = templates.points.numpy(), templates.views.numpy(), int(templates.members[1].sum())
+        means = points[:, SHOWN, :size] - points[:, SHOWN, :size].mean(0)
+        directions = np.linalg.svd(means, full_matrices=False)[2][:count].T * np.sqrt(size / count)
+        apart = 2 * means[is_moving].var(0).sum()
+        zoom = np.sqrt(_USUALLY_APART / np.clip(apart, _USUALLY_APART / _MOST_ZOOM**2, _USUALLY_APART))
+        for each in (points, views):
+            each[..., size : size + count] = each[..., :size] @ directions
+            each[..., : -templates.channels] *= zoom
 
     def _reading(self, order: np.ndarray, good: np.ndarray) -> tuple[Tensor, Tensor]:
         order = order[self._fitted.order.numpy()]

@@ -4,6 +4,7 @@ import math
 from collections import deque
 from collections.abc import Iterator, Sequence
 from copy import deepcopy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,10 @@ from torch import Tensor
 
 from myofuse.adaptation.clustering import OnlineClusters, squared_distances
 from myofuse.adaptation.follower import stored
-from myofuse.adaptation.labelling import Labelling, LabelSearch, confidence
+from myofuse.adaptation.labelling import Labelling, LabelSearch, confidence, sameness
 from myofuse.adaptation.learner import INTERVAL_NOISE, GestureLearner, ShiftEvidence, spread_frames
 from myofuse.adaptation.moving_head import MovingTemplates
+from myofuse.adaptation.trust import HELD_COUNT, Trust
 from myofuse.core.recording import Stream
 from myofuse.inference.adapters import Belief, Segments
 from myofuse.inference.frontend import Frontend
@@ -29,11 +31,13 @@ _USUAL_NOISE, _NOISE_QUANTILE, _NOISE_INTERVALS = 0.7, 0.35, 200
 # In that noise: how far an interval may lie from the last, and its ends apart. Beyond, it is between two gestures.
 _TRANSITION, _UNSTEADY = 11.0, 10.0
 _REACH, _FRAME_NOISE = 1.7, 1.8  # how far a frame lies from its posture: this much, and so many intervals' noise
-_SETTLING_GESTURES, _SETTLING_COUNT, _SETTLING_PROBABILITY = 3, 3, 0.9
+_SETTLING_GESTURES, _SETTLING_PROBABILITY = 3, 0.9
+_MOST_ASKED = 2
 _TAUGHT_COUNTS = "taught_beats"  # the key in stored snapshots
 _FAINTEST = 9.0  # that rest can be, as the logarithm of its power below the other postures
 _EXPECTED_COUNT = 2.0  # what the population's gesture counts for beside the wearer's clusters of it, in intervals
-_AS_PRETRAINED = ("points", "gains", "floor")  # of the templates, which a snapshot keeps in its baseline
+_RIDGE = 0.0026  # nearly all that the space has added to a covariance, by its trace; the templates add their own
+_AS_PRETRAINED = ("points", "gains", "floor", "views")  # of the templates, which a snapshot keeps in its baseline
 _REMEMBERED_COUNT = 4  # what a snapshot's cluster counts for on a later day
 
 
@@ -54,6 +58,7 @@ class PopulationFollower(GestureLearner):
         self._whitening, self._frame_variances = people.whitening.numpy(), people.frame_variances.numpy()
         self._means = people.placed(self.electrodes).astype(np.float32) @ self._whitening
         self._search = LabelSearch(self._means, people.shared_variances.numpy())
+        self._distinctness = np.square(self._means[0] - self._means[0].mean(0)).sum(1)
         self._level = float(people.means.numpy().mean(0) @ space.effort)
         self._least_structure = np.delete(space.structure(people.means.numpy()), self._rest).min(initial=np.inf) / 3
 
@@ -68,10 +73,13 @@ class PopulationFollower(GestureLearner):
         self._origin = network.origin.numpy().copy() if network.origin.any() else None
         if "taught" in baseline:
             self._taught[:], self._taught_counts[:] = baseline["taught"], baseline[_TAUGHT_COUNTS]
+        # In intervals, as the clusters' are; infinite where there is no teaching that is known to hold.
+        self._taught_ages = np.where(self._taught_counts > 0, 0, np.inf)
         for cluster in baseline["clusters"].repeat(_REMEMBERED_COUNT, axis=0):
             self._clusters.add(cluster @ self._to_points, cluster)
         self._evidence = ShiftEvidence(len(self._entries), len(decoder.outputs))
         self._placements = np.full(len(self._means), 1 / len(self._means))
+        self._trust: Trust | None = None
         # The gestures that it is sure to have seen, and the point of each one's largest cluster.
         self._seen, self._seen_points = np.zeros(0, dtype=int), np.zeros((0, space.size), dtype=np.float32)
 
@@ -82,20 +90,22 @@ class PopulationFollower(GestureLearner):
 
     @property
     def belief(self) -> Belief:
-        wanted = min(_SETTLING_GESTURES, len(self.decoder.outputs) - 1)
-        settled = (self._seen != self._rest).sum() >= wanted and self._evidence.is_quiet
-        if len(self._entries) == 1:
-            return Belief(settled=bool(settled))
-        columns = self.electrodes.columns
-        mirrored, whole, part = np.unravel_index(np.arange(len(self._placements)), (2, columns, len(PARTS)))
-        along, best = whole + np.where(mirrored, -1, 1) * np.take(PARTS, part), int(self._placements.argmax())
-        near = (mirrored == mirrored[best]) & (np.abs(self.electrodes.wrapped(along - along[best])) < 1)
-        return Belief(
-            self.electrodes.degrees(float(along[best])),
-            (float(self.electrodes.wrapped(along)[best]), 0.0),
-            settled=bool(settled and self._placements[near].sum() > _SETTLING_PROBABILITY),
-            mirrored=bool(mirrored[best]),
+        outputs, gestures = self.decoder.outputs, np.arange(len(self.decoder.outputs))
+        placed, is_sure_of_place = self._placed()
+        needs = self._trust.needs if self._trust else np.zeros(len(outputs))
+        unseen = ~np.isin(gestures, [*self._seen, self._rest])
+        settled = (
+            not needs.any()
+            and self._has_seen_enough
+            and self._evidence.is_quiet
+            and (is_sure_of_place or not unseen.any())  # the placing names the gestures that are still to come
         )
+        if settled:
+            return replace(placed, settled=True)
+        # With no name in doubt it needs to see more, and the most distinct gestures tell the most.
+        order = np.lexsort((-self._distinctness, -self._taught_ages, ~unseen, -needs))
+        wanted = order[needs[order] > 0] if needs.any() else order[order != self._rest]
+        return replace(placed, ask_for=tuple(outputs[each] for each in wanted[:_MOST_ASKED]))
 
     def leave_out(self, bad: np.ndarray) -> None:
         self._repair = self._space.repair(~bad).astype(np.float32)
@@ -118,13 +128,46 @@ class PopulationFollower(GestureLearner):
                 return
         if np.square(points[0] - points[-1]).sum() < _UNSTEADY * self._noise:
             counts = self._clusters.add(point, interval)
+            self._taught_ages += 1
             self._watch_for_a_turn(point)
             self._learn_if_due(counts)
 
     def finish(self, snapshot: Pipeline) -> None:
-        clusters = self._clusters.means[self._clusters.counts >= _SETTLING_COUNT]
+        clusters = self._clusters.means[self._clusters.counts >= HELD_COUNT]
         kept = {"clusters": clusters, "taught": self._taught, _TAUGHT_COUNTS: self._taught_counts}
         self._change_baseline(snapshot, stored(kept))
+
+    @property
+    def _has_seen_enough(self) -> bool:
+        return bool((self._seen != self._rest).sum() >= min(_SETTLING_GESTURES, len(self.decoder.outputs) - 1))
+
+    def _placed(self) -> tuple[Belief, bool]:
+        """How the band most likely lies, and whether all else is ruled out."""
+        if len(self._entries) == 1:
+            return Belief(), True
+        columns = self.electrodes.columns
+        mirrored, whole, part = np.unravel_index(np.arange(len(self._placements)), (2, columns, len(PARTS)))
+        along, best = whole + np.where(mirrored, -1, 1) * np.take(PARTS, part), int(self._placements.argmax())
+        near = (mirrored == mirrored[best]) & (np.abs(self.electrodes.wrapped(along - along[best])) < 1)
+        shift = float(self.electrodes.wrapped(along)[best]), 0.0
+        belief = Belief(self.electrodes.degrees(float(along[best])), shift, mirrored=bool(mirrored[best]))
+        return belief, bool(self._placements[near].sum() > _SETTLING_PROBABILITY)
+
+    def _take_in(self, gesture: int, shown: np.ndarray) -> None:
+        """Where teaching is all there is to go by, one that contradicts an earlier one puts all the earlier in doubt.
+
+        The band may have slipped by less than a turn can explain. They keep their names until they are taught anew.
+        """
+        if self._trust and self._trust.is_stranger and np.isfinite(self._taught_ages[gesture]):
+            points = np.array([self._taught[gesture], shown.mean(0)]) @ self._repair @ self._to_points
+            counts = np.array([self._taught_counts[gesture], len(shown)])
+            if sameness(squared_distances(points, points), counts, self._noise)[0, 1] < 0:
+                self._taught_ages[:] = np.inf
+                self._clusters.forget_all_but(len(shown))
+        if np.isinf(self._taught_ages[gesture]):
+            self._taught_counts[gesture] = 0
+        self._taught_ages[gesture] = 0
+        super()._take_in(gesture, shown)
 
     def _learning(self) -> Iterator[None]:
         online, taught = self._clusters, np.flatnonzero(self._taught_counts)
@@ -135,16 +178,22 @@ class PopulationFollower(GestureLearner):
             return
         clusters = np.concatenate([self._taught[taught], online.means[used]]) @ self._repair
         counts = np.concatenate([self._taught_counts[taught], online.counts[used]])
-        points, labels = clusters @ self._to_points, np.concatenate([taught, np.full(len(used), -1)])
-        labelling = yield from self._search.label(
-            clusters @ self._whitening, counts, squared_distances(points, points), self._noise, labels
-        )
+        ages = np.concatenate([self._taught_ages[taught], online.ages[used]])
+        points = clusters @ self._to_points
+        same = sameness(squared_distances(points, points), counts, self._noise)
+        labels, kept = _as_taught(same, taught)
+        clusters, points, counts, labels = clusters[kept], points[kept], counts[kept], labels[kept]
+        whitened, held_since = clusters @ self._whitening, ages[kept, None] < self._taught_ages
+        labelling = yield from self._search.label(whitened, counts, same[kept][:, kept], labels)
+        untaught = np.isinf(self._taught_ages)
+        self._trust = Trust(labelling, whitened, counts, self._means, self._rest, labels >= 0, untaught, held_since)
         points, counts, shares = points[:POSTURES], counts[:POSTURES], labelling.shares[:POSTURES]
         self._network.origin.numpy()[:] = self._origin
         self._write(labelling, clusters[:POSTURES], counts)
         self._placements = labelling.placements
-        self._seen, largest = np.unique(shares[counts >= _SETTLING_COUNT].argmax(1), return_index=True)
-        self._seen_points = points[counts >= _SETTLING_COUNT][largest]
+        held = (counts >= HELD_COUNT) | (np.arange(len(counts)) < len(taught))
+        self._seen, largest = np.unique(shares[held].argmax(1), return_index=True)
+        self._seen_points = points[held][largest]
 
     def _is_noise(self, clusters: np.ndarray) -> np.ndarray:
         """What has no pattern is rest, unless it is louder than the postures that have one, or a band not yet worn."""
@@ -179,6 +228,18 @@ class PopulationFollower(GestureLearner):
         if found := self._evidence.add(CLOSENESS * np.log(nearest[0] / nearest), gestures):
             self._forget_all_but(found.age)
             self._evidence, self._seen = ShiftEvidence(len(self._entries), len(self.decoder.outputs)), self._seen[:0]
+            self._trust, self._taught_ages[:] = None, np.inf
+
+
+def _as_taught(same: np.ndarray, taught: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each cluster's taught gesture or -1, and whether to keep it. The first clusters are the `taught` themselves.
+
+    What is the same as a taught posture has its name: the population would outvote the wearer just where it is wrong.
+    What is the same as two may be a blend of both, and would blur them.
+    """
+    matches = same[:, : len(taught)] > 0
+    matches[: len(taught)] = np.eye(len(taught), dtype=bool)
+    return matches @ (taught + 1) - 1, matches.sum(1) < 2
 
 
 class PopulationTemplateFollower(PopulationFollower):
@@ -213,7 +274,12 @@ class PopulationTemplateFollower(PopulationFollower):
         today = (weights @ clusters + _EXPECTED_COUNT * expected) / (weights.sum(1, keepdims=True) + _EXPECTED_COUNT)
         order = self._orders[best * len(self._orders) // len(self._means)]
         gains = self._good * math.exp(-self._origin @ effort * effort.max() / 2)
-        self._head.write(self._head.moves(self._covariances(today + self._origin), order, gains), order, gains)
+        # A taught gesture owes nothing to the population, whose templates lie wider than two of the wearer's may.
+        covariances, taught = self._covariances(today + self._origin), self._taught_counts > 0
+        taught[self._rest] |= np.delete(taught, self._rest).all()  # which is then known by elimination
+        powers = np.trace(covariances[taught], axis1=-2, axis2=-1)[..., None, None]
+        covariances[taught] -= _RIDGE * self._space.is_whole * powers * np.eye(len(order))
+        self._head.write(self._head.moves(covariances, order, gains), order, gains, np.flatnonzero(taught))
 
     def _covariances(self, vectors: np.ndarray) -> np.ndarray:
         """Where the space has only powers, so have the templates."""
