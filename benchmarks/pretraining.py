@@ -1,25 +1,31 @@
 """What a pretrained gesture decoder is worth to a new person, on real recordings from other labs.
 
 python -m benchmarks.pretraining uncalibrated DATASET [--checkpoint C] [--subjects S ...] [--worn-anyhow]
+python -m benchmarks.pretraining names {DATASET,simulator} [--checkpoint C] [--subjects S ...] [--every N]
+    [--rounds N] [--personal {gesture,control}]
 python -m benchmarks.pretraining seconds [--checkpoint C] [--plot FILE.png]
 python -m benchmarks.pretraining people [--plot FILE.png]
 
-`uncalibrated` follows without any calibration. `seconds` adapts on the first seconds of each gesture, beside `gesture`
-fitted on the same. `people` pretrains on more and more of myo_readings, and measures both on myo_days.
+`uncalibrated` follows without any calibration. `names` checks what `settled` promises, and teaches what `ask_for` says.
+`seconds` adapts on the first seconds of each gesture, beside `gesture` fitted on the same. `people` pretrains on more
+and more of myo_readings, and measures both on myo_days.
 """
 
 import argparse
 import logging
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import cycle
 
 import numpy as np
 import pandas as pd
 
 import myofuse
-from myofuse import Decoder, Postprocessing, Recording
+from myofuse import Decoder, Postprocessing, Recording, Stream
 from myofuse.data.calibration import duration_s
 from myofuse.data.splits import group_by
+from myofuse.datasets.simulator import armband
+from myofuse.datasets.simulator.wearer import Intent, Wearer
 from myofuse.evaluation.sessions import played, sessions_of
 from myofuse.models.gesture_names import places_among
 from myofuse.reports.page import figure_style, new_figure
@@ -27,6 +33,8 @@ from myofuse.reports.page import figure_style, new_figure
 SECONDS = {"myo_minimal": (0.5, 1), "myo": (0.5, 1, 2, 5, 20), "myo_days": (0.5, 1, 3, 6)}
 PEOPLE = (2, 4, 8, 16, 32)
 EVERY_DAY = 5  # for `people`, which scores each of its decoders on one day in so many
+HOLD_S, MOST_TEACHINGS = 2, 16
+HOLD_COLUMNS = {"round": int, "time": float, "wrong": bool, "rejected": bool, "settled": bool}
 
 
 def as_known(recordings: Sequence[Recording], decoder: Decoder) -> list[Recording]:
@@ -60,6 +68,100 @@ def uncalibrated(decoder: Decoder, sessions: Iterable[list[Recording]]) -> Itera
         yield {"subject": session[0].subject} | {
             name: 100 * np.concatenate(each).mean() for name, each in parts.items()
         }
+
+
+class Recorded:
+    """A person who makes each gesture of a session on request, with the next of their recordings of it."""
+
+    def __init__(self, session: Sequence[Recording]) -> None:
+        own = group_by(session, lambda each: str(each.label))
+        self.gestures, self._takes = list(own), {label: cycle(takes) for label, takes in own.items()}
+
+    def hold(self, label: str) -> np.ndarray:
+        take = next(self._takes[label])
+        stream, length = take.streams["emg"], round(HOLD_S * take.streams["emg"].rate)
+        return stream.samples[~take.reacting(stream.times)][:length]
+
+
+class Simulated:
+    """The wearer of `myofuse live --source simulator`, with the band at a turn."""
+
+    def __init__(self, decoder: Decoder, subject: str, turn_deg: float) -> None:
+        body = replace(armband.body_of(subject), emg_rate_hz=decoder.frontends["emg"].rate_hz)
+        self.gestures, self.wearer = decoder.outputs, Wearer(body, seed=0)
+        self.wearer.turn(turn_deg)
+        self._turn_deg = turn_deg
+
+    def fitted(self, recipe: str) -> Decoder:
+        """On two holds of each gesture, before the band was turned."""
+        self.wearer.turn(0)
+        rate, holds = self.wearer.body.emg_rate_hz, [(each, self.hold(each)) for each in 2 * list(self.gestures)]
+        self.wearer.turn(self._turn_deg)
+        streams = [(label, Stream(samples[len(samples) // 4 :], rate, layout="ring")) for label, samples in holds]
+        return myofuse.fit([Recording({"emg": each}, label=label) for label, each in streams], recipe)
+
+    def hold(self, label: str) -> np.ndarray:
+        self.wearer.intend(Intent(label))
+        return np.concatenate([self.wearer.step()["emg"].samples for _ in range(100 * HOLD_S)])
+
+
+def go_through(live: myofuse.LiveDecoder, person: Recorded | Simulated, rounds: int) -> pd.DataFrame:
+    """A row a hold. Its name is the commonest after its first half second, apart from `rejected`."""
+    holds = []
+    for number in range(rounds):
+        for label in person.gestures:
+            rows = live.push(emg=person.hold(label))
+            given = rows["predicted"][(rows["time"] > rows["time"].min() + 0.5) & (rows["predicted"] != "rejected")]
+            name = given.mode()[0] if len(given) else None
+            outcome = {"wrong": name not in (label, None), "rejected": name is None, "settled": live.belief.settled}
+            holds.append({"round": number, "time": rows["time"].max()} | outcome)
+    return pd.DataFrame(holds, columns=list(HOLD_COLUMNS)).astype(HOLD_COLUMNS)
+
+
+def teach_as_asked(live: myofuse.LiveDecoder, person: Recorded | Simulated) -> int:
+    """Until it settles, or asks only for gestures of which this person has no recording. Returns the teachings."""
+    for count in range(MOST_TEACHINGS):
+        if not (label := next((each for each in live.belief.ask_for if each in person.gestures), None)):
+            return count
+        live.push(emg=(samples := person.hold(label)))
+        live.teach(label, len(samples) / live.decoder.frontends["emg"].rate_hz)
+    return MOST_TEACHINGS
+
+
+def names(people: Iterable[tuple[Decoder, Recorded | Simulated]], rounds: int = 3) -> dict[str, float]:
+    """Each person goes through their gestures untaught, then teaches as asked, and goes through them twice more."""
+    untaught, taught, loops = [], [], []
+    for index, (decoder, person) in enumerate(people):
+        live = decoder.stream(follow=True)
+        untaught.append(go_through(live, person, rounds).assign(person=index))
+        loops.append({"teachings": teach_as_asked(live, person), "settled": live.belief.settled})
+        taught.append(go_through(live, person, 2).assign(person=index, ended_settled=loops[-1]["settled"]))
+    before, after, loop = pd.concat(untaught), pd.concat(taught), pd.DataFrame(loops)
+    last = before[before["round"] == rounds - 1].groupby("person").agg({"wrong": "any", "settled": "last"})
+    return {
+        "sessions": len(loop),
+        "holds while settled, %": 100 * before["settled"].mean(),
+        "wrong while settled, %": 100 * before["wrong"][before["settled"]].mean(),
+        "wrong while not settled, %": 100 * before["wrong"][~before["settled"]].mean(),
+        "median seconds to settle": before[before["settled"]].groupby("person")["time"].min().median(),
+        "sessions that end with right names": (~last["wrong"]).sum(),
+        "  of those, settled": (~last["wrong"] & last["settled"]).sum(),
+        "  of the others, settled": (last["wrong"] & last["settled"]).sum(),
+        "mean teachings": loop["teachings"].mean(),
+        "most teachings": loop["teachings"].max(),
+        "sessions settled by then": loop["settled"].sum(),
+        "afterwards, holds while settled, %": 100 * after["settled"][after["ended_settled"]].mean(),
+        "afterwards, wrong while settled, %": 100 * after["wrong"][after["settled"]].mean(),
+        "afterwards, wrong of all, %": 100 * after["wrong"].mean(),
+        "afterwards, rejected, %": 100 * after["rejected"].mean(),
+    }
+
+
+def people_of(dataset: str, subjects: Sequence[str] | None, decoder: Decoder) -> Sequence[Recorded | Simulated]:
+    if dataset == "simulator":
+        return [Simulated(decoder, each, turn_deg) for each in subjects or "123456" for turn_deg in (0, 110)]
+    recordings = myofuse.load_dataset(dataset, subjects=subjects)
+    return [*map(Recorded, sessions_of(as_known([each for each in recordings if each.split == "test"], decoder), 0))]
 
 
 def first_seconds(training: Sequence[Recording], seconds: float) -> list[Recording]:
@@ -122,15 +224,22 @@ def plot(tables: Mapping[str, pd.DataFrame], label: str, path: str) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("part", choices=["uncalibrated", "seconds", "people"])
+    parser.add_argument("part", choices=["uncalibrated", "names", "seconds", "people"])
     parser.add_argument("dataset", nargs="?", default="myo_days")
     parser.add_argument("--checkpoint", default="myo_armband")
     parser.add_argument("--subjects", nargs="+")
     parser.add_argument("--worn-anyhow", action="store_true", help=worn_anyhow.__doc__)
+    parser.add_argument("--every", type=int, default=1, help="for `names`, one session in so many")
+    parser.add_argument("--rounds", type=int, default=3, help="for `names`, of the gestures before any teaching")
+    parser.add_argument("--personal", help="for `names simulator`, a recipe to fit on each wearer instead")
     parser.add_argument("--plot")
     options = parser.parse_args()
     logging.disable(logging.WARNING)
     decoder = Decoder.load(options.checkpoint)
+    if options.part == "names":
+        people = people_of(options.dataset, options.subjects, decoder)[:: options.every]
+        pairs = ((each.fitted(options.personal) if options.personal else decoder, each) for each in people)
+        return print(pd.Series(names(pairs, options.rounds)).round(1).to_string())
     if options.part == "uncalibrated":
         recordings = myofuse.load_dataset(options.dataset, subjects=options.subjects)
         sessions = sessions_of(as_known([each for each in recordings if each.split == "test"], decoder), seed=0)
