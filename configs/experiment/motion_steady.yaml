@@ -12,7 +12,7 @@ model:
         - {name: grid, cells: [35, 4], flow: false}
         - {name: averages, times_s: [0.016, 0.065, 0.26, 1]}
       scaling: element
-  decision: {name: smooth, time_s: 0.15}
+  decision: {name: smooth, time_s: 0.05}
 fit:
   augment:
     bmode: []

@@ -67,7 +67,7 @@ class Following(Adapter):
                 "stages, or name an adapter of your own as model.adapter"
             )
         if not (fitted_anew or all(decoder.frontends[name].baseline.tensors for name in names)):
-            return "it has no baseline of its training data, as before checkpoint format 3. Train or transfer it again"
+            return "it is from an older myofuse, and has no baseline of its training data. Train or transfer it again"
         return None
 
     @classmethod

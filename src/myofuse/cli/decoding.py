@@ -37,12 +37,13 @@ def postprocessing(options: argparse.Namespace) -> dict[str, Any]:
 def described(belief: Mapping[str, Any]) -> str:
     """The fields of a `Belief`, in a few words."""
     facts = [f"{name} is bad ({cause})" for name, cause in belief["bad_channels"].items()]
-    if belief["turn_deg"] is not None:
+    if belief.get("mirrored") is not None:  # a pretrained decoder, which has never seen the band lie otherwise
+        mirrored = " and mirrored," * belief["mirrored"]
+        facts.append(f"turned by {belief['turn_deg'] or 0:.0f} degrees{mirrored} against its pretraining")
+    elif belief["turn_deg"] is not None:
         facts.append(f"turned by {belief['turn_deg']:.0f} degrees")
     elif belief["shift"]:
         facts.append("shifted by {:.2g} electrodes along and {:.2g} across".format(*belief["shift"]))
-    if belief.get("mirrored"):
-        facts.append("mirrored")
     if belief["video_shift_px"]:
         facts.append("video moved {} pixels down and {} right".format(*belief["video_shift_px"]))
     return ", ".join([*facts, "settled" if belief["settled"] else "not settled"])

@@ -95,7 +95,8 @@ function described(belief) {
   if (video_shift_px) facts.push(`The image has moved ${video_shift_px[0]} pixels down and ${video_shift_px[1]} right.`);
   facts.push(...Object.entries(bad_channels).map(([name, cause]) => `${name} is left out (${cause}).`));
   const remedy = ask_for?.length ? `the names may be wrong. Teach it ${ask_for.join(", and then ")}.` : "go through the movements.";
-  return [...facts, settled ? "Settled." : `Not settled yet: ${remedy}`].join(" ");
+  const verdict = isOfOthers(belief) ? "Settled: no name that it has given is in doubt." : "Settled on how the sensors lie.";
+  return [...facts, settled ? verdict : `Not settled yet: ${remedy}`].join(" ");
 }
 
 function drawTeaching({ decoder, follows, belief, timeline }, send) {
