@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import shutil
 import signal
 from contextlib import contextmanager
 from pathlib import Path
@@ -96,7 +97,7 @@ def test_from_the_simulator_to_a_target_test(tmp_path):
         expect(page.locator("#latency")).to_contain_text("99th percentile")
         page.click("#follow")
         expect(page.locator("#follow")).to_be_checked()
-        expect(page.locator("#belief")).to_contain_text("The band has turned by")
+        expect(page.locator("#belief")).to_contain_text("turned by")
         picture(page, "use")
         page.dblclick("#snapshot")
         expect(page.locator("#notices")).to_contain_text("Saved")
@@ -125,7 +126,8 @@ def test_from_the_simulator_to_a_target_test(tmp_path):
     assert json.loads(fitts.read_text())["scores"]["completion_rate"] >= 0.5
     metrics = metrics_of(next(folder.glob("*_decoder")))
     assert metrics["simulated"]
-    assert 70 < accuracy == pytest.approx(100 * metrics["scores"]["open_set"]["taught_accuracy"], abs=0.1)
+    recalls = [metrics["scores"]["per_class"][each]["recall"] for each in ("rest", "flexion", "extension")]
+    assert 70 < accuracy == pytest.approx(100 * np.mean(recalls), abs=0.1)
 
 
 def test_ultrasound_a_drawn_hand_and_a_closed_tab(tmp_path):
@@ -191,7 +193,7 @@ def test_a_packaged_decoder_is_corrected_and_steadied_while_it_is_worn(tmp_path)
         expect(page.locator("#notices")).to_contain_text(f"Taught: 2 s of {name}")
         expect(page.locator("#command")).to_have_text(name)
         page.get_by_label("From quick to steady").fill("1")
-        expect(page.locator("#rules")).to_have_text("A gesture begins once it is 90 % sure for 300 ms.")
+        expect(page.locator("#rules")).to_contain_text("A gesture begins once it is 90 % sure for 300 ms")
         assert session.snapshot().spec["decision"] == [{"name": "latch", "enter": 0.9, "leave": 0.2, "dwell_s": 0.3}]
         page.click("#usual-rules")
         expect(page.locator("#rules")).to_have_text("Each output goes out as it is.")
@@ -216,6 +218,11 @@ def test_a_packaged_decoder_is_corrected_and_steadied_while_it_is_worn(tmp_path)
         page.click("#stop-test")
         expect(page.locator("#test-result")).to_contain_text(re.compile(r"cut short after \d+ of 12"))
         assert "Completion rate" not in page.locator("#test-result").inner_text()
+        session.steady(0.5)
+        expect(page.locator("#test-result")).to_contain_text("goes out as it is. These settings have changed since.")
+        expect(page.locator("#test-result")).to_contain_text("Saved in")
+        shutil.rmtree(next(tmp_path.glob("*-target_test")))
+        expect(page.locator("#test-result")).to_contain_text("has been renamed or deleted")
         session.use("myo_control")
         expect(page.locator("#test-result")).to_contain_text(re.compile("Test of myo_armband.*no longer in use"))
 

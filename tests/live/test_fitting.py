@@ -49,9 +49,11 @@ def test_a_fit_is_the_run_that_the_command_makes(tmp_path):
 def test_one_second_of_each_gesture_adapts_a_packaged_decoder_and_the_score_says_that_it_flatters(
     tmp_path, transitions
 ):
-    session = recorded(tmp_path, MYO, replace(PLAN, repetitions=1, transitions=transitions))
+    plan = replace(PLAN, names=["rest", "握拳", "伸展"], repetitions=1, transitions=transitions)
+    session = recorded(tmp_path, MYO, plan)
     view, metrics, report, _ = fitted(session, "myo_armband")
-    assert (view["parent"], view["scores"]["headline"] > 0.8, 0 <= view["before"] <= 1) == ("myo_armband", True, True)
+    assert (view["parent"], view["scores"]["headline"] > 0.8, view["before"] <= 1 / 3) == ("myo_armband", True, True)
+    assert "The score is rough" in view["cautions"][1]
     assert ("the end of each recording" in view["scored"], "flatters" in view["cautions"][0]) == (True, True)
     assert metrics["transfer"]["calibration_s"] > 2
     assert all(each in report for each in ("That flatters", "Adapted from", "Accuracy before"))
@@ -69,6 +71,8 @@ def test_a_recording_that_was_left_part_way_says_what_is_missing(tmp_path):
         session.withdraw(take)
     with pytest.raises(MyofuseError, match="no round with every movement: it lacks free movement 1"):
         FitJob(session, None, OwnParts(), tmp_path)
+    with pytest.raises(MyofuseError, match="too little to both fit on and score"):
+        FitJob(recorded(tmp_path, MYO, replace(PLAN, repetitions=1, hold_s=0.5)), None, OwnParts(), tmp_path)
 
 
 def test_an_earlier_run_that_scored_some_gestures_alone_shows_no_score(tmp_path, armband):
@@ -77,7 +81,9 @@ def test_an_earlier_run_that_scored_some_gestures_alone_shows_no_score(tmp_path,
     assert (view["scores"], "extension, fist" in view["cautions"][0]) == (None, True)
 
 
-def test_a_checkpoint_of_the_other_task_is_refused(tmp_path):
+def test_a_checkpoint_of_the_other_task_or_of_more_joints_is_refused(tmp_path):
+    with pytest.raises(MyofuseError, match="also decodes middle, ring, little"):
+        fitted(recorded(tmp_path, MYO, Plan("anna", "trace", ["index"], 1, 1, 0)), "simulated_hand")
     with pytest.raises(MyofuseError, match="decodes motion, but this recording is of gestures"):
         fitted(recorded(tmp_path, MYO, replace(PLAN, repetitions=1)), "simulated_hand")
 

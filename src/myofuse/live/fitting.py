@@ -15,6 +15,7 @@ from myofuse.config.run import DataSettings, RunSettings, TrainRun, TransferRun,
 from myofuse.core.errors import MyofuseError
 from myofuse.core.plugins import add_plugin
 from myofuse.core.tasks import TASKS, TaskType
+from myofuse.datasets.manifest.vocabulary import identity
 from myofuse.live.own_parts import OwnParts
 from myofuse.live.processes import Link, LogForwarder
 from myofuse.live.session_folder import SessionFolder, listing
@@ -24,6 +25,8 @@ if TYPE_CHECKING:
 
 # For more devices, Lightning would start this process again, without its pipes.
 _TRAINER = {"enable_progress_bar": False, "devices": 1}
+# These modules advise on settings that the page does not have. It says what matters of that in its own words.
+_FOR_THE_COMMANDS = ("myofuse.training.adapting", "myofuse.inference.decoder")
 
 
 def fit_session(folder: Path, checkpoint: Path | None, own: OwnParts, run_dir: Path, progress: "Progress") -> None:
@@ -45,7 +48,14 @@ def _settings(session: SessionFolder, checkpoint: Path | None, own: OwnParts, ru
         used = f"{len(session.whole_rounds)} of the {session.plan.repetitions} rounds"
         shared["note"] = f"Only {used} are whole, and the others were left out. Missing: {listing(session.missing)}."
     if checkpoint:
-        _require_task(session, TASKS[read_checkpoint(checkpoint)["spec"]["task"]], "That checkpoint")
+        spec = read_checkpoint(checkpoint)["spec"]
+        _require_task(session, TASKS[spec["task"]], "That checkpoint")
+        lacking = [each for each in spec["outputs"] if identity(each) not in map(identity, session.plan.names)]
+        if lacking and session.prompts_targets:
+            raise MyofuseError(
+                f"That checkpoint also decodes {', '.join(lacking)}, which this recording lacks. Record all of its "
+                "joints, or fit a new decoder."
+            )
         trainer = packaged("trainer/cpu") | packaged("transfer")["trainer"] | _TRAINER
         parts = {"checkpoint": str(checkpoint), "transfer": TransferSettings(), "fit": {}}
         return TransferRun.of({**shared, **parts, "data": data, "trainer": trainer})
@@ -87,7 +97,9 @@ def _main() -> None:
         os._exit(0)
 
     threading.Thread(target=end_with_the_parent, daemon=True).start()
-    logging.getLogger("myofuse").addHandler(LogForwarder(lambda text: link.send("note", text), logging.WARNING))
+    notes = LogForwarder(lambda text: link.send("note", text), logging.WARNING)
+    notes.addFilter(lambda record: record.name not in _FOR_THE_COMMANDS)
+    logging.getLogger("myofuse").addHandler(notes)
     try:
         fit_session(folder, checkpoint, own, run_dir, lambda *state: link.send("progress", *state))
         outcome = ["done"]

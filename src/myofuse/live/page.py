@@ -87,7 +87,7 @@ class Page:
             raise MyofuseError(f"{nearest}: is not a folder that you can write to. Choose another --folder.")
         given = session.decoder and [session.decoder.spec, session.decoder.fit_settings.as_config()]
         self._own = OwnParts.of(None if recipe is None else _checked(recipe_from(recipe)), given)
-        self.address = ""
+        self.address = self._loading = ""
         self._names = WeakKeyDictionary[Decoder, str]()
         if session.decoder:
             self._names[session.decoder] = (
@@ -198,6 +198,7 @@ class Page:
             vars(belief) if belief else None,
             session.rules,
             session.steadiness,
+            self._loading,
         )
 
     def _serve(self) -> None:
@@ -219,8 +220,12 @@ class Page:
                 log.warning("The page's request '%s' failed: %r", request, error)
 
     def _use(self, name: str, path: Path) -> None:
-        self._names[decoder := Decoder.load(path)] = name
-        self._session.use(decoder, follow=self._session.would_follow(decoder) and not why_not_follow(decoder))
+        self._loading = name
+        try:
+            self._names[decoder := Decoder.load(path)] = name
+            self._session.use(decoder, follow=self._session.would_follow(decoder) and not why_not_follow(decoder))
+        finally:
+            self._loading = ""
 
     def _follow(self, follow: bool) -> None:
         if self._session.decoder and follow != self._session.follow:

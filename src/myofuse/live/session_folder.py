@@ -1,6 +1,7 @@
 """The folder of one session: a file for each repetition, and a manifest that always lists those that are whole."""
 
 import json
+import math
 import os
 import unicodedata
 from collections import Counter
@@ -28,6 +29,7 @@ FORMAT_VERSION = 2
 _WITHDRAWN_NAME = "withdrawn.csv"
 _PROMPT = "prompt"  # the column that names the gesture of a row with events, which can have no label
 _MOST_LISTED = 8
+_SHORTEST_ALONE_S = 0.7
 
 
 def file_name(text: str) -> str:
@@ -153,6 +155,10 @@ class SessionFolder:
             raise MyofuseError(
                 f"{self.folder.name} has no round with every movement: it lacks {listing(fewest)}. Open it in step 2, "
                 "and continue."
+            )
+        if len(self.whole_rounds) == 1 and min(self.plan.hold_s, self.plan.free_s or math.inf) < _SHORTEST_ALONE_S:
+            raise MyofuseError(
+                f"One repetition of under {_SHORTEST_ALONE_S} s is too little to both fit on and score. Record two."
             )
 
     def manifest_to_fit(self) -> Path:

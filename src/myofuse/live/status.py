@@ -39,3 +39,4 @@ class Status:
     belief: Mapping[str, Any] | None = None
     rules: list[dict[str, Any]] = field(default_factory=list)  # the decision rules in force
     steadiness: float | None = None  # if they are the slider's
+    loading: str = ""  # the name of a decoder that is about to take over

@@ -67,7 +67,7 @@ def write_fitts_report(folder: Path, trials: Sequence[Trial], settings: Mapping[
         "overshoots": str,
     }
     listed = [[text(row[key]) for key, text in formats.items()] for row in rows]
-    given = [[key, str(each)] for key, each in settings.items() if each is not None]
+    given = [[key, _in_words(each)] for key, each in settings.items() if each is not None]
     cards = [
         Card("Paths", "Each is turned so that its target lies to the right. Orange ran out of time.", _paths(trials)),
         Card("Time against difficulty", "By Fitts' law, the points lie along a line.", _times(trials))
@@ -85,6 +85,13 @@ def write_fitts_report(folder: Path, trials: Sequence[Trial], settings: Mapping[
         notices=notices,
         sections=[Section("Results", cards)],
     )
+
+
+def _in_words(setting: Any) -> str:
+    """Decision rules are a list of mappings."""
+    if isinstance(setting, Mapping):
+        return ", ".join(str(each) if key == "name" else f"{key} {each}" for key, each in setting.items())
+    return "; ".join(map(_in_words, setting)) or "none" if isinstance(setting, list) else str(setting)
 
 
 def _paths(trials: Sequence[Trial]) -> Figure:

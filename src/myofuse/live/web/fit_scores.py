@@ -2,6 +2,7 @@
 
 from functools import lru_cache
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
 from myofuse.core.errors import MyofuseError
@@ -13,6 +14,7 @@ from myofuse.reports.run_results import RunResults
 View = dict[str, Any]
 
 _MOST_CONFUSIONS, _LEAST_CONFUSION = 5, 0.005  # the latter shows as 1 %
+_FEW_WINDOWS = 10
 
 
 def scores_of_fit(run_dir: Path) -> View:
@@ -28,7 +30,7 @@ def scores_of_fit(run_dir: Path) -> View:
 def _read(run_dir: Path, changed_ns: int) -> View:
     run, view = RunResults(run_dir), View()
     metrics, cautions = run.metrics, [str(run.config["note"])] if run.config.get("note") else []
-    if are_ends(metrics["split"]["test"]):
+    if is_brief := are_ends(metrics["split"]["test"]):
         view["scored"] = "on the end of each recording that it was fitted on"
         cautions.append(
             "With one repetition, only the end of each recording could be kept for scoring. That flatters the "
@@ -41,6 +43,8 @@ def _read(run_dir: Path, changed_ns: int) -> View:
     scores = _of_gestures(run.scores) if run.task_type.has_classes else _of_motion(run.scores)
     if unscored := scores.get("unscored"):
         cautions.append(f"There is no score, since none of the scored recordings is of {', '.join(unscored)}.")
+    elif (fewest := scores.get("fewest_windows", _FEW_WINDOWS)) < _FEW_WINDOWS:
+        cautions.append(f"The score is rough: of one gesture, only {fewest} windows were scored.")
     if transfer := metrics.get("transfer"):
         view |= {"parent": checkpoint_name(Path(transfer["parent"])), "before": _headline(transfer["before"] or {})}
         if set(transfer["seen_in_training"]) & set(metrics["split"]["test"]):
@@ -48,8 +52,11 @@ def _read(run_dir: Path, changed_ns: int) -> View:
         check = transfer.get("check", {})
         if check.get("kept_parent"):
             cautions.append("Adapting gained too little, so this decoder is the same as the one it started from.")
-        if check.get("new_is_better"):
-            cautions.append("A new decoder did clearly better on this recording. Fit one that starts from nothing.")
+        if check.get("new_is_better") and not is_brief:
+            cautions.append(
+                f"In a trial on {check['held_out_s']:.0f} s of this recording, a new decoder did better. Fit one that "
+                "starts from nothing, and compare."
+            )
     root = Path(run.config["data"].get("root") or "")
     return view | {
         "recording": (root.parent if root.suffix == ".csv" else root).name,
@@ -61,8 +68,13 @@ def _read(run_dir: Path, changed_ns: int) -> View:
 
 
 def _headline(scores: View) -> float | None:
+    """Of gestures, the mean recall: most windows are rest, and a parent may lack some gestures, which count too."""
+    return fmean(each["recall"] for each in _by_gesture(scores)) if "per_class" in scores else scores.get("r")
+
+
+def _by_gesture(scores: View) -> list[View]:
     """Free movement has a score of its own, since both rest and a rejection are right for it."""
-    return scores.get("r", scores.get("open_set", {}).get("taught_accuracy", scores.get("accuracy")))
+    return [own for label, own in scores["per_class"].items() if label != REJECTED and own["windows"]]
 
 
 def _of_motion(scores: View) -> View:
@@ -81,6 +93,7 @@ def _of_gestures(scores: View) -> View:
     ]
     return {
         "headline": _headline(scores),
+        "fewest_windows": min(each["windows"] for each in _by_gesture(scores)),
         "untaught_commands": scores.get("open_set", {}).get("untaught_commands"),
         "commands": scores.get("commands"),
         "answers": answers,

@@ -66,6 +66,7 @@ class PageServer:
         self._heard_s = self._all_live_s = now()
         self._batch_came = asyncio.Event()
         self._listing: dict[str, Any] = {}
+        self._written: object = None
 
     def receive(
         self,
@@ -129,9 +130,11 @@ class PageServer:
     def frame(self, *, view: str) -> dict[str, object]:
         self._require_attention(now_s := now())
         own, job = self.workspace.own, self._fit.view if self._fit else None
+        result = self._test.result if self._test else None
+        written = job and job["state"], result and result.get("report")  # which change along with the folder
         self._seen_s = now_s if view == self._prompting_view else self._seen_s
-        if now_s - self._listed_s > _LISTING_S or self._listing["fit_state"] != (job and job["state"]):
-            self._listing, self._listed_s = self._look_at_folder(job), now_s
+        if now_s - self._listed_s > _LISTING_S or self._written != written:
+            self._listing, self._listed_s, self._written = self._look_at_folder(), now_s, written
         frame = {
             **views.of_status(self._status),
             **self._listing,
@@ -146,7 +149,7 @@ class PageServer:
             "recipe": own.recipe and own.recipe.name,
             "fit": job,
             "test": self._testing and views.of_test(self._testing),
-            "result": self._test and self._test.result,
+            "result": result,
             "signals": self._scope.views(now_s) if view in ("signals", "record") else [],
         }
         return {"view": view, "frame": frame}
@@ -285,7 +288,7 @@ class PageServer:
         if self._test and self._testing and conditions_of(status) != self._test.conditions:
             self._interrupt("The decoder or its settings changed.")
 
-    def _look_at_folder(self, job: Mapping[str, Any] | None) -> dict[str, Any]:
+    def _look_at_folder(self) -> dict[str, Any]:
         """Its owner may have changed anything in it."""
         if self._session and not (self._recording and self._recording.phase == "saving"):
             try:
@@ -302,8 +305,8 @@ class PageServer:
             "checkpoints": list(workspace.checkpoints(streams)),
             "unsuited": workspace.unsuited(streams),
             "fits": list(fits),
+            "reports": list(workspace.reports()),
             "scores": shown and scores_of_fit(shown),
-            "fit_state": job and job["state"],
         }
 
     def _notify(self, tone: str, text: str) -> None:

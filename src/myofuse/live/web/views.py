@@ -33,6 +33,7 @@ def of_status(status: Status) -> View:
         "problems": status.problems,
         "follows": status.follows,
         "belief": status.belief,
+        "loading": status.loading,
         "rules": status.rules,
         "steadiness": status.steadiness,
         "usual_steadiness": decoder and steadiness_of(status.rules, decoder.has_classes),

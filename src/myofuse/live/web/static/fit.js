@@ -65,11 +65,11 @@ function ofGestures({ headline, untaught_commands, commands, answers, shares, co
   const mistake = ([share, made, taken]) => element("p", {}, `${made} is ${taken === "rejected" ? taken : `taken for ${taken}`} ${percent(share)} of the time.`);
   return [
     [
-      ["Accuracy", percent(headline, 1), scored],
+      ["Accuracy", percent(headline, 1), `the mean over the gestures, ${scored}`],
       before !== null && ["Before adapting", percent(before, 1), "on the same data, without following"],
       commands && ["Held", percent(commands.held), `of ${commands.cues} cued gestures, with ${decimal(commands.wrong_per_cue)} wrong commands a cue`],
       commands && ["Delay", `${decimal(commands.onset_delay_s)} s`, "from the cue to the command, your reaction included"],
-      untaught_commands !== null && ["Free movement", percent(untaught_commands), "of it became a command"],
+      untaught_commands !== null && ["Unwanted commands", percent(untaught_commands), "of the time in free movement; less is better"],
     ],
     [
       element("h2", {}, "Which gestures are confused"),
@@ -88,6 +88,6 @@ function ofMotion({ headline, nrmse, targets }, scored, before) {
       before !== null && ["Before adapting", decimal(before, 3), "r on the same data"],
       ["NRMSE", decimal(nrmse, 3), "the error, as a share of the range in training"],
     ],
-    [element("h2", {}, "By target"), table(["r", "RMSE", "NRMSE"], Object.entries(targets).map(row))],
+    [element("h2", {}, "By target"), note("RMSE is in the unit of the target."), table(["r", "RMSE", "NRMSE"], Object.entries(targets).map(row))],
   ];
 }

@@ -1,6 +1,6 @@
 // Step 4: what the decoder says, how steady it is, following and teaching.
 
-import { COLOURS, byId, decimal, disc, element, line, offer, onSubmit, percent, reflect, render, say, surface } from "./dom.js";
+import { COLOURS, byId, decimal, disc, element, line, offer, onSubmit, percent, reflect, render, say, surface, titleOf } from "./dom.js";
 import { drawHand, hasFingers } from "./hand.js";
 import { drawTimeline } from "./timeline.js";
 import { wearerView } from "./wearer.js";
@@ -20,7 +20,7 @@ export function useView(send) {
     const { decoder, decision, latency_ms, checkpoints, unsuited } = frame;
     const refused = Object.entries(unsuited).map(([name, reason]) => [name, `Not ${name}: ${reason}`, true]);
     offer(byId("choice").elements.checkpoint, [...checkpoints.map((name) => [name, name]), ...refused], decoder?.name);
-    say(byId("decoder-name"), decoder ? `In use: ${decoder.name}` : "None is in use. Fit one in step 3, or load a checkpoint.");
+    say(byId("decoder-name"), inUse(frame));
     say(byId("latency"), latency_ms ? `From sample to decision: ${decimal(latency_ms[0], 1)} ms median, ${decimal(latency_ms[1], 1)} ms at the 99th percentile` : "");
     byId("timeline").hidden = !decoder?.has_classes;
     if (decoder?.has_classes) drawTimeline(byId("timeline"), frame.timeline, decoder, frame.follows);
@@ -43,7 +43,7 @@ function drawOutputs(decoder, decision) {
   const headline = decision?.targets && decoder ? `${names[furthest]} ${texts[furthest]}` : decision?.command;
   say(byId("command"), decision?.reason ? `hold: ${decision.reason}` : (headline ?? ""));
   byId("command").classList.toggle("hold", Boolean(decision?.reason));
-  const rows = names.map((name, index) => [name, shares[index], texts[index]]);
+  const rows = names.map((name, index) => [classifies ? titleOf(name) : name, shares[index], texts[index]]);
   if (classifies) rows.push(["strength", decision?.strength ?? 0, decimal(decision?.strength ?? 0), "strength"]);
   const bars = byId("bars");
   render(bars, [names, classifies], () =>
@@ -61,16 +61,28 @@ function drawOutputs(decoder, decision) {
   }
 }
 
-function ruleInWords(rule) {
-  if (rule.name === "smooth") return `The output is smoothed over ${Math.round(1000 * rule.time_s)} ms.`;
-  if (rule.name !== "latch") return `The rule "${rule.name}" applies.`;
-  return `A gesture begins once it is ${percent(rule.enter)} sure${rule.dwell_s ? ` for ${Math.round(1000 * rule.dwell_s)} ms` : ""}.`;
+const RULES = {
+  smooth: ({ time_s }) => `The output is smoothed over ${Math.round(1000 * time_s)} ms.`,
+  latch: ({ enter, dwell_s }) => `A gesture begins once it is ${percent(enter)} sure${dwell_s ? ` for ${Math.round(1000 * dwell_s)} ms` : ""}, and until then is rejected.`,
+  vote: ({ frames }) => `The most frequent of the last ${frames} gestures counts.`,
+  reject: ({ below }) => `A gesture under ${percent(below)} is rejected.`,
+};
+
+export function rulesInWords(rules) {
+  const inWords = (rule) => (Object.hasOwn(RULES, rule.name) ? RULES[rule.name](rule) : `The rule "${rule.name}" applies.`);
+  return rules.map(inWords).join(" ") || "Each output goes out as it is.";
+}
+
+function inUse({ decoder, loading, checkpoints }) {
+  if (loading) return `Loading ${loading} …`;
+  if (!decoder) return "None is in use. Fit one in step 3, or load a checkpoint.";
+  return `In use: ${decoder.name}${checkpoints.includes(decoder.name) ? "" : ", which is not in the list under that name"}`;
 }
 
 function drawSteadiness({ decoder, rules, steadiness, usual_steadiness }) {
   byId("steadying").hidden = !decoder;
   reflect(byId("steadiness"), steadiness ?? usual_steadiness ?? 0);
-  say(byId("rules"), rules.map(ruleInWords).join(" ") || "Each output goes out as it is.");
+  say(byId("rules"), rulesInWords(rules));
   byId("usual-rules").hidden = steadiness === null;
 }
 
@@ -90,7 +102,7 @@ function described(belief) {
   const { turn_deg, shift, video_shift_px, settled, bad_channels, ask_for } = belief;
   const facts = [];
   if (isOfOthers(belief)) facts.push("It knows these gestures from other people, and is matching them with yours.");
-  else if (turn_deg !== null) facts.push(`The band has turned by ${Math.round(turn_deg)}°.`);
+  else if (turn_deg !== null) facts.push(`The band ${settled ? "has" : "may have"} turned by ${Math.round(turn_deg)}°.`);
   else if (shift) facts.push(`The electrodes have shifted by ${decimal(shift[0], 1)} along and ${decimal(shift[1], 1)} across.`);
   if (video_shift_px) facts.push(`The image has moved ${video_shift_px[0]} pixels down and ${video_shift_px[1]} right.`);
   facts.push(...Object.entries(bad_channels).map(([name, cause]) => `${name} is left out (${cause}).`));
@@ -105,7 +117,7 @@ function drawTeaching({ decoder, follows, belief, timeline }, send) {
   const [labels, asked] = [[...decoder.resting, ...decoder.commands], belief?.ask_for ?? []];
   render(byId("teach"), labels, () => labels.map((label) => element("button", { title: label, onclick: () => send("teach", { label }) }, label)));
   labels.forEach((label, index) => Object.assign(byId("teach").children[index], { disabled: !follows, className: asked.includes(label) ? "main" : "" }));
-  const how = `Hold a gesture for ${timeline.taught_s} s, and click its name while you still hold it.`;
+  const how = `Hold a gesture for ${timeline.taught_s} s, and click its name while you still hold it. A turn of the band undoes what was taught.`;
   say(byId("teach-help"), !follows ? "Switch following on to correct the decoder." : asked.length ? `${how} It asks for ${asked.join(" and ")}.` : how);
 }
 

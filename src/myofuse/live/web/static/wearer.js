@@ -9,7 +9,7 @@ export function wearerView(send) {
   return (wearer) => {
     form.hidden = !wearer;
     if (!wearer) return;
-    const choices = [["", "Everything in turn"], ...wearer.choices.map((name) => [name, name]), ["rejected", "An untaught movement"]];
+    const choices = [["", "Everything in turn"], ...wearer.choices.map((name) => [name, name]), ["rejected", "Free, untaught movement"]];
     offer(form.elements.gesture, choices);
     for (const name of ["gesture", "effort", "turn_deg", "stalled"]) reflect(form.elements[name], wearer[name]);
     say(byId("effort-shown"), `${Math.round(100 * wearer.effort)} %`);
