@@ -87,7 +87,7 @@ def swing(name="angle"):
     ("run", "titles"),
     [
         ("gesture_run", ["Confusion matrix", "Calibration", "Learning curves", "sEMG wavelet maps"]),
-        ("hand_run", ["Predicted against measured", "First principal component", "B-mode block correlations"]),
+        ("hand_run", ["Predicted against the reference", "First principal component", "B-mode block correlations"]),
     ],
 )
 def test_a_trained_run_gives_one_page_that_says_it_is_simulated(run, titles, request, tmp_path):

@@ -107,3 +107,14 @@ def test_a_clearly_better_new_fit_is_named_with_a_command_that_works(gesture_run
     better = metrics_of(finish([*advised, "logger=none", "report=false"], tmp_path / "new"))
     assert (better["experiment"], better["split"]) == ("gesture", poor["split"])
     assert better["scores"]["accuracy"] > poor["scores"]["accuracy"] + 0.1
+
+
+def test_repetitions_of_rest_and_free_movement_alone_judge_no_transfer():
+    labels = ["rest", "fist", "rest", "pinch", "rest", "rejected", "rejected"]
+    noise = np.random.default_rng(0).normal(size=(len(labels), 400, 2))
+    takes = [
+        myofuse.Recording({"emg": myofuse.Stream(each, 200)}, label=name)
+        for each, name in zip(noise, labels, strict=True)
+    ]
+    split = hold_out(takes, 0.25)
+    assert (split.other_repetitions, {each.label for each in split.held_out}) == (False, set(labels))

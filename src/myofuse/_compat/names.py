@@ -132,6 +132,7 @@ NAMES = {
     "decoder.following.strangers.StrangerFollower": "adaptation.population.PopulationFollower",
     "io.sorting.joined": "io.sorting.gather",
     "live.chunks.emptied": "live.chunks.header_of",
+    "live.fitting.Progress": "runs.recorded_run.Progress",
     "live.sanity.Sanity": "live.decoding.SignalChecks",
     "live.sitting.Sitting": "live.session_folder.SessionFolder",
     "live.web.station.Station": "live.web.server.PageServer",

@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from myofuse.core.recording import Recording, span_of
+from myofuse.core.recording import REJECTED, Recording, span_of
 from myofuse.data.splits import group_by, segment_of
+from myofuse.models.gesture_names import usual_name
 
 _MOST_SEGMENTS = 8
 _SHORTEST_SEGMENT_S = 2.0
@@ -65,7 +66,9 @@ def hold_out(calibration: Sequence[Recording], window_s: float) -> HeldOut:
     calibration = [copies[0] for copies in contents.values()]
     movements = group_by(calibration, lambda each: (each.subject, each.label)).values()
     repeated = [own for own in movements if len(own) > 1 and own[0].label is not None]
-    if len(repeated) >= max(2, _HELD_OUT_SHARE * len(movements)) or len(repeated) == len(movements):
+    is_enough = len(repeated) >= max(2, _HELD_OUT_SHARE * len(movements)) or len(repeated) == len(movements)
+    # Rest comes between all gestures, and any decoder knows it.
+    if is_enough and any(own[0].label != REJECTED and usual_name(str(own[0].label)) != "rest" for own in repeated):
         last = [each for own in repeated for each in own[-max(1, round(_HELD_OUT_SHARE * len(own))) :]]
         return HeldOut([each for each in calibration if each not in last], last, True)
     fitted, held_out = [], []

@@ -8,6 +8,7 @@ from myofuse.evaluation.fitts import score_trials
 from myofuse.live.session_folder import new_folder
 from myofuse.live.status import Status
 from myofuse.live.target_test import TargetTest
+from myofuse.live.web.views import of_result
 
 
 def conditions_of(status: Status) -> dict[str, Any]:
@@ -27,11 +28,7 @@ class RunningTest:
 
     @property
     def result(self) -> dict[str, Any] | None:
-        """With the name of its folder as `report`, once that is written."""
-        if not (self._result and self._saving and self._saving.done()):
-            return self._result
-        error = self._saving.exception()
-        return self._result | ({"problem": str(error)} if error else {"report": self._saving.result()})
+        return of_result(self._result, self._saving) if self._result and self._saving else self._result
 
     def end(self, why: str, parent: Path, writer: Executor) -> None:
         """What there is of it is saved. `why` is told if it was cut short."""

@@ -1,13 +1,15 @@
 """The server's state as the JSON that the page draws."""
 
 import shlex
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
+from concurrent.futures import Future
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from myofuse.core.errors import MyofuseError
+from myofuse.core.recording import REJECTED
 from myofuse.live.fitting import recipe_for
 from myofuse.live.own_parts import OwnParts
 from myofuse.live.recorder import Recorder
@@ -38,6 +40,13 @@ def of_status(status: Status) -> View:
         "steadiness": status.steadiness,
         "usual_steadiness": decoder and steadiness_of(status.rules, decoder.has_classes),
     }
+
+
+def gestures_of_wearer(status: Status) -> list[str]:
+    """None at all where it is the fingers that are decoded."""
+    if status.decoder:
+        return [each for each in status.decoder.outputs if status.decoder.has_classes and each != REJECTED]
+    return status.wearer_gestures or []
 
 
 def of_latencies(latencies_ms: Collection[float]) -> list[float] | None:
@@ -77,6 +86,13 @@ def of_test(test: TargetTest) -> View:
         view["target"] = {"centre": trial.centre, "width": trial.width, "dwelt": dwelt}
         view["path"] = [[round(x, 3), round(y, 3)] for _, x, y in trial.path[-200:]]
     return view
+
+
+def of_result(result: Mapping[str, Any], saving: Future[str]) -> View:
+    """With the name of its folder as `report`, once that is written."""
+    if not saving.done():
+        return dict(result)
+    return {**result, "problem": str(error)} if (error := saving.exception()) else {**result, "report": saving.result()}
 
 
 def _command(session: SessionFolder) -> str | None:

@@ -11,6 +11,7 @@ from myofuse.live.recorder import Recorder
 from myofuse.live.simulated_wearer import SimulatedWearer
 from myofuse.live.status import Status
 from myofuse.live.target_test import TargetTest
+from myofuse.live.web.views import gestures_of_wearer
 
 Effort = Annotated[float, Field(ge=0, le=2), "0 to 2"]
 Turn = Annotated[float, Field(ge=-180, le=180), "-180 to 180"]
@@ -35,12 +36,11 @@ class WearerControls:
 
     def react(self, shown: Recorder | TargetTest | None, status: Status, now_s: float) -> None:
         gesture, effort, choices = self._chosen(status), self._wearer.effort, _choices(status)
-        moves_joints = bool(status.decoder and not status.decoder.has_classes)
-        if moves_joints and gesture in choices:
+        if not (gestures := gestures_of_wearer(status)) and gesture in choices:
             self._wearer.chosen = Intent(bends={each: min(1.0, effort) * (each == gesture) for each in choices})
         else:
             self._wearer.chosen = Intent(gesture, effort) if gesture else None
-        self._wearer.react(shown or ([] if moves_joints else choices), now_s)
+        self._wearer.react(shown or gestures, now_s)
 
     def view(self, status: Status) -> dict[str, Any]:
         return {
@@ -62,8 +62,5 @@ class WearerControls:
 
 
 def _choices(status: Status) -> list[str]:
-    return [
-        each
-        for each in (status.decoder.outputs if status.decoder else status.wearer_gestures or [])
-        if each != REJECTED
-    ]
+    """Its gestures, or else the joints."""
+    return gestures_of_wearer(status) or (status.decoder.outputs if status.decoder else [])
