@@ -118,3 +118,5 @@ def test_repetitions_of_rest_and_free_movement_alone_judge_no_transfer():
     ]
     split = hold_out(takes, 0.25)
     assert (split.other_repetitions, {each.label for each in split.held_out}) == (False, set(labels))
+    brief = [each.between(0, 0.5) if each.label in ("fist", "pinch") else each for each in takes]
+    assert hold_out(brief, 0.25) == (brief, [], False)

@@ -67,8 +67,7 @@ def hold_out(calibration: Sequence[Recording], window_s: float) -> HeldOut:
     movements = group_by(calibration, lambda each: (each.subject, each.label)).values()
     repeated = [own for own in movements if len(own) > 1 and own[0].label is not None]
     is_enough = len(repeated) >= max(2, _HELD_OUT_SHARE * len(movements)) or len(repeated) == len(movements)
-    # Rest comes between all gestures, and any decoder knows it.
-    if is_enough and any(own[0].label != REJECTED and usual_name(str(own[0].label)) != "rest" for own in repeated):
+    if is_enough and any(_can_judge(own[0]) for own in repeated):
         last = [each for own in repeated for each in own[-max(1, round(_HELD_OUT_SHARE * len(own))) :]]
         return HeldOut([each for each in calibration if each not in last], last, True)
     fitted, held_out = [], []
@@ -82,7 +81,12 @@ def hold_out(calibration: Sequence[Recording], window_s: float) -> HeldOut:
             # Whole, so that the end has its past, but unscored up to the first window that shares no fitted sample.
             earliest_s = min(each.start_s for each in recording.streams.values())
             held_out.append(replace(recording, reaction_s=span_of(recording)[1] - earliest_s - held_s + window_s))
-    return HeldOut(fitted, held_out, False)
+    return HeldOut(fitted, held_out, False) if any(map(_can_judge, held_out)) else HeldOut(calibration, [], False)
+
+
+def _can_judge(recording: Recording) -> bool:
+    """A decoder that knows none of a person's gestures still knows rest, and rejects free movement."""
+    return recording.label != REJECTED and usual_name(recording.label or "") != "rest"
 
 
 def _blocks(recording: Recording) -> list[Recording]:
