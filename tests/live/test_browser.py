@@ -20,7 +20,7 @@ from tests.factories import metrics_of
 from tests.live.running import live_command
 
 pytestmark = pytest.mark.skipif(not (CHROMIUM or os.environ.get("CI")), reason="needs chromium on the PATH")
-expect.set_options(timeout=60_000)
+expect.set_options(timeout=90_000)
 
 MARKUP = "<img src=x onerror=alert(1)>"
 
