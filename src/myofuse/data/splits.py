@@ -176,11 +176,11 @@ def _choose_test(recordings: Sequence[Recording], by_label: bool) -> tuple[list[
 def _as_repetitions(recording: Recording) -> list[Recording]:
     """Its fifths, of which the last is for the test. Where they would hold no window: that end, and all before it."""
     length_s = float(np.ptp(span_of(recording)))
-    windows = (length_s - recording.reaction_s) / _SHORTEST_SEGMENT_S
-    if windows < 2 and recording.reaction_s:  # a brief piece of a cued file
+    pieces = (length_s - recording.reaction_s) / _SHORTEST_SEGMENT_S
+    if pieces < 2 and recording.reaction_s:  # a brief piece of a cued file
         return [replace(recording, repetition=1)]
     edges = [each / _SEGMENTS for each in range(_SEGMENTS + 1)]
-    if 2 <= windows < _SEGMENTS:
+    if 2 <= pieces < _SEGMENTS:
         edges = [0, 1 - _SHORTEST_SEGMENT_S / length_s, 1]
     numbered = enumerate(pairwise(edges), _SEGMENTS + 2 - len(edges))
     return [replace(segment_of(recording, *shares), repetition=number) for number, shares in numbered]

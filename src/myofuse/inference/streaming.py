@@ -123,6 +123,11 @@ class LiveDecoder(Generic[AnyPipeline]):
         """Tell a following stream that the last `seconds`, 10 at most, were this gesture. The next row heeds it."""
         self._follower("cannot be taught").teach(str(label), checked(Positive, seconds, "seconds"))
 
+    @property
+    def rules(self) -> list[Block]:
+        """The decision rules in force."""
+        return list(self._rules or rules_of(self._postprocessing) or self.decoder.spec.get("decision", []))
+
     def decide_by(self, decision: Any) -> None:
         """Use these decision rules, given as `model.decision`, from the next row on. `None` returns to the usual ones.
 

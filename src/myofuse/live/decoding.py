@@ -7,7 +7,6 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from myofuse.adaptation.channels import ChannelWatch, too_many_bad
-from myofuse.config.recipe import Block
 from myofuse.config.run import Postprocessing
 from myofuse.core.errors import MyofuseError
 from myofuse.core.recording import REJECTED
@@ -16,7 +15,6 @@ from myofuse.inference.decoder import Decoder
 from myofuse.inference.framing import longest_window_s
 from myofuse.inference.frontend import Frontend
 from myofuse.inference.readout import Rows
-from myofuse.inference.rules import rules_of
 from myofuse.io.base import is_voltage
 from myofuse.live.chunks import end_of
 from myofuse.live.clock import now
@@ -37,10 +35,7 @@ def needs_following(decoder: Decoder) -> bool:
 
 
 class Decoding:
-    """`rules` are the decision rules in force."""
-
     def __init__(self, decoder: Decoder, postprocessing: Postprocessing, follow: bool, stall_s: float) -> None:
-        self.rules = self._usual_rules = rules_of(postprocessing) or list(decoder.spec.get("decision", []))
         self._assumptions: list[str] = []
         self.decoder, self.follows, self.modalities = decoder, follow, list(decoder.frontends)
         self._classifies, self._late_s = decoder.task_type.has_classes, stall_s + _LATE_BEYOND_STALL_S
@@ -53,11 +48,6 @@ class Decoding:
     def cautions(self) -> list[str]:
         """Doubts of whether the samples suit the decoder. They hold until the sources are checked again."""
         return [*self._assumptions, *filter(None, [self._checks.odd_level])]
-
-    def decide_by(self, rule: Block | None) -> None:
-        """With none, by the usual rules again."""
-        self.live.decide_by(rule)
-        self.rules = [rule] if rule else self._usual_rules
 
     def check(self, headers: Chunks, source: str) -> None:
         """Raise unless streams like these suit the decoder."""

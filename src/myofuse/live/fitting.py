@@ -42,7 +42,7 @@ def fit_session(folder: Path, checkpoint: Path | None, own: OwnParts, run_dir: P
 def _settings(session: SessionFolder, checkpoint: Path | None, own: OwnParts, run_dir: Path) -> RunSettings:
     from myofuse.inference.checkpoint import read_checkpoint
 
-    data = DataSettings.named("manifest").as_config() | {"root": str(session.manifest_to_fit())}
+    data = DataSettings.completed({"name": "manifest", "root": str(session.manifest_to_fit())}).as_config()
     shared: dict[str, Any] = {"run_dir": str(run_dir)}
     if session.missing:
         used = f"{len(session.whole_rounds)} of the {session.plan.repetitions} rounds"

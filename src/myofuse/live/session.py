@@ -106,7 +106,7 @@ class LiveSession:
     @property
     def rules(self) -> list[Block]:
         """The decision rules in force."""
-        return self._decoding.rules if self._decoding else []
+        return self._decoding.live.rules if self._decoding else []
 
     @property
     def problems(self) -> list[str]:
@@ -190,7 +190,7 @@ class LiveSession:
         steadiness = checked(Share | None, steadiness, "steadiness")
         with self._lock:
             has_classes = self._in_use.decoder.task_type.has_classes
-            self._in_use.decide_by(None if steadiness is None else rule_at(steadiness, has_classes))
+            self._in_use.live.decide_by(None if steadiness is None else rule_at(steadiness, has_classes))
             self.steadiness = steadiness
 
     def teach(self, label: str, seconds: float = 2.0) -> None:

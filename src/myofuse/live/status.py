@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from myofuse.core.errors import MyofuseError
 from myofuse.core.recording import REJECTED, Stream
 
 OFF_RATE = "off its rate"  # a source's state, beside waiting, live and stalled
@@ -40,3 +41,21 @@ class Status:
     rules: list[dict[str, Any]] = field(default_factory=list)  # the decision rules in force
     steadiness: float | None = None  # if they are the slider's
     loading: str = ""  # the name of a decoder that is about to take over
+
+    @property
+    def off_rate(self) -> str:
+        names = " and ".join(each["name"] for each in self.sources if each["state"] == OFF_RATE)
+        return names and f"{names} is off its rate, so its samples would not fit the prompts. Check --rate and speed=."
+
+    @property
+    def silence(self) -> str:
+        names = " and ".join(each["name"] for each in self.sources if each["state"] not in ("live", OFF_RATE))
+        return names and f"No samples came from {names}. Check the device."
+
+    def live_streams(self) -> Mapping[str, Stream]:
+        """It raises unless they could be recorded now."""
+        if problem := self.off_rate or self.silence:
+            raise MyofuseError(problem)
+        if not self.streams:
+            raise MyofuseError("There are no samples yet. Check the device.")
+        return self.streams

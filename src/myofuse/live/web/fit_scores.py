@@ -3,15 +3,13 @@
 from functools import lru_cache
 from pathlib import Path
 from statistics import fmean
-from typing import Any
 
 from myofuse.core.errors import MyofuseError
 from myofuse.core.recording import REJECTED
 from myofuse.data.splits import are_ends
+from myofuse.live.web.views import View
 from myofuse.live.web.workspace import checkpoint_name
 from myofuse.reports.run_results import RunResults
-
-View = dict[str, Any]
 
 _MOST_CONFUSIONS, _LEAST_CONFUSION = 5, 0.005  # the latter shows as 1 %
 _FEW_WINDOWS = 10

@@ -5,6 +5,7 @@ import json
 import logging
 import secrets
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -62,10 +63,16 @@ async def _add_headers(_: web.Request, response: web.StreamResponse) -> None:
     response.headers.setdefault("Content-Security-Policy", _NOTHING)
 
 
+@dataclass(eq=False)
+class _OpenPage:
+    view: str = ""  # the step that it shows
+    framed_s: float = 0.0
+
+
 class _Routes:
     def __init__(self, server: PageServer, token: str) -> None:
         self._server, self._token = server, token
-        self._views: dict[object, str] = {}  # the step that each open page shows
+        self._pages: list[_OpenPage] = []
         self._files = {each.name: each for each in _STATIC.iterdir() if each.suffix in _TYPES}
         self._template = jinja2.Template((_STATIC / "index.html").read_text("utf-8"), autoescape=True)
 
@@ -90,40 +97,41 @@ class _Routes:
 
     async def socket(self, request: web.Request) -> web.WebSocketResponse:
         """A browser asks for each frame once it has drawn the last, so nothing piles up for one that is slow."""
-        if len(self._views) >= _MOST_SOCKETS:
+        if len(self._pages) >= _MOST_SOCKETS:
             raise web.HTTPServiceUnavailable(text="Too many pages are open. Close some.")
         socket = web.WebSocketResponse(max_msg_size=MOST_MESSAGE_BYTES, compress=False, heartbeat=20)
         await socket.prepare(request)
-        self._views[page := object()], framed_s = "", 0.0
+        self._pages.append(page := _OpenPage())
         try:
             with suppress(ConnectionError):
                 async for message in socket:
                     if message.type != WSMsgType.TEXT:
                         break
-                    answer: dict[str, object] = {}
-                    try:
-                        action, arguments = _parsed(message.data)
-                        if action == "frame":
-                            period_s = _QUICK_FRAME_S if self._server.is_prompting else _FRAME_S
-                            await asyncio.sleep(max(0.0, framed_s + period_s - now()))
-                            await self._server.next_batch()
-                            framed_s = now()
-                            self._show(page, str(arguments.get("view")), "You went to another step.")
-                        if action == "hide":
-                            self._show(page, "", "The page was hidden.")
-                        else:
-                            answer = self._server.handle(action, arguments)
-                    except MyofuseError as error:
-                        answer = {"error": str(error)}
-                    await socket.send_json(without_nan(answer))
+                    await socket.send_json(without_nan(await self._answer(page, message.data)))
         finally:
             self._show(page, "", "The page was closed or reloaded.")
-            del self._views[page]
+            self._pages.remove(page)
         return socket
 
-    def _show(self, page: object, view: str, why: str) -> None:
-        earlier, self._views[page] = self._views[page], view
-        if earlier not in self._views.values():
+    async def _answer(self, page: _OpenPage, text: str) -> dict[str, object]:
+        try:
+            request, arguments = _parsed(text)
+            if request == "hide":
+                self._show(page, "", "The page was hidden.")
+                return {}
+            if request == "frame":
+                period_s = _QUICK_FRAME_S if self._server.is_prompting else _FRAME_S
+                await asyncio.sleep(max(0.0, page.framed_s + period_s - now()))
+                await self._server.next_batch()
+                page.framed_s = now()
+                self._show(page, str(arguments.get("view")), "You went to another step.")
+            return self._server.handle(request, arguments)
+        except MyofuseError as error:
+            return {"error": str(error)}
+
+    def _show(self, page: _OpenPage, view: str, why: str) -> None:
+        earlier, page.view = page.view, view
+        if all(each.view != earlier for each in self._pages):
             self._server.unwatched(earlier, why)
 
 

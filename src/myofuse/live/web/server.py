@@ -20,11 +20,12 @@ from myofuse.live.fitting import recipe_for
 from myofuse.live.plan import Name, Plan, Take
 from myofuse.live.recorder import Recorder
 from myofuse.live.session_folder import SessionFolder, new_folder
-from myofuse.live.status import OFF_RATE, DecoderFacts, Status
+from myofuse.live.status import DecoderFacts, Status
 from myofuse.live.target_test import TargetSettings, TargetTest
 from myofuse.live.web import views
 from myofuse.live.web.fit_job import FitJob
 from myofuse.live.web.fit_scores import scores_of_fit
+from myofuse.live.web.open_session import OpenSession
 from myofuse.live.web.running_test import RunningTest, conditions_of
 from myofuse.live.web.scope import Scope
 from myofuse.live.web.timeline import Timeline
@@ -55,9 +56,7 @@ class PageServer:
         self._decision: Decision | None = None
         self._latencies_ms: deque[float] = deque(maxlen=_LATENCIES)
         self._notices: dict[tuple[str, str], float] = {}  # each tone and text, with the time when it last came
-        self._session: SessionFolder | None = None
-        self._session_problem = ""
-        self._recorder: Recorder | None = None
+        self._session: OpenSession | None = None
         self._fit: FitJob | None = None
         self._shown_fit = ""  # or else the newest
         self._test: RunningTest | None = None
@@ -84,7 +83,9 @@ class PageServer:
         self._scope.add(chunks)
         if recorder := self._recording:
             recorder.add(chunks)
-            if problem := self._off_rate or (self._silence if now_s - self._all_live_s > _SILENT_S else ""):
+            if problem := self._status.off_rate or (
+                self._status.silence if now_s - self._all_live_s > _SILENT_S else ""
+            ):
                 recorder.stop(problem)
             elif now_s - self._seen_s < _JUST_SEEN_S:
                 recorder.tick(now_s)
@@ -144,8 +145,7 @@ class PageServer:
             "latency_ms": views.of_latencies(self._latencies_ms),
             "timeline": self._timeline.view(now_s) | {"taught_s": _TAUGHT_S} if view == "use" else None,
             "wearer": None if self._status.wearer_gestures is None else self._wearer.view(self._status),
-            "session": self._session
-            and views.of_session(self._session, self._recorder, own, now_s) | {"lost": self._session_problem},
+            "session": self._session and self._session.view(own, now_s),
             "recipe": own.recipe and own.recipe.name,
             "fit": job,
             "test": self._testing and views.of_test(self._testing),
@@ -158,9 +158,12 @@ class PageServer:
     def record(self, *, plan: dict[str, Any]) -> None:
         self._require_idle()
         planned = Plan.of({"pairs": True, "transitions": True, "seed": secrets.randbelow(1 << 31), **plan})
-        self._open(SessionFolder.create(self.workspace.folder, planned, self._live_streams(), self._status.simulated))
+        session = SessionFolder.create(
+            self.workspace.folder, planned, self._status.live_streams(), self._status.simulated
+        )
+        self._session = OpenSession(session, self._writer)
         try:
-            recipe_for(self._open_session(), self.workspace.own)
+            recipe_for(session, self.workspace.own)
         except MyofuseError as error:  # the recording may still serve to adapt a checkpoint
             self._notify("warning", str(error))
         if planned.kind == "gestures" and not planned.rest:
@@ -170,20 +173,17 @@ class PageServer:
     @_request
     def open(self, *, session: str) -> None:
         self._require_idle()
-        self._open(SessionFolder(chosen(session, self.workspace.sessions())))
+        self._session = OpenSession(SessionFolder(chosen(session, self.workspace.sessions())), self._writer)
 
     @_request
     def resume(self) -> None:
-        session = self._open_session()
-        self._recorder = self._recorder_of(session, session.missing)
+        self._idle_session().resume(self._status, now())
+        self._seen_s = now()
 
     @_request
     def redo(self, *, label: str, repetition: int) -> None:
-        if (take := Take(label, repetition)) not in (session := self._open_session()).plan.takes:
-            raise MyofuseError(f"The recording has no '{label}' {repetition}. Choose one from the table.")
-        recorder = self._recorder_of(session, [take])  # which refuses if it cannot begin
-        session.withdraw(take)
-        self._recorder = recorder
+        self._idle_session().redo(Take(label, repetition), self._status, now())
+        self._seen_s = now()
 
     @_request
     def stop(self) -> None:
@@ -262,18 +262,8 @@ class PageServer:
         return "test" if self._testing else "record"
 
     @property
-    def _off_rate(self) -> str:
-        names = " and ".join(each["name"] for each in self._status.sources if each["state"] == OFF_RATE)
-        return names and f"{names} is off its rate, so its samples would not fit the prompts. Check --rate and speed=."
-
-    @property
-    def _silence(self) -> str:
-        names = " and ".join(each["name"] for each in self._status.sources if each["state"] not in ("live", OFF_RATE))
-        return names and f"No samples came from {names}. Check the device."
-
-    @property
     def _recording(self) -> Recorder | None:
-        return self._recorder if self._recorder and self._recorder.phase != "stopped" else None
+        return self._session.recording if self._session else None
 
     @property
     def _testing(self) -> TargetTest | None:
@@ -281,7 +271,7 @@ class PageServer:
 
     def _take_status(self, status: Status, now_s: float) -> None:
         earlier, self._status = self._status, status
-        self._all_live_s = self._all_live_s if self._silence else now_s
+        self._all_live_s = self._all_live_s if status.silence else now_s
         if status.decoder != earlier.decoder:
             self._latencies_ms.clear()
             self._timeline, self._decision = Timeline(), None
@@ -290,14 +280,8 @@ class PageServer:
 
     def _look_at_folder(self) -> dict[str, Any]:
         """Its owner may have changed anything in it."""
-        if self._session and not (self._recording and self._recording.phase == "saving"):
-            try:
-                self._session.refresh()
-                self._session_problem = ""
-            except MyofuseError as error:
-                self._session_problem = str(error)
-                if self._recording:
-                    self._interrupt(str(error))
+        if self._session:
+            self._session.look_at_folder()
         workspace, streams, fits = self.workspace, self._status.streams, self.workspace.fits()
         shown = fits.get(self._shown_fit) or next(iter(fits.values()), None)
         return {
@@ -340,29 +324,13 @@ class PageServer:
             raise MyofuseError("There is no decoder yet. Fit one, or choose a checkpoint.")
         return self._status.decoder
 
-    def _open(self, session: SessionFolder) -> None:
-        self._session, self._session_problem, self._recorder = session, "", None
-
-    def _open_session(self) -> SessionFolder:
+    def _idle_session(self) -> OpenSession:
         self._require_idle()
         if not self._session:
             raise MyofuseError("No recording is open. Start one, or open an earlier one.")
-        self._writer.submit(self._session.refresh).result()  # after a take that may still be being saved
         return self._session
-
-    def _live_streams(self) -> Mapping[str, Stream]:
-        if problem := self._off_rate or self._silence:
-            raise MyofuseError(problem)
-        if not self._status.streams:
-            raise MyofuseError("There are no samples yet. Check the device.")
-        return self._status.streams
 
     def _checkpoint(self, name: str) -> Path:
         if reason := self.workspace.unsuited(self._status.streams).get(name):
             raise MyofuseError(f"{name} does not suit this device: {reason}.")
         return chosen(name, self.workspace.checkpoints(self._status.streams))
-
-    def _recorder_of(self, session: SessionFolder, takes: list[Take]) -> Recorder:
-        session.require_same_set_up(streams := self._live_streams(), self._status.simulated)
-        self._seen_s = now()
-        return Recorder(session, takes, streams, self._writer, now())

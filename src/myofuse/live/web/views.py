@@ -57,11 +57,12 @@ def of_latencies(latencies_ms: Collection[float]) -> list[float] | None:
 
 def of_session(session: SessionFolder, recorder: Recorder | None, own: OwnParts, now_s: float) -> View:
     plan = session.plan
+    done = [[(label, each + 1) in session.done for each in range(plan.repetitions)] for label in plan.labels]
     view = {
         "name": session.folder.name,
         "plan": {**plan.as_config(), "labels": plan.labels},
-        "done": [[(label, each + 1) in session.done for each in range(plan.repetitions)] for label in plan.labels],
-        "command": None if own.recipe or session.missing else _command(session),
+        "done": done,
+        "command": _command(session) if all(map(all, done)) and not own.recipe else None,
         "problem": recorder.problem if recorder else "",
     }
     if recorder and recorder.phase != "stopped":

@@ -32,6 +32,9 @@ export function offer(select, choices, current = "") {
   render(select, [choices, current], () => choices.map(([value, text, disabled]) => Object.assign(new Option(text, value, false, value === select.dataset.chosen), { disabled })));
 }
 
+// The checkpoints that cannot take the device's samples, as choices that say why.
+export const refused = (unsuited) => Object.entries(unsuited).map(([name, reason]) => [name, `Not ${name}: ${reason}`, true]);
+
 const SETTLING_MS = 1000;
 const touched = new WeakMap();
 for (const type of ["input", "pointerdown"]) addEventListener(type, ({ target }) => touched.set(target, performance.now()), true);

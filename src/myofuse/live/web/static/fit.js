@@ -1,6 +1,6 @@
 // Step 3: fitting or adapting, and the held-out score.
 
-import { byId, card, decimal, element, headlines, note, notice, offer, onSubmit, percent, render, reportLink, say, table, titleOf } from "./dom.js";
+import { byId, card, decimal, element, headlines, note, notice, offer, onSubmit, percent, refused, render, reportLink, say, table, titleOf } from "./dom.js";
 
 export function fitView(send) {
   const form = byId("fitting");
@@ -15,7 +15,7 @@ export function fitView(send) {
     offer(form.elements.checkpoint, [
       ["", `Nothing: train ${recipe ?? "a new decoder"}`],
       ...checkpoints.map((name) => [name, `Adapt ${name}`]),
-      ...Object.entries(unsuited).map(([name, reason]) => [name, `Not ${name}: ${reason}`, true]),
+      ...refused(unsuited),
     ]);
     byId("usual-recipes").hidden = Boolean(recipe);
     byId("start-fit").disabled = running || !sessions.length;

@@ -1,6 +1,6 @@
 // Step 4: what the decoder says, how steady it is, following and teaching.
 
-import { COLOURS, byId, decimal, disc, element, line, offer, onSubmit, percent, reflect, render, say, surface, titleOf } from "./dom.js";
+import { COLOURS, byId, decimal, disc, element, line, offer, onSubmit, percent, reflect, refused, render, say, surface, titleOf } from "./dom.js";
 import { drawHand, hasFingers } from "./hand.js";
 import { drawTimeline } from "./timeline.js";
 import { wearerView } from "./wearer.js";
@@ -18,8 +18,7 @@ export function useView(send) {
 
   return (frame) => {
     const { decoder, decision, latency_ms, checkpoints, unsuited } = frame;
-    const refused = Object.entries(unsuited).map(([name, reason]) => [name, `Not ${name}: ${reason}`, true]);
-    offer(byId("choice").elements.checkpoint, [...checkpoints.map((name) => [name, name]), ...refused], decoder?.name);
+    offer(byId("choice").elements.checkpoint, [...checkpoints.map((name) => [name, name]), ...refused(unsuited)], decoder?.name);
     say(byId("decoder-name"), inUse(frame));
     say(byId("latency"), latency_ms ? `From sample to decision: ${decimal(latency_ms[0], 1)} ms median, ${decimal(latency_ms[1], 1)} ms at the 99th percentile` : "");
     byId("timeline").hidden = !decoder?.has_classes;
