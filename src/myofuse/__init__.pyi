@@ -15,7 +15,9 @@ from .data.cache import FeatureCache as FeatureCache
 from .data.corpus_writing import prepare_corpus as prepare_corpus
 from .data.loading import load_dataset as load_dataset
 from .evaluation.scoring import evaluate as evaluate
+from .exporting.c.export import export_c as export_c
 from .exporting.onnx import export as export
+from .exporting.onnx_whole import export_onnx_whole as export_onnx_whole
 from .inference.adapters import ADAPTERS as ADAPTERS
 from .inference.adapters import Adapter as Adapter
 from .inference.adapters import Belief as Belief

@@ -22,7 +22,7 @@ COMMANDS = {
     "predict": "decode a file or a manifest folder",
     "live": "record from a device, fit, decode and test, on a local web page",
     "replay": "play a recording through a decoder at its real pace",
-    "export": "write a decoder as ONNX",
+    "export": "write a decoder as ONNX or C",
     "report": "rebuild the report of a run, or compare several",
     "doctor": "check the device, the allocation and the cache before a long job",
     "inspect": "list and check the streams of a file",

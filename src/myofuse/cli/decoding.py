@@ -16,21 +16,24 @@ def decoding_parser(command: str, description: str) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(f"myofuse {command}", description=description)
     parser.add_argument("checkpoint", help="a file, a run folder, or the name of a packaged checkpoint")
     parser.add_argument("input", type=Path, help="a recording, or a folder with a recordings.csv")
-    parser.add_argument("--rate", type=float, metavar="HZ", help="where the file has none; default: the decoder's")
-    parser.add_argument("--encoding", help="the code page of a text file, where it is ambiguous")
-    parser.add_argument("--decimal", choices=[".", ","], help="the decimal mark, where it is ambiguous")
-    add_answers(parser)
+    add_reading(parser)
     add_steadying(parser)
     return parser
 
 
-def add_steadying(parser: argparse.ArgumentParser) -> None:
+def add_reading(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--rate", type=float, metavar="HZ", help="where the file has none; default: the decoder's")
+    parser.add_argument("--encoding", help="the code page of a text file, where it is ambiguous")
+    parser.add_argument("--decimal", choices=[".", ","], help="the decimal mark, where it is ambiguous")
+    add_answers(parser)
+
+
+def add_steadying(parser: argparse.ArgumentParser, can_follow: bool = True) -> None:
     parser.add_argument("--vote", type=int, default=1, metavar="N", help="the most frequent of the latest N gestures")
     parser.add_argument("--reject-below", type=float, metavar="P", help="reject a gesture less probable than P")
     parser.add_argument("--smooth", type=float, default=0.0, metavar="S", help="causal smoothing, in seconds")
-    parser.add_argument(
-        "--follow", action="store_true", help="adapt without labels to a turned band, drift and bad channels"
-    )
+    following = "adapt without labels to a turned band, drift and bad channels"
+    parser.add_argument("--follow", action="store_true", help=following if can_follow else argparse.SUPPRESS)
 
 
 def postprocessing(options: argparse.Namespace) -> dict[str, Any]:

@@ -1,10 +1,7 @@
 """Writing a decoder as ONNX, with a description of what must happen outside the graph."""
 
-import contextlib
-import io
 import logging
-import warnings
-from collections.abc import Iterator
+import textwrap
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +12,9 @@ from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from myofuse.core.checks import Location, checked
 from myofuse.core.errors import MyofuseError
+from myofuse.core.extras import import_extra
 from myofuse.core.files import atomic_path, write_json
+from myofuse.exporting.proof import TOLERANCE, quiet
 from myofuse.inference.decoder import Decoder
 from myofuse.inference.framing import Framer
 from myofuse.inference.frontend import Frontend
@@ -23,12 +22,18 @@ from myofuse.inference.frontend import Frontend
 log = logging.getLogger(__name__)
 
 DESCRIPTION_FORMAT_VERSION = 1
-TOLERANCE = 1e-3  # of the output's range
 _CHECKED_TICKS = 8
+_ERRORS_ONLY = 3
 _DESCRIBED = ("rate_hz", "shape", "dtype", "channels", "unit", "length", "pad")
 
 
-class _Tick(nn.Module):
+class NotExportable(Exception):
+    def __init__(self, tool: str, cause: BaseException) -> None:
+        first_line = str(cause).strip().partition("\n")[0]
+        super().__init__(f'{tool[0].upper()}{tool[1:]} says: "{textwrap.shorten(first_line, 200)}".')
+
+
+class Tick(nn.Module):
     """One window of each modality, and the network's state as one tensor, to one output and the next state.
 
     A history of NaN stands for the start, when there is no state.
@@ -95,35 +100,23 @@ def export(decoder: Decoder | Path | str, folder: Path | str) -> float:
     decoder.require_head("be exported")
     if decoder.classical:
         raise MyofuseError(
-            f"A '{decoder.spec['network']['name']}' decoder is classical, and only neural ones are exported. "
-            "Run it with Decoder.stream(), or train experiment=gesture or experiment=motion."
+            f"A '{decoder.spec['network']['name']}' decoder is classical, and this format takes neural ones. "
+            "Export the whole of it, with --format onnx-whole or --format c."
         )
-    try:
-        import onnxruntime
-        import onnxscript  # noqa: F401 (torch's exporter needs it)
-    except ImportError as error:
-        raise MyofuseError(f"Export needs {error.name}. Install myofuse with its 'export' extra.") from error
-
+    require_onnx()
     decoder.cpu().eval()
     windows = {name: _probe_windows(frontend) for name, frontend in decoder.frontends.items()}
     example = {name: each[:1] for name, each in windows.items()}
-    tick, output_names = _Tick(decoder, tuple(example.values())).eval(), ["output"]
+    tick, output_names = Tick(decoder, tuple(example.values())).eval(), ["output"]
     if tick.blank_history is not None:
         example["history"], output_names = tick.blank_history, ["output", "next_history"]
     try:
-        with _quiet():
-            program = torch.onnx.export(
-                tick, tuple(example.values()), input_names=list(example), output_names=output_names, dynamo=True
-            )
-    except torch.onnx.OnnxExporterError as error:
+        names = {"input_names": list(example), "output_names": output_names}
+        session = new_session(model := traced(tick, tuple(example.values()), **names).SerializeToString())
+    except NotExportable as error:
         raise MyofuseError(
-            f"This decoder's features or network cannot be written as ONNX ({type(error.__cause__).__name__}). "
-            "Run it with Decoder.stream() instead."
+            f"This decoder's features or network cannot be written as ONNX. {error} Run it with Decoder.stream()."
         ) from error
-    assert program is not None
-    model = _without_source_paths(program.model_proto).SerializeToString()
-
-    session = onnxruntime.InferenceSession(model, providers=["CPUExecutionProvider"])
     difference = _largest_difference(decoder, session, windows, example.get("history"))
     if not difference <= TOLERANCE:
         raise MyofuseError(
@@ -134,8 +127,37 @@ def export(decoder: Decoder | Path | str, folder: Path | str) -> float:
         partial.write_bytes(model)
     write_json(folder / "model.json", _describe(decoder, example))
     if rules := [each["name"] for each in decoder.spec.get("decision", [])]:
-        log.warning("The decision rules (%s) are not in the graph. model.json lists them.", ", ".join(rules))
+        log.warning("The decision rules (%s) are not in the graph. --format onnx-whole has them.", ", ".join(rules))
     return difference
+
+
+def require_onnx() -> None:
+    for module in ("onnxruntime", "onnxscript"):  # torch's exporter needs the second
+        import_extra(module, "export")
+
+
+def traced(module: nn.Module, example: tuple[Tensor, ...], **options: Any) -> Any:
+    """Its ONNX model, without the stack traces and this machine's paths that the exporter notes on every node."""
+    try:
+        with quiet():
+            program = torch.onnx.export(module, example, dynamo=True, **options)
+    except torch.onnx.OnnxExporterError as error:
+        raise NotExportable("torch's exporter", error.__cause__ or error) from error
+    assert program is not None
+    for node in (model := program.model_proto).graph.node:
+        del node.metadata_props[:]
+    return model
+
+
+def new_session(model: bytes) -> Any:
+    import onnxruntime
+
+    options = onnxruntime.SessionOptions()
+    options.log_severity_level, options.intra_op_num_threads = _ERRORS_ONLY, 1
+    try:
+        return onnxruntime.InferenceSession(model, options, providers=["CPUExecutionProvider"])
+    except Exception as error:  # its own have no other base
+        raise NotExportable("onnxruntime", error) from error
 
 
 def _probe_windows(frontend: Frontend) -> Tensor:
@@ -197,21 +219,3 @@ def _describe(decoder: Decoder, example: dict[str, Tensor]) -> dict[str, Any]:
         "output_kind": decoder.task_type.output_kind,
         "decision": decoder.spec.get("decision", []),
     }
-
-
-def _without_source_paths(model: Any) -> Any:
-    """The exporter notes a stack trace, with this machine's paths, on every node."""
-    for node in model.graph.node:
-        del node.metadata_props[:]
-    return model
-
-
-@contextlib.contextmanager
-def _quiet() -> Iterator[None]:
-    logging.disable(logging.WARNING)
-    try:
-        with warnings.catch_warnings(), contextlib.redirect_stdout(io.StringIO()):
-            warnings.simplefilter("ignore")
-            yield
-    finally:
-        logging.disable(logging.NOTSET)

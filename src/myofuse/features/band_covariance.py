@@ -25,6 +25,13 @@ def band_edges_hz(rate_hz: float, bands: int) -> np.ndarray:
     return np.geomspace(_KNEE_HZ, _KNEE_HZ + min(_TOP_HZ, rate_hz / 2), bands + 1) - _KNEE_HZ
 
 
+def hum_waves(rate_hz: float, length: int, mains_hz: Sequence[float]) -> np.ndarray:
+    """(length, waves), whose sums are an offset and the hum of the mains at any phase."""
+    hums_hz = [0, *(each for each in mains_hz if each < rate_hz / 2)]
+    phases = 2 * np.pi * np.outer(np.arange(length) / rate_hz, hums_hz)
+    return np.hstack([np.cos(phases), np.sin(phases)])
+
+
 def of_eigenvalues(matrices: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
     """A function of symmetric matrices, such as their logarithm. It is given all of a matrix's eigenvalues at once."""
     values, axes = torch.linalg.eigh(on_exact_device(matrices))
@@ -33,7 +40,24 @@ def of_eigenvalues(matrices: Tensor, function: Callable[[Tensor], Tensor]) -> Te
 
 def matrix_log(matrices: Tensor, ridge: float, floor: float) -> Tensor:
     """Of positive semi-definite matrices, after adding to each eigenvalue `ridge` times their sum, and `floor`."""
+    if torch.compiler.is_exporting():  # ONNX has no eigenvalues
+        return _log_by_products(matrices, ridge, floor)
     return of_eigenvalues(matrices, lambda values: ridged_log(values, ridge, floor))
+
+
+def _log_by_products(matrices: Tensor, ridge: float, floor: float) -> Tensor:
+    """log(I - E) = -log(I + E) - log(I + E^2) - log(I + E^4) - ..., in which a short polynomial gives each term."""
+    identity = torch.eye(matrices.shape[-1], dtype=matrices.dtype)
+    traces = (matrices * identity).sum((-2, -1), keepdim=True)
+    scales = traces * (1 + ridge) + floor
+    powers = [(traces * identity - matrices) / scales]
+    while 2 ** len(powers) * ridge < 20:  # until the next would be under exp(-20)
+        powers.append(powers[-1] @ powers[-1])
+    series = np.polynomial.Chebyshev.interpolate(np.log1p, 10, [0, 1]).convert(kind=np.polynomial.Polynomial)
+    stacked, terms = torch.stack(powers), torch.zeros_like(identity)
+    for coefficient in series.coef[:0:-1].tolist():
+        terms = (terms + coefficient * identity) @ stacked
+    return scales.log() * identity - terms.sum(0)
 
 
 def ridged_log(values: Tensor, ridge: float, floor: float) -> Tensor:
@@ -75,9 +99,7 @@ class BandCovariance(WindowFeatures):
                 f"A window of {length} samples at {signal.rate_hz:g} Hz is too short for {bands} bands. "
                 "Raise data.window_s, or lower model.inputs.emg.features.bands."
             )
-        hums_hz = [0, *(each for each in mains_hz if each < signal.rate_hz / 2)]
-        phases = 2 * np.pi * np.outer(np.arange(length) / signal.rate_hz, hums_hz)
-        unwanted = np.hstack([np.cos(phases), np.sin(phases)])
+        unwanted = hum_waves(signal.rate_hz, length, mains_hz)
         cosines = np.sqrt(2) * np.cos(np.pi * np.outer(np.arange(length) + 0.5, np.arange(bounds[-1])) / length)
         basis = (cosines - unwanted @ np.linalg.lstsq(unwanted, cosines)[0]) / length
         self.register_buffer("basis", torch.from_numpy(basis).float(), persistent=False)

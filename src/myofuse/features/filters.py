@@ -119,7 +119,7 @@ class Butterworth(Stage):
                 f"A filter from {low_hz or 0} Hz passes nothing of a signal sampled at {signal.rate_hz:g} Hz. "
                 "Check the rate, or lower the edge (data.highpass_hz)."
             )
-        self.sections, self._unit_state = (each.copy() for each in _designed(order, low_hz, high_hz, signal.rate_hz))
+        self.sections, self.unit_state = (each.copy() for each in _designed(order, low_hz, high_hz, signal.rate_hz))
         self.causal = not zero_phase
 
     def __call__(self, chunk: np.ndarray) -> np.ndarray:
@@ -134,7 +134,7 @@ class Butterworth(Stage):
         rows = filtered.reshape(len(chunk), -1)
         if self._state is None:
             # Start as if the first sample had always been there, so that an offset causes no transient.
-            self._state = np.multiply.outer(self._unit_state, rows[0])
+            self._state = np.multiply.outer(self.unit_state, rows[0])
         (filter_sections if worth_compiling(len(rows)) else _filter_rows)(self.sections, rows, self._state)
         return filtered
 
@@ -189,18 +189,18 @@ class Envelope(Stage):
     def __init__(
         self, signal: Signal, *, cutoff_hz: float | None = 6.0, order: int = 4, zero_phase: bool = False
     ) -> None:
-        self._rectify = not signal.is_envelope
-        self._lowpass = Butterworth(signal, high_hz=cutoff_hz, order=order, zero_phase=zero_phase)
-        self.causal = self._lowpass.causal
+        self.rectify = not signal.is_envelope
+        self.lowpass = Butterworth(signal, high_hz=cutoff_hz, order=order, zero_phase=zero_phase)
+        self.causal = self.lowpass.causal
 
     def __call__(self, chunk: np.ndarray) -> np.ndarray:
-        return self._lowpass(np.abs(chunk)) if self._rectify else chunk
+        return self.lowpass(np.abs(chunk)) if self.rectify else chunk
 
     def reset(self) -> None:
-        self._lowpass.reset()
+        self.lowpass.reset()
 
     def describe(self) -> dict[str, object]:
-        return {"rectify": self._rectify, **self._lowpass.describe()}
+        return {"rectify": self.rectify, **self.lowpass.describe()}
 
 
 def starting_samples(rate_hz: float) -> int:
@@ -216,17 +216,17 @@ class Averages(Stage):
 
     def __init__(self, signal: Signal, *, times_s: Times) -> None:
         pairs = [each if isinstance(each, tuple) else (each, each) for each in times_s]
-        self._weights = -np.expm1(-1 / (signal.rate_hz * np.array(pairs, dtype=np.float64)))
-        self._starting = starting_samples(signal.rate_hz)
+        self.weights = -np.expm1(-1 / (signal.rate_hz * np.array(pairs, dtype=np.float64)))
+        self.starting = starting_samples(signal.rate_hz)
         self._state = np.zeros((len(pairs), math.prod(signal.shape)))
         self._seen = 0
 
     def __call__(self, chunk: np.ndarray) -> np.ndarray:
         # One type and memory layout, so that the kernel is compiled once.
         values = np.require(chunk.reshape(len(chunk), -1), np.float32, ["C", "W"])
-        averages = exponential_averages(values, self._weights, self._state, self._seen, self._starting)
+        averages = exponential_averages(values, self.weights, self._state, self._seen, self.starting)
         self._seen += len(chunk)
-        return averages.reshape(len(chunk), len(self._weights), *chunk.shape[1:])
+        return averages.reshape(len(chunk), len(self.weights), *chunk.shape[1:])
 
     def reset(self) -> None:
         self._state.fill(0)
@@ -236,7 +236,7 @@ class Averages(Stage):
         return {
             "update": "average += (rising if sample > average else falling) * (sample - average)",
             "start": "for samples n = 1 to starting_samples, both weights are 1 / n",
-            "starting_samples": self._starting,
-            "rising": self._weights[:, 0].tolist(),
-            "falling": self._weights[:, 1].tolist(),
+            "starting_samples": self.starting,
+            "rising": self.weights[:, 0].tolist(),
+            "falling": self.weights[:, 1].tolist(),
         }

@@ -95,7 +95,19 @@ def _cepstrum(windows: Tensor, order: int) -> Tensor:
     return torch.stack(cepstrum, -1)
 
 
+def _entropy_of_all_pairs(windows: Tensor) -> Tensor:
+    """`sample_entropy` without loops, as a graph needs it."""
+    templates, tolerance = windows.shape[-1] - 2, (0.2 * _mean(_centred(windows.double()).square()).sqrt()).float()
+    close = ((windows[..., None] - windows[..., None, :]).abs() <= tolerance[..., None]).float()
+    of_two = close[..., :-2, :-2] * close[..., 1:-1, 1:-1]
+    # Each template matches itself, and each pair counts twice.
+    pairs, triples = (_sum(each.flatten(-2)) - templates for each in (of_two, of_two * close[..., 2:, 2:]))
+    return torch.where(triples > 0, pairs / triples, templates * (templates - 1) / 2).log()
+
+
 def _sample_entropy(windows: Tensor) -> Tensor:
+    if torch.compiler.is_exporting():
+        return _entropy_of_all_pairs(windows)
     rows = windows.detach().flatten(0, -2).contiguous().cpu().numpy()
     return torch.from_numpy(sample_entropy(rows)).to(windows).reshape(*windows.shape[:-1], 1)
 

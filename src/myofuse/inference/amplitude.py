@@ -41,7 +41,7 @@ class ScaleWatch:
 
     def __init__(self, decoder: Pipeline, source: str = "push", remedy: str = "Check its unit and its gain.") -> None:
         self._frontends = {} if _takes_any_unit(decoder) else decoder.frontends
-        self._usual = _usual_amplitudes(decoder) if "emg" in self._frontends else ()
+        self._usual = usual_amplitudes(decoder) if "emg" in self._frontends else ()
         self._source, self._remedy = source, remedy
         self.doubt = ""  # of a live stream's amplitude, while it lasts
         self._said: set[str] = set()
@@ -103,7 +103,7 @@ def _takes_any_unit(decoder: Pipeline) -> bool:
     return decoder.network.for_person(decoder.spec["network"]) != decoder.spec["network"]
 
 
-def _usual_amplitudes(decoder: Pipeline) -> Sequence[float]:
+def usual_amplitudes(decoder: Pipeline) -> Sequence[float]:
     """Empty if they are not known. An older checkpoint that can follow has them as variances in its baseline."""
     frontend = decoder.frontends["emg"]
     if (stored := decoder.record.emg_amplitudes) is not None:

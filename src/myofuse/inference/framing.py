@@ -62,7 +62,7 @@ class Track:
         self.dropped = 0  # rows that came before `samples`
         self._faults = np.zeros(0, dtype=np.int64)  # the latest rows that were lost, counted from the very first
         # However short the window, a fault spoils at least one tick.
-        self._spoilt = max(self.length, round(step_s * frontend.rate_hz))
+        self.spoilt = max(self.length, round(step_s * frontend.rate_hz))
         self._pad = frontend.spec["pad"]
         self._stages = frontend.new_stages()
 
@@ -104,7 +104,7 @@ class Track:
         return (
             ends,
             begun,
-            begun & (self._faults.searchsorted(stops - self._spoilt) == self._faults.searchsorted(stops)),
+            begun & (self._faults.searchsorted(stops - self.spoilt) == self._faults.searchsorted(stops)),
         )
 
     def forget_before(self, tick_s: float) -> None:
@@ -112,7 +112,7 @@ class Track:
         if spare > 0:
             self.samples, self._times, self.dropped = self.samples[spare:], self._times[spare:], self.dropped + spare
             if len(self._faults):
-                self._faults = self._faults[self._faults >= self.dropped + self.length - self._spoilt]
+                self._faults = self._faults[self._faults >= self.dropped + self.length - self.spoilt]
 
     def _add_unbroken(self, chunk: np.ndarray, times: np.ndarray) -> None:
         if chunk.dtype == np.uint8 or np.count_nonzero(np.isfinite(chunk)) == chunk.size:

@@ -55,11 +55,11 @@ class Smooth(DecisionRule):
     """An exponential mean of the values, with the time constant `time_s`. It chooses the gesture anew."""
 
     def __init__(self, problem: Problem, *, time_s: Positive) -> None:
-        self._outputs, self._kept = problem.outputs, math.exp(-problem.step_s / time_s)
+        self._outputs, self.kept = problem.outputs, math.exp(-problem.step_s / time_s)
         self._mean: np.ndarray | None = None
 
     def __call__(self, values: np.ndarray, gesture: str | None) -> tuple[np.ndarray, str | None]:
-        self._mean = mean = values if self._mean is None else values + self._kept * (self._mean - values)
+        self._mean = mean = values if self._mean is None else values + self.kept * (self._mean - values)
         return mean.copy(), None if gesture is None else self._outputs[mean.argmax()]
 
 
@@ -69,10 +69,10 @@ class Reject(DecisionRule):
 
     def __init__(self, problem: Problem, *, below: Share) -> None:
         _require_gestures(problem)
-        self._least = below
+        self.least = below
 
     def __call__(self, values: np.ndarray, gesture: str | None) -> tuple[np.ndarray, str | None]:
-        return values, REJECTED if values.max() < self._least else gesture
+        return values, REJECTED if values.max() < self.least else gesture
 
 
 @DECISION_RULES.register("vote")
@@ -81,6 +81,7 @@ class Vote(DecisionRule):
 
     def __init__(self, problem: Problem, *, frames: Count) -> None:
         _require_gestures(problem)
+        self.frames = frames
         self._votes: deque[str | None] = deque(maxlen=frames)
 
     def __call__(self, values: np.ndarray, gesture: str | None) -> tuple[np.ndarray, str | None]:
@@ -100,19 +101,19 @@ class Latch(DecisionRule):
         _require_gestures(problem)
         if leave > enter:
             raise MyofuseError(f"The rule 'latch' has leave={leave} above enter={enter}. Lower the first.")
-        self._outputs, self._enter, self._leave = problem.outputs, enter, leave
-        self._dwells = [0 if usual_name(each) == "rest" else round(dwell_s / problem.step_s) for each in self._outputs]
+        self._outputs, self.enter, self.leave = problem.outputs, enter, leave
+        self.dwells = [0 if usual_name(each) == "rest" else round(dwell_s / problem.step_s) for each in self._outputs]
         self._held: int | None = None
         self._rival, self._rival_rows = -1, 0
 
     def __call__(self, values: np.ndarray, gesture: str | None) -> tuple[np.ndarray, str | None]:
         leads = values.tolist()
         least, best = min(leads), leads.index(max(leads))
-        is_sure = leads[best] - least >= self._enter
+        is_sure = leads[best] - least >= self.enter
         self._rival, self._rival_rows = (best, self._rival_rows * (best == self._rival) + 1) if is_sure else (-1, 0)
-        if self._rival_rows > self._dwells[best]:
+        if self._rival_rows > self.dwells[best]:
             self._held = best
-        elif self._held is not None and leads[self._held] - least < self._leave:
+        elif self._held is not None and leads[self._held] - least < self.leave:
             self._held = None
         return values, REJECTED if self._held is None else self._outputs[self._held]
 
@@ -122,11 +123,11 @@ class Deadband(DecisionRule):
     """Each target stays where it is until the network's output is over `width` away, and then trails it by that."""
 
     def __init__(self, problem: Problem, *, width: ByTarget) -> None:
-        self._widths = _by_target(problem, "deadband", width, 0.0)
+        self.widths = _by_target(problem, "deadband", width, 0.0)
         self._shown: np.ndarray | None = None
 
     def __call__(self, values: np.ndarray, gesture: str | None) -> tuple[np.ndarray, str | None]:
-        self._shown = values if self._shown is None else self._shown.clip(values - self._widths, values + self._widths)
+        self._shown = values if self._shown is None else self._shown.clip(values - self.widths, values + self.widths)
         return self._shown.copy(), gesture
 
 
@@ -135,12 +136,12 @@ class RateLimit(DecisionRule):
     """No target moves by more than `per_s` of its units in a second."""
 
     def __init__(self, problem: Problem, *, per_s: ByTarget) -> None:
-        self._steps = problem.step_s * _by_target(problem, "rate_limit", per_s, math.inf)
+        self.steps = problem.step_s * _by_target(problem, "rate_limit", per_s, math.inf)
         self._shown: np.ndarray | None = None
 
     def __call__(self, values: np.ndarray, gesture: str | None) -> tuple[np.ndarray, str | None]:
         last = values if self._shown is None else self._shown
-        self._shown = values.clip(last - self._steps, last + self._steps)
+        self._shown = values.clip(last - self.steps, last + self.steps)
         return self._shown.copy(), gesture
 
 

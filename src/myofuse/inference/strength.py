@@ -12,16 +12,17 @@ from myofuse.core.recording import REJECTED, Recording
 from myofuse.features.compiled import window_powers
 from myofuse.inference.amplitude import remember_amplitudes
 from myofuse.inference.framing import Frames, Windows, frames_of
+from myofuse.inference.frontend import Frontend
 from myofuse.inference.pipeline import Pipeline
 from myofuse.models.gesture_names import usual_name
 
 # In the sEMG baseline. The first is (gestures, 2): the median amplitude, and a strong one's excess over rest.
 _LEVELS, _REST_POWERS = "strength_levels", "rest_powers"
 _STRONG_QUANTILE = 0.95
-_KNEE = 0.6  # up to this share of a strong contraction, strength is in proportion to it
+KNEE = 0.6  # up to this share of a strong contraction, strength is in proportion to it
 _MOST_RECORDINGS = 8  # of each gesture
 # Without levels from training: how long a peak and the powers of rest are remembered, and the least strong contraction.
-_PEAK_S, _REST_S, _TIMES_REST = 60.0, 2.0, 3.0
+_PEAK_S, _REST_S, TIMES_REST = 60.0, 2.0, 3.0
 
 
 def remember_strengths(decoder: Pipeline, recordings: Sequence[Recording]) -> None:
@@ -96,12 +97,12 @@ class StrengthMeter:
         if not decoder.task_type.has_classes:
             raise MyofuseError("strength is for gestures. A regression decoder's outputs are proportional already.")
         self._emg, self._bad_channels = decoder.frontends.get("emg"), bad_channels
-        _, self._strong = _levels(decoder)
-        self._fitted, self._resting = self._strong > 0, rest_gestures(decoder)
+        _, self.strong = _levels(decoder)
+        self.fitted, self.resting = self.strong > 0, rest_gestures(decoder)
         self._rejections = [index for index, name in enumerate([*decoder.outputs, REJECTED]) if name == REJECTED]
         stored = self._emg.baseline.tensors.get(_REST_POWERS) if self._emg else None
-        self._learns_rest, self._rest_powers = stored is None, np.zeros(1) if stored is None else stored.numpy()
-        self._peak_kept, self._rest_kept = (math.exp(-decoder.step_s / each) for each in (_PEAK_S, _REST_S))
+        self.learns_rest, self.rest_powers = stored is None, np.zeros(1) if stored is None else stored.numpy()
+        self.peak_kept, self.rest_kept = (math.exp(-decoder.step_s / each) for each in (_PEAK_S, _REST_S))
         self._waiting: deque[np.ndarray] = deque()
 
     def watch(self, frames: Iterable[Frames]) -> Iterator[Frames]:
@@ -125,24 +126,28 @@ class StrengthMeter:
 
     def _of(self, gesture: int, powers: np.ndarray, good: np.ndarray | slice) -> float:
         if math.isnan(powers[0]):  # ultrasound alone tells what the hand does, but not how hard
-            return float(not self._resting[gesture])
-        rest = np.broadcast_to(self._rest_powers, powers.shape)
-        if self._resting[gesture]:
-            if self._learns_rest:
-                self._rest_powers = powers + self._rest_kept * (rest - powers) if rest.any() else powers
+            return float(not self.resting[gesture])
+        rest = np.broadcast_to(self.rest_powers, powers.shape)
+        if self.resting[gesture]:
+            if self.learns_rest:
+                self.rest_powers = powers + self.rest_kept * (rest - powers) if rest.any() else powers
             return 0.0
         excess = float(_excess(powers[good], rest[good]))
-        if not self._fitted[gesture]:
-            least = _TIMES_REST * math.sqrt(np.median(rest))
-            self._strong[gesture] = max(excess, self._peak_kept * self._strong[gesture], least)
-        share = excess / self._strong[gesture] if excess else 0.0
+        if not self.fitted[gesture]:
+            least = TIMES_REST * math.sqrt(np.median(rest))
+            self.strong[gesture] = max(excess, self.peak_kept * self.strong[gesture], least)
+        share = excess / self.strong[gesture] if excess else 0.0
         # A calibration is seldom made at full effort, so beyond the knee it bends toward 1 and never stops rising.
-        return share if share <= _KNEE else 1 - (1 - _KNEE) ** 2 / (share + 1 - 2 * _KNEE)
+        return share if share <= KNEE else 1 - (1 - KNEE) ** 2 / (share + 1 - 2 * KNEE)
+
+
+def gives_levels(frontend: Frontend) -> bool:
+    """Whether its staged samples are an envelope, whose power is its mean square. That of raw sEMG is its variance."""
+    return frontend.spec["is_envelope"] or any(stage["name"] == "envelope" for stage in frontend.spec["stages"])
 
 
 def _powers(windows: Windows) -> np.ndarray:
     """(ticks, channels), NaN where unsound."""
-    spec, length = windows.frontend.spec, windows.frontend.length
-    is_level = spec["is_envelope"] or any(stage["name"] == "envelope" for stage in spec["stages"])
+    length, is_level = windows.frontend.length, gives_levels(windows.frontend)
     samples = np.require(windows.samples.reshape(len(windows.samples), -1), np.float32, ["C", "W"])
     return window_powers(samples, windows.ends, windows.sound, length, not is_level)

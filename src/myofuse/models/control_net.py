@@ -60,12 +60,16 @@ class Intent(nn.Module):
         return torch.cat([verdicts[..., 0], verdicts[..., 1].amax(-1, keepdim=True)], -1), memory
 
 
+def averaged_past(step_s: float) -> int:
+    return math.ceil(_AVERAGED_S / step_s)
+
+
 def averaged(codes: Tensor, earlier: Tensor | None, step_s: float) -> tuple[Tensor, Tensor]:
     """Each code's mean with those just before it, in which noise shrinks and a strange movement does not.
 
     It also gives the codes that the next call needs as `earlier`.
     """
-    past = math.ceil(_AVERAGED_S / step_s)
+    past = averaged_past(step_s)
     codes = torch.cat([codes[:, :1].expand(-1, past, -1) if earlier is None else earlier, codes], 1)
     return codes.unfold(1, past + 1, 1).mean(-1), codes[:, -past:]
 
@@ -90,6 +94,10 @@ class ControlNet(Network):
             raise MyofuseError("control_net tells gestures apart. Give it labelled recordings of at least two.")
         self.templates, self.intent = Templates(self.shape[0], self.shape[1], len(self.gestures)), Intent(width)
 
+    @property
+    def sharpness(self) -> float:
+        return _ENVELOPE_SHARPNESS if self.templates.bands == 1 else 1.0
+
     def encode(self, inputs: Inputs) -> Tensor:
         with full_precision(covariances := inputs[self.modality].to(self.templates.centre)):
             return self.templates(covariances)
@@ -99,7 +107,7 @@ class ControlNet(Network):
         with full_precision(codes):
             means, earlier = averaged(codes, earlier, self.step_s)
             logits, memory = self.intent(self.templates.evidence(codes, means), memory)
-        logits = logits * (_ENVELOPE_SHARPNESS if self.templates.bands == 1 else 1)
+        logits = logits * self.sharpness
         return logits[..., :-1].logaddexp(logits[..., -1:] - math.log(len(self.gestures))), (earlier, memory)
 
     def fit(self, examples: Examples) -> None:

@@ -75,11 +75,13 @@ class ExtraTrees(Network):
         vectors = self.frames(inputs)
         if not len(self.roots):
             return vectors.new_zeros(*vectors.shape[:-1], len(self.outputs))
-        links = self.roots.flatten().expand(*vectors.shape[:-1], -1)
-        for _ in range(int(self.depth)):
+        links = self.roots.flatten().long().expand(*vectors.shape[:-1], -1)
+        if not torch.compiler.is_exporting():  # an export cannot read a tensor's value, and follows an ordinary call
+            self._levels = int(self.depth)
+        for _ in range(self._levels):
             splits = links.clamp(min=0)
             above = vectors.gather(-1, self.split_features[splits].long()) > self.thresholds[splits]
-            links = torch.where(links < 0, links, self.branches[splits, above.int()])
+            links = torch.where(links < 0, links, self.branches[splits, above.long()].long())
         forests, places = self.places.unbind(-1)
         leaves = ~links.unflatten(-1, self.roots.shape)[..., forests, :]
         return self.values[leaves + places[:, None]].double().mean(-1).float()

@@ -11,7 +11,7 @@ from myofuse.models.frames import require_task
 
 # Rectified units extrapolate without bound, so one jolt of a cable would otherwise throw the output far out of range.
 # Scaled features are clipped, in standard deviations: sEMG tightly, as its outliers are artefacts more than postures.
-_EMG_LIMIT, _OTHER_LIMIT = 2.5, 6.0
+EMG_LIMIT, _OTHER_LIMIT = 2.5, 6.0
 
 
 @NETWORKS.register("motion")
@@ -52,7 +52,7 @@ class Motion(Network):
         self.spread.copy_((targets - self.centre).square().nanmean(0).sqrt())
 
     def _term(self, modality: str, frames: Tensor) -> Tensor:
-        limit = _EMG_LIMIT if modality == "emg" else _OTHER_LIMIT
+        limit = EMG_LIMIT if modality == "emg" else _OTHER_LIMIT
         present = ~frames[..., :1].isnan()
         frames = torch.where(present, frames, 0).clamp(-limit, limit)
         if self.training:

@@ -16,8 +16,8 @@ VIEWS = 4
 DISTANCES, EVIDENCE = 4 * VIEWS, 8 * VIEWS + 14  # how many of each `evidence` gives
 
 _MOST_CHANNELS = 12  # of more, the powers alone are used
-_SILENCE = 1e-3  # of the usual gesture's power; nothing counts as quieter
-_FAINTEST = 0.024  # of a frame's mean power, likewise: what `RidgedLog` adds to eight channels
+SILENCE = 1e-3  # of the usual gesture's power; nothing counts as quieter
+FAINTEST = 0.024  # of a frame's mean power, likewise: what `RidgedLog` adds to eight channels
 # What may change while the gesture does not. The first two are shares of the scatter within and between gestures. The
 # others are variances: of every entry, of a channel's gain, and of the effort.
 _WITHIN, _BETWEEN, _NOISE, _GAIN, _EFFORT = 0.5, 0.03, 0.035, 0.15, 0.03
@@ -84,10 +84,10 @@ class Templates(nn.Module):
     def vectors(self, covariances: Tensor, order: Tensor, gains: Tensor) -> Tensor:
         """(..., size): each band's log powers, then its other entries, as if of `samples[:, order] * gains`."""
         if self.log is None:
-            powers = powers_of(covariances).index_select(-1, order) * gains.square() + _SILENCE
-            return (powers + _FAINTEST * powers.mean(-1, keepdim=True)).log().flatten(-2)
+            powers = powers_of(covariances).index_select(-1, order) * gains.square() + SILENCE
+            return (powers + FAINTEST * powers.mean(-1, keepdim=True)).log().flatten(-2)
         mixing = self.log.identity[order] * gains[:, None]
-        logarithms = self.log((mixing @ covariances @ mixing.T + _SILENCE * self.log.identity).flatten(0, -3))
+        logarithms = self.log((mixing @ covariances @ mixing.T + SILENCE * self.log.identity).flatten(0, -3))
         return logarithms.reshape(*covariances.shape[:-3], -1).index_select(-1, self.entries) * self.weights
 
     def needed_of(self, covariances: Tensor) -> Tensor:
@@ -165,7 +165,7 @@ class Templates(nn.Module):
 
     def _fit_gains(self, powers: Tensor, is_moving: Tensor) -> None:
         """From (gestures, channels). Channels come out equally loud, and the usual gesture with a power of one."""
-        gains = (powers + _SILENCE * powers.mean() + 1e-30).log().mean(0).mul(-0.5).exp()
+        gains = (powers + SILENCE * powers.mean() + 1e-30).log().mean(0).mul(-0.5).exp()
         usual = (powers * gains.square())[is_moving | ~is_moving.any()].mean(1).median()
         self.order.copy_(torch.arange(self.channels))
         self.gains.copy_(gains * usual.clamp(min=1e-6).rsqrt())

@@ -21,7 +21,7 @@ from myofuse.core.shell import command_line
 from myofuse.data.calibration import calibration_share, duration_s
 from myofuse.data.findings import findings_dropped
 from myofuse.data.frame_table import FrameTable
-from myofuse.data.loading import load_recordings, partition_recordings
+from myofuse.data.loading import load_recordings, partition_recordings, read_recordings
 from myofuse.data.pools import Pools
 from myofuse.data.provenance import seen_in_training
 from myofuse.data.screening import require_windows, screened, without_wild_samples
@@ -53,6 +53,17 @@ def run_from_settings(settings: RunSettings | Config, progress: Progress | None 
         return run.execute(partial(_transfer, typed))
     assert isinstance(typed, TrainRun)
     return RecordedRun(typed, f"{typed.experiment_name}-{typed.data.name}", progress).execute(partial(_train, typed))
+
+
+def scored_in(run_dir: Path) -> list[Recording]:
+    """The test set of a run, read again from where its data were."""
+    settings, decoder = typed_run(read_config(run_dir / "config.yaml")), Decoder.load(run_dir)
+    with measured_like(each.rate_hz for each in decoder.frontends.values() if len(each.shape) == 1):
+        recordings = list(read_recordings(settings.data))
+    by_label = decoder.task_type.has_classes
+    return partition_recordings(
+        recordings, settings.data, modalities=decoder.frontends, by_label=by_label, validation_share=0.0
+    ).test
 
 
 def _as_begun(settings: RunSettings | Config) -> RunSettings:

@@ -1,0 +1,1 @@
+"""A whole decoder as plain C99, for a microcontroller."""
