@@ -115,5 +115,5 @@ def test_echoes_alone_are_fitted_by_the_seed_and_export_is_refused(spec, tmp_pat
     first, again, other = (myofuse.fit([myofuse.Recording(streams)], recipe, seed=seed) for seed in (0, 0, 1))
     assert not differing(first.state_dict(), again.state_dict())
     assert bool(differing(first.state_dict(), other.state_dict())) == (spec["name"] == "extra_trees")
-    with pytest.raises(MyofuseError, match="is classical.*onnx-whole"):
+    with pytest.raises(MyofuseError, match=r"is classical.*onnx-whole"):
         myofuse.export(first, tmp_path)

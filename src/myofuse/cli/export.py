@@ -84,9 +84,8 @@ def _export_c(decoder: "Decoder", options: argparse.Namespace) -> None:
         f"Operations: about {done.cost.operations:,} multiply-adds a decision, {1 / decoder.step_s:.3g} times a second"
     )
     if done.agreement:
-        print(
-            f"A build against Python{' with the same weights' * options.int8}, {_compared(done.agreement, decoder, options)}"
-        )
+        peer = "Python with the same weights" if options.int8 else "Python"
+        print(f"A build against {peer}, {_compared(done.agreement, decoder, options)}")
     else:
         print(f"The code was NOT built or compared with Python: {done.unchecked}.")
     _print_rounding(done, decoder, options)

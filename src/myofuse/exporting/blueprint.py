@@ -54,6 +54,7 @@ class Blueprint:
         self.language, decoder = language, Decoder.of(decoder)
         decoder.require_head("be exported")
         decoder.require_causal("be exported")
+        decoder.warn_if_unadapted()
         self.decoder = decoder = deepcopy(decoder).cpu().eval()
         for modality, frontend in decoder.frontends.items():
             if modality != "emg" or len(frontend.shape) != 1:

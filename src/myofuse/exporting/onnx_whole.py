@@ -15,9 +15,11 @@ from myofuse.core.checks import Location, checked
 from myofuse.core.files import atomic_path, write_json
 from myofuse.core.recording import Recording
 from myofuse.exporting.blueprint import Blueprint
-from myofuse.exporting.onnx import NotExportable, new_session, require_onnx, traced
+from myofuse.exporting.onnx import NotExportable, Tick, new_session, require_onnx, traced
 from myofuse.exporting.proof import Agreement, Proof
 from myofuse.exporting.tensor_steps import RowStep, SampleStep
+from myofuse.features.base import Signal
+from myofuse.features.windows import Raw
 from myofuse.inference.decoder import Decoder
 
 OPSET = 18
@@ -177,16 +179,16 @@ def _put_in(body: Any, model: Any) -> None:
 
 
 def _culprit(blueprint: Blueprint) -> tuple[str, str]:
-    """The features if they fail alone, and otherwise the network."""
-    frontend = blueprint.frontend
+    """The network if it fails without the features too, and otherwise they."""
+    frontend, frame = blueprint.frontend, torch.zeros(1, *blueprint.frontend.feature_shape)
+    frontend.features = Raw(Signal(frontend.rate_hz, frontend.feature_shape), 1)
+    tick = Tick(blueprint.decoder, (frame,)).eval()
     try:
-        alone = traced(
-            frontend.features, (torch.zeros(1, *frontend.staged_shape, frontend.length),), opset_version=OPSET
-        )
-        new_session(alone.SerializeToString())
+        example = (frame,) if tick.blank_history is None else (frame, tick.blank_history)
+        new_session(traced(tick, example, opset_version=OPSET).SerializeToString())
     except NotExportable:
-        return "feature set", frontend.spec["features"]["name"]
-    return "network", blueprint.decoder.spec["network"]["name"]
+        return "network", blueprint.decoder.spec["network"]["name"]
+    return "feature set", frontend.spec["features"]["name"]
 
 
 def _describe(blueprint: Blueprint, model: Any) -> dict[str, Any]:

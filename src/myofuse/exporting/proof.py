@@ -16,7 +16,8 @@ from myofuse.core.files import write_text
 from myofuse.core.recording import Recording, Stream, listed
 from myofuse.exporting.blueprint import NO_COMMAND, Blueprint
 from myofuse.inference.amplitude import usual_amplitudes
-from myofuse.inference.framing import conform_streams
+from myofuse.inference.framing import stream_for
+from myofuse.inference.frontend import require_window
 
 TOLERANCE = 1e-3  # of an output's range
 # Rounding may tip a row that lies on the edge between two gestures, so a few may differ. A fault spoils far more.
@@ -77,9 +78,15 @@ def made_up_samples(blueprint: Blueprint) -> np.ndarray:
 
 
 def joined_samples(blueprint: Blueprint, recordings: Iterable[Recording]) -> np.ndarray:
-    """Their sEMG end to end, with the decoder's channels and in its unit."""
-    streams = (conform_streams(blueprint.decoder.frontends, each)["emg"] for each in listed(recordings))
-    return np.concatenate([each.samples[:] for each in streams], dtype=np.float32)
+    """Their sEMG end to end, with the decoder's channels and in its unit. One may be shorter than a window."""
+    frontend, pieces = blueprint.frontend, []
+    for recording in listed(recordings):
+        if (stream := stream_for(frontend, recording)) is None:
+            raise MyofuseError(f"{recording.name}: it has no emg to check the export on. Choose other recordings.")
+        pieces.append(frontend.conform(stream, recording.name).samples[:])
+    samples = np.concatenate(pieces, dtype=np.float32)
+    require_window(frontend.spec, Stream(samples, frontend.rate_hz), f"{recording.name}: the emg stream")
+    return samples
 
 
 def agreement_of(blueprint: Blueprint, given: np.ndarray, expected: np.ndarray) -> Agreement:
@@ -138,10 +145,11 @@ def as_text(samples: np.ndarray) -> str:
 
 @contextlib.contextmanager
 def quiet() -> Iterator[None]:
+    before = logging.root.manager.disable
     logging.disable(logging.WARNING)
     try:
         with warnings.catch_warnings(), contextlib.redirect_stdout(io.StringIO()):
             warnings.simplefilter("ignore")
             yield
     finally:
-        logging.disable(logging.NOTSET)
+        logging.disable(before)

@@ -196,7 +196,7 @@ class Decoder(Pipeline):
             strength: As for `predict`.
         """
         self.require_head("predict")
-        self._warn_if_unadapted()
+        self.warn_if_unadapted()
         decoder, settings = self.for_inference(), Postprocessing.of(postprocessing or {})
         follow, strength = checked(bool, follow, "follow"), checked(bool, strength, "strength")
         require_kind(recordings, Iterable, "recordings", "a list of Recordings")
@@ -240,7 +240,7 @@ class Decoder(Pipeline):
         """
         self.require_head("stream")
         self.require_causal("stream")
-        self._warn_if_unadapted()
+        self.warn_if_unadapted()
         steadying, stall_s = Postprocessing(vote, reject_below, smooth_s), checked(Patience, stall_s, "stall_s")
         follow, strength = checked(bool, follow, "follow"), checked(bool, strength, "strength")
         return LiveDecoder(self.for_inference(), steadying, stall_s, follow, strength)
@@ -252,7 +252,7 @@ class Decoder(Pipeline):
                 "future. Train it again with zero_phase=false."
             )
 
-    def _warn_if_unadapted(self) -> None:
+    def warn_if_unadapted(self) -> None:
         if self.record.is_only_pretrained and not self._warned_of_pretraining:
             log.warning("This decoder is only pretrained. Adapt it to the person with `myofuse transfer` first.")
             self._warned_of_pretraining = True

@@ -69,9 +69,14 @@ class Layer:
         )
 
 
-def rounded(weight: Tensor) -> Tensor:
-    """To the 255 values that 8 bits and a scale for each row can hold."""
-    return (weight / (scales := _scales(weight))).round() * scales
+def rounded(weight: Tensor, carrying: bool = False) -> Tensor:
+    """To the 255 values that 8 bits and a scale for each row can hold.
+
+    `carrying` hands each weight's error on to the next, so that errors cancel where neighbouring inputs are alike.
+    """
+    steps = (weight / (scales := _scales(weight))).double()
+    steps = steps.cumsum(-1).round().diff(prepend=torch.zeros_like(steps[..., :1])) if carrying else steps.round()
+    return steps.clamp(-127, 127).to(weight) * scales
 
 
 def _scales(weight: Tensor) -> Tensor:

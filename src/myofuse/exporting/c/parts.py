@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -61,7 +62,7 @@ class Parts:
             self.all = [
                 self._stages(),
                 *features[type(frontend.features)](frontend.features),
-                Part("layer", {"panel": PANEL}, 0),
+                Part("layer", {"panel": PANEL, "in_pairs": isinstance(network, ControlNet)}, 0),
                 *networks[type(network)](network),
                 Part("rules", {"rules": [(type(each).__name__, each) for each in blueprint.rules]}, 0),
             ]
@@ -97,11 +98,12 @@ class Parts:
     def _band_covariance(self, features: BandCovariance) -> list[Part]:
         length, width, frontend = self._length, self._width, self._blueprint.frontend
         if features.is_envelope:
-            return [Part("band_covariance", {"sizes": None}, length * width**2)]
+            return [Part("band_covariance", {"stops": []}, length * width**2)]
         hums = orth(hum_waves(frontend.rate_hz, length, frontend.spec["features"].get("mains_hz", ()))).T
         cosines = math.sqrt(2) / length * np.cos(np.pi * np.arange(4 * length) / (2 * length))
+        context = {"stops": list(accumulate(features.sizes)), "hums": hums, "cosines": cosines}
         operations = width * (2 * hums.size + sum(features.sizes) * (length // 2 + width))
-        return [Part("band_covariance", {"sizes": features.sizes, "hums": hums, "cosines": cosines}, operations)]
+        return [Part("band_covariance", context, operations)]
 
     def _root(self, features: Root | Latest) -> list[Part]:
         return [Part("root", {"power": features.power if isinstance(features, Root) else None}, self._width)]
@@ -125,7 +127,8 @@ class Parts:
         layers["linear"] = self._layer(linear, network.head.bias)
         if (used := radial.any(0)).any():  # there may have been fewer frames than centres
             layers["centres"] = self._points(self._rounded(network.centres)[used])
-            layers["radial"] = Layer.of(self._rounded(radial)[:, used], None, self._int8)
+            # Neighbouring centres are neighbouring frames, and so about as close to any point.
+            layers["radial"] = Layer.of(self._rounded(radial, carrying=True)[:, used], None, self._int8)
         filters = network.adapter.mixing @ network.adapter.whitening
         bands, kept, channels = filters.shape
         context = {"filters": filters, "silence": tangent_space.SILENCE, "centres": None, **layers}
@@ -166,8 +169,8 @@ class Parts:
             Part("intent", {"layers": layers, "units": memory.hidden_size, "sharpness": network.sharpness}, operations),
         ]
 
-    def _rounded(self, weight: Tensor) -> Tensor:
-        return weight.copy_(rounded(weight)) if self._int8 else weight
+    def _rounded(self, weight: Tensor, carrying: bool = False) -> Tensor:
+        return weight.copy_(rounded(weight, carrying)) if self._int8 else weight
 
     def _layer(self, weight: Tensor, bias: Tensor | None = None) -> Layer:
         return Layer.of(self._rounded(weight), bias, self._int8)
