@@ -21,6 +21,7 @@ from benchmarks.libemg_side import run_libemg
 from myofuse.core.files import temporary_folder
 from myofuse.exporting.blueprint import Blueprint
 from myofuse.exporting.c.building import find_compiler
+from myofuse.exporting.c.source import replay_of
 from myofuse.exporting.proof import agreement_of, as_text, joined_samples, python_rows
 
 HERE = Path(__file__).parent / "firmware_c"
@@ -114,7 +115,16 @@ def emulated(folder: Path, compiler: list[str], samples: np.ndarray) -> tuple[np
     """The rows, the instructions for each after the first, which has a whole window to filter, and the most stack."""
     linking = ["--specs=rdimon.specs", "-Wl,--section-start=.vectors=0,--wrap=main,--wrap=decoder_push"]
     run(
-        *compiler, *linking, "-I.", HERE / "cortex_m4.c", "test/replay.c", "decoder.c", "-lm", "-o", "m4", folder=folder
+        *compiler,
+        *linking,
+        "-I.",
+        HERE / "cortex_m4.c",
+        replay_of("decoder"),
+        "decoder.c",
+        "-lm",
+        "-o",
+        "m4",
+        folder=folder,
     )
     (folder / "samples.csv").write_text(as_text(samples))
     run(*QEMU, "m4", folder=folder)

@@ -1,4 +1,4 @@
-/* Runs an export's test/replay.c on QEMU's mps2-an386, a Cortex-M4F, and counts the instructions in decoder_push.
+/* Runs an export's replay.c on QEMU's mps2-an386, a Cortex-M4F, and counts the instructions in decoder_push.
  *
  * With -icount shift=0 an instruction takes a nanosecond of the board's time, so its timer counts instructions.
  * The linker's --wrap puts the functions below around main and decoder_push.
@@ -51,7 +51,8 @@ int __wrap_main(void)
 {
     TIMER[2] = TIMER[1] = UINT32_MAX;
     TIMER[0] = 1;
-    if (!freopen("samples.csv", "r", stdin) || !freopen("rows.csv", "w", stdout) || !(counts = fopen("counts.txt", "w")))
+    counts = fopen("counts.txt", "w");
+    if (!counts || !freopen("samples.csv", "r", stdin) || !freopen("rows.csv", "w", stdout))
         return 1;
     /* The first line checks the counting itself, on a loop of two instructions. */
     uint32_t loops = KNOWN_LOOPS;

@@ -27,6 +27,13 @@ from tests.systems import IS_WINDOWS
 
 WARNINGS = ["-Wall", "-Wextra", "-Werror", "-pedantic", "-Wshadow", "-Wdouble-promotion", "-Wvla"]
 STRICT = ["cc", "-std=c99", "-ffp-contract=off", *WARNINGS, "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
+FAULTS = [
+    ("td_lda", "value * last < 0", "value * last < 1", "differ in .* rows"),
+    ("td_lda", "value * last < 0", "value * last <", "cannot build"),
+    ("td_lda", "s->spoilt = 50", "s->spoilt = 45", "which rows are valid"),
+    ("motion", "s->spoilt -= s->spoilt > 0", "s->spoilt = 0", "which rows are valid"),
+    ("motion", "s->unbroken = 0;\n        s->spoilt", "s->spoilt", "differ in .* rows"),
+]
 with_compiler = pytest.mark.skipif(IS_WINDOWS or not shutil.which("cc"), reason="needs cc, with its sanitisers")
 
 
@@ -75,6 +82,23 @@ def test_a_snapshot_keeps_the_turn_of_the_band_and_the_bad_channel(tmp_path):
     assert not torch.equal(snapshot.network.templates.gains, decoder.network.templates.gains)
     recordings = [Recording({"emg": Stream(each, 200)}) for each in (turned, turned[:2])]
     assert export_c(snapshot, tmp_path, recordings=recordings).agreement.agreeing == 1
+
+
+@with_compiler
+def test_a_saturated_channel_is_no_effort_in_a_snapshot_or_its_exports(tmp_path):
+    decoder, samples = case("control")
+    samples = np.nan_to_num(samples, posinf=0)
+    samples[:, 3] = np.random.default_rng(0).choice([-128, 127], len(samples))
+    followed = (live := decoder.stream(follow=True, strength=True)).push(emg=samples)
+    assert live.bad_channels() == {"ch4": "saturated"}
+    live.snapshot().save(tmp_path / "model.ckpt")
+    fixed = (snapshot := Decoder.load(tmp_path)).stream(strength=True).push(emg=samples)
+    same = (fixed["predicted"] == followed["predicted"]) & (fixed["strength"] > 0) & fixed["time"].between(4, 12)
+    assert same.sum() > 50
+    np.testing.assert_allclose(fixed["strength"][same], followed["strength"][same], atol=1e-3)
+    recordings = [Recording({"emg": Stream(samples, 200)})]
+    for export in (export_c, myofuse.export_onnx_whole):
+        assert export(snapshot, tmp_path, recordings=recordings).agreement.agreeing == 1
 
 
 @with_compiler
@@ -151,13 +175,13 @@ def test_the_command_reports_and_its_vectors_replay(tmp_path, capsys):
     assert (before > 50, abs(before - after) < 1) == (True, True)
     assert "vote_1(s, out)" in (out / "decoder.c").read_text("utf-8")
 
-    samples = np.loadtxt(out / "test/samples.csv", delimiter=",", dtype=np.float32)
-    expected = pd.read_csv(out / "test/rows.csv")
+    samples = np.loadtxt(out / "decoder_test/samples.csv", delimiter=",", dtype=np.float32)
+    expected = pd.read_csv(out / "decoder_test/rows.csv")
     assert (expected["command"].nunique() > 2, expected["valid"].min()) == (True, 0)
     np.testing.assert_allclose(replay(build(STRICT, out, "decoder"), samples), expected, atol=1e-3)
 
 
-@pytest.mark.parametrize(("compiler", "cause"), [("", "no C compiler was found"), ("missing-cc", "builds no program")])
+@pytest.mark.parametrize(("compiler", "cause"), [("", "no C compiler was found"), ("cc '", "builds no program")])
 def test_without_a_compiler_it_writes_the_code_and_says_so(compiler, cause, tmp_path, monkeypatch, capsys):
     case("td_lda")[0].save(tmp_path / "model.ckpt")
     monkeypatch.setenv("PATH", str(tmp_path))
@@ -168,15 +192,15 @@ def test_without_a_compiler_it_writes_the_code_and_says_so(compiler, cause, tmp_
 
 
 @with_compiler
-@pytest.mark.parametrize(("wrong", "message"), [("last < 1", "differ in"), ("last <", "cannot build")])
-def test_code_that_is_wrong_is_not_written(wrong, message, tmp_path, monkeypatch):
+@pytest.mark.parametrize(("name", "right", "wrong", "message"), FAULTS)
+def test_code_that_is_wrong_is_not_written(name, right, wrong, message, tmp_path, monkeypatch):
     def faulty(*arguments):
         texts, cost = source_of(*arguments)
-        return {path: text.replace("value * last < 0", f"value * {wrong}") for path, text in texts.items()}, cost
+        return {path: text.replace(right, wrong) for path, text in texts.items()}, cost
 
     monkeypatch.setattr(exporting, "source_of", faulty)
     with pytest.raises(MyofuseError, match=f"{message}.*nothing was written"):
-        export_c(case("td_lda")[0], tmp_path)
+        export_c(case(name)[0], tmp_path)
     assert not list(tmp_path.iterdir())
 
 
@@ -187,6 +211,22 @@ def test_8_bits_leave_the_users_decoder_as_it_is(tmp_path):
     assert torch.equal(decoder.network.head.weight, before)
     assert 0 < (rounded_decoder.network.head.weight - before).abs().max() <= before.abs().max() / 254 * 1.001
     assert small.flash_bytes < 0.5 * large.flash_bytes
+
+
+def test_8_bits_are_refused_for_features_of_unlike_size(tmp_path):
+    with pytest.raises(MyofuseError, match="scaling 'none' cannot be exported as C with 8-bit weights"):
+        export_c(decoder_for("td_lda", "model.inputs.emg.scaling=none"), tmp_path, int8=True)
+
+
+@with_compiler
+def test_a_decoder_that_knows_no_amplitudes_exports_beside_another_whatever_is_in_cc(tmp_path, monkeypatch):
+    monkeypatch.setenv("CC", "missing-cc")
+    for name in ("gesture", "motion"):
+        (decoder := case(name)[0].changed()).note(emg_amplitudes={})
+        assert export_c(decoder, tmp_path, name=name).agreement.agreeing == 1
+    assert sorted(each.parent.name for each in tmp_path.glob("*/rows.csv")) == ["gesture_test", "motion_test"]
+    with pytest.raises(MyofuseError, match=r"gesture\.c: is a file"):
+        export_c(decoder, tmp_path / "gesture.c")
 
 
 @pytest.mark.parametrize(
@@ -212,6 +252,7 @@ def test_what_it_lacks_is_refused_by_name(arguments, block, tmp_path):
         ("--int8", "Add --format c"),
         ("--vote 3", "Add --format onnx-whole or c"),
         ("--format c --name a-b", "cannot be a name in C"),
+        ("--format c --name Math", "would hide a header"),
         ("--format c --check-on missing.csv", "missing.csv"),
     ],
 )

@@ -20,12 +20,14 @@ static mbed::CircularBuffer<Sample, 4 * DECODER_STRIDE> waiting;
 
 static void sampleForEver() {
   const auto period = std::chrono::milliseconds(1000 / int(DECODER_RATE_HZ));
+  bool lost = false;
   for (auto next = rtos::Kernel::Clock::now();; next += period) {
     rtos::ThisThread::sleep_until(next);
     Sample sample;
     for (int i = 0; i < DECODER_CHANNELS; i++) sample.values[i] = analogRead(A0 + i);
-    if (waiting.full()) sample.values[0] = NAN;  // one is about to be lost, and the decoder should know
-    waiting.push(sample);
+    if (lost) sample.values[0] = NAN;  // so that the decoder knows of the gap before this one
+    lost = waiting.full();
+    if (!lost) waiting.push(sample);
   }
 }
 

@@ -27,7 +27,7 @@ def main(arguments: Sequence[str]) -> None:
     parser.add_argument("checkpoint", help="a file, a run folder, or the name of a packaged checkpoint")
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="gets the files")
     parser.add_argument("--format", choices=["onnx-whole", "c"], help=_FORMATS)
-    parser.add_argument("--int8", action="store_true", help="for C: weights of 8 bits, in a quarter of the flash")
+    parser.add_argument("--int8", action="store_true", help="for C: weights of 8 bits, in about a third of the flash")
     parser.add_argument("--name", help="for C: of the files and the functions; default: decoder")
     parser.add_argument(
         "--check-on",

@@ -73,8 +73,8 @@ class Blueprint:
         # A command is a place in these. A decoder that was taught other movements has "rejected" among its outputs.
         self.commands = list(dict.fromkeys([*decoder.outputs, REJECTED])) if self.has_classes else []
 
-    def refuse(self, kind: str, name: str, remedy: str) -> NoReturn:
-        raise MyofuseError(f"The {kind} '{name}' cannot be exported as {self.language}. {remedy}")
+    def refuse(self, kind: str, name: str, remedy: str, language: str = "") -> NoReturn:
+        raise MyofuseError(f"The {kind} '{name}' cannot be exported as {language or self.language}. {remedy}")
 
     def _steps(self) -> Iterator[Step]:
         shape = self.frontend.shape

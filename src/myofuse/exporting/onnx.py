@@ -29,7 +29,7 @@ _DESCRIBED = ("rate_hz", "shape", "dtype", "channels", "unit", "length", "pad")
 
 class NotExportable(Exception):
     def __init__(self, tool: str, cause: BaseException) -> None:
-        first_line = str(cause).strip().partition("\n")[0]
+        first_line = str(cause).strip().partition("\n")[0].partition(" See the stack trace")[0]
         super().__init__(f'{tool[0].upper()}{tool[1:]} says: "{textwrap.shorten(first_line, 200)}".')
 
 

@@ -16,7 +16,7 @@ from myofuse.core.files import atomic_path, write_json
 from myofuse.core.recording import Recording
 from myofuse.exporting.blueprint import Blueprint
 from myofuse.exporting.onnx import NotExportable, Tick, new_session, require_onnx, traced
-from myofuse.exporting.proof import Agreement, Proof
+from myofuse.exporting.proof import Agreement, Proof, require_room
 from myofuse.exporting.tensor_steps import RowStep, SampleStep
 from myofuse.features.base import Signal
 from myofuse.features.windows import Raw
@@ -95,7 +95,7 @@ def export_onnx_whole(
 
     Args:
         decoder: A causal one, neural or classical, or its checkpoint.
-        folder: Gets `model.onnx`, `model.json` and a folder `test`.
+        folder: Gets `model.onnx`, `model.json` and a folder `model_test`.
         recordings: To compare on, beside the test vectors.
 
     Example:
@@ -109,10 +109,13 @@ def export_onnx_whole(
     model.metadata_props.add(key="myofuse", value=json.dumps(description))
     content = model.SerializeToString()
     agreement = proof.check(partial(rows_of, new_session(content)), "Upgrade onnxruntime and onnxscript.")
+    require_room(folder, folder / "model_test")
     with atomic_path(folder / "model.onnx") as unfinished:
         unfinished.write_bytes(content)
     write_json(folder / "model.json", description)
-    return OnnxExport([folder / "model.onnx", folder / "model.json", *proof.write_vectors(folder)], agreement)
+    return OnnxExport(
+        [folder / "model.onnx", folder / "model.json", *proof.write_vectors(folder / "model_test")], agreement
+    )
 
 
 def rows_of(session: Any, samples: np.ndarray) -> np.ndarray:

@@ -22,7 +22,8 @@ from myofuse.inference.frontend import require_window
 TOLERANCE = 1e-3  # of an output's range
 # Rounding may tip a row that lies on the edge between two gestures, so a few may differ. A fault spoils far more.
 _LEAST_AGREEING = 0.99
-_BURSTS, _ROWS_A_BURST = 24, 10
+_BURSTS, _ROWS_A_BURST, _LOSSES = 24, 10, 6
+_LARGEST = 1e15
 _ANY_AMPLITUDE = (1e-6, 1e3)  # from volts to a converter's counts
 
 # (time, channels) -> a row for each decision, with the `columns`
@@ -35,7 +36,7 @@ class Agreement:
 
     Attributes:
         rows: How many were compared.
-        same_commands: The share with the same command, or for motion with the same `valid`.
+        same_commands: The share with the same command; for motion, 1.
         agreeing: The share whose command is the same, and whose values and strength are within 0.1 % of their range.
         largest_difference: Of any probability or target, as a share of its range.
     """
@@ -65,15 +66,18 @@ def python_rows(blueprint: Blueprint, samples: np.ndarray) -> np.ndarray:
 
 
 def made_up_samples(blueprint: Blueprint) -> np.ndarray:
-    """Bursts of noise from rest to full effort, each with another pattern across the channels, and one lost sample."""
+    """Bursts of noise from rest to full effort, each with another pattern across the channels, and lost samples."""
     rng, frontend = np.random.default_rng(0), blueprint.frontend
-    quiet_level, active_level = usual_amplitudes(blueprint.decoder) or _ANY_AMPLITUDE
+    quiet_level, active_level = (known := usual_amplitudes(blueprint.decoder)) or _ANY_AMPLITUDE
     length = _ROWS_A_BURST * blueprint.stride + frontend.length
-    levels = rng.permutation(np.geomspace(quiet_level, 2 * active_level, _BURSTS))
+    levels = np.geomspace(quiet_level, 2 * active_level, _BURSTS)
+    if known:  # or a filter would ring from one burst into the next, which may be a billion times fainter
+        rng.shuffle(levels)
     gains = levels[:, None] * np.exp(0.5 * rng.standard_normal((_BURSTS, blueprint.channels)))
     noise = rng.standard_normal((_BURSTS * length, blueprint.channels))
     samples = ((1 + 0.2 * noise).clip(0) if frontend.spec["is_envelope"] else noise) * gains.repeat(length, axis=0)
-    samples[2 * len(samples) // 3, -1] = np.nan
+    for burst in range(1, _BURSTS, _BURSTS // _LOSSES):
+        samples[burst * length + rng.integers(length // 2), rng.integers(blueprint.channels)] = np.nan
     return samples.astype(np.float32)
 
 
@@ -85,17 +89,21 @@ def joined_samples(blueprint: Blueprint, recordings: Iterable[Recording]) -> np.
             raise MyofuseError(f"{recording.name}: it has no emg to check the export on. Choose other recordings.")
         pieces.append(frontend.conform(stream, recording.name).samples[:])
     samples = np.concatenate(pieces, dtype=np.float32)
+    if (np.abs(samples[np.isfinite(samples)]) > _LARGEST).any():
+        raise MyofuseError(
+            f"The emg of the recordings has samples beyond {_LARGEST:g}, whose squares overflow. Mask them as NaN."
+        )
     require_window(frontend.spec, Stream(samples, frontend.rate_hz), f"{recording.name}: the emg stream")
     return samples
 
 
 def agreement_of(blueprint: Blueprint, given: np.ndarray, expected: np.ndarray) -> Agreement:
-    if given.shape != expected.shape or not np.array_equal(given[:, 0], expected[:, 0]):
+    # No rounding can change when a row comes, or whether it is valid.
+    if not (np.array_equal(given[:, :2], expected[:, :2]) and np.array_equal(np.isnan(given), np.isnan(expected))):
         return Agreement(len(expected), 0.0, 0.0, np.inf)
     exact, ranges = 2 + blueprint.has_classes, blueprint.decoder.target_range.numpy()
     same = (given[:, :exact] == expected[:, :exact]).all(1)
-    differences = np.nan_to_num(np.abs(given - expected), nan=np.inf)
-    differences[np.isnan(given) & np.isnan(expected)] = 0
+    differences = np.nan_to_num(np.abs(given - expected))
     differences[:, -len(ranges) :] /= ranges
     agreeing = same & (differences[:, exact:] <= TOLERANCE).all(1)
     return Agreement(len(same), float(same.mean()), float(agreeing.mean()), float(differences[:, -len(ranges) :].max()))
@@ -114,12 +122,14 @@ class Proof:
         """The agreement on the recordings, or without any on the test vectors. A poor one on either is an error."""
         for samples, expected in zip(self._samples, self._rows, strict=True):
             agreement = agreement_of(self._blueprint, run(samples), expected)
-            if agreement.agreeing < _LEAST_AGREEING:
-                raise MyofuseError(
-                    f"The export as {self._blueprint.language} and Python differ in {1 - agreement.agreeing:.1%} of "
-                    f"{agreement.rows} rows, by up to {agreement.largest_difference:.2g} of an output's range, so "
-                    f"nothing was written. {remedy}"
-                )
+            if agreement.agreeing >= _LEAST_AGREEING:
+                continue
+            how = "which rows are valid"
+            if np.isfinite(largest := agreement.largest_difference):
+                how = f"{1 - agreement.agreeing:.1%} of {agreement.rows} rows, by up to {largest:.2g} of the range"
+            raise MyofuseError(
+                f"The export as {self._blueprint.language} and Python differ in {how}, so nothing was written. {remedy}"
+            )
         return agreement
 
     def agreement_with(self, other: Blueprint) -> Agreement:
@@ -127,7 +137,6 @@ class Proof:
         return agreement_of(other, self._rows[-1], python_rows(other, self._samples[-1]))
 
     def write_vectors(self, folder: Path) -> list[Path]:
-        folder = folder / "test"
         rows = pd.DataFrame(self._rows[0], columns=columns(self._blueprint))
         write_text(samples_path := folder / "samples.csv", as_text(self._samples[0]))
         write_text(
@@ -135,6 +144,14 @@ class Proof:
             rows.to_csv(index=False, float_format="%.9g", na_rep="nan", lineterminator="\n"),
         )
         return [samples_path, rows_path]
+
+
+def require_room(*folders: Path) -> None:
+    for folder in folders:
+        if folder.exists() and not folder.is_dir():
+            raise MyofuseError(
+                f"{folder}: is a file, where the export needs a folder. Move it, or choose another place."
+            )
 
 
 def as_text(samples: np.ndarray) -> str:

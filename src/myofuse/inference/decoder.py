@@ -203,7 +203,7 @@ class Decoder(Pipeline):
         scale = ScaleWatch(decoder)
         for _, session in groupby(recordings, _session_of):
             following = new_adapter(decoder) if follow else None
-            meter = StrengthMeter(decoder, following.bad_channels if following else tuple) if strength else None
+            meter = StrengthMeter(decoder, following.bad_channels if following else None) if strength else None
             for recording in session:
                 frontends = self._frontends_for(recording.streams)
                 scale.judge(streams := conform_streams(frontends, recording), recording.name)

@@ -22,7 +22,7 @@ from myofuse.inference.frontend import describe_shape
 from myofuse.inference.pipeline import Pipeline
 from myofuse.inference.readout import Readout, Rows
 from myofuse.inference.rules import DECISION_RULES, rules_of
-from myofuse.inference.strength import StrengthMeter
+from myofuse.inference.strength import StrengthMeter, remember_bad_channels
 
 AnyPipeline = TypeVar("AnyPipeline", bound=Pipeline)
 
@@ -57,7 +57,8 @@ class LiveDecoder(Generic[AnyPipeline]):
     def reset(self) -> None:
         """Forget all samples, and all that following has learnt from them; the clock starts at zero again."""
         self._following = new_adapter(self.decoder) if self._follows else None
-        self._meter = StrengthMeter(self.decoder, self.bad_channels) if self._gives_strength else None
+        bad_channels = self.bad_channels if self._follows else None
+        self._meter = StrengthMeter(self.decoder, bad_channels) if self._gives_strength else None
         self.restart()
 
     def restart(self) -> None:
@@ -146,6 +147,7 @@ class LiveDecoder(Generic[AnyPipeline]):
         snapshot = self._following.snapshot() if self._following else deepcopy(self.decoder)
         if self._following:
             snapshot.provenance["followed"] = vars(self.belief)
+            remember_bad_channels(snapshot, self.bad_channels())
         if self._rules:
             snapshot.spec["decision"] = deepcopy(list(self._rules))
         return snapshot

@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 
 import numpy as np
 import torch
@@ -18,6 +18,7 @@ from myofuse.models.gesture_names import usual_name
 
 # In the sEMG baseline. The first is (gestures, 2): the median amplitude, and a strong one's excess over rest.
 _LEVELS, _REST_POWERS = "strength_levels", "rest_powers"
+_LEFT_OUT = "strength_left_out"  # in a snapshot's: the places of the channels that were bad
 _STRONG_QUANTILE = 0.95
 KNEE = 0.6  # up to this share of a strong contraction, strength is in proportion to it
 _MOST_RECORDINGS = 8  # of each gesture
@@ -71,7 +72,16 @@ def forget_strengths(decoder: Pipeline) -> None:
 
 def _forget_gestures(decoder: Pipeline) -> None:
     for baseline in (each.baseline for each in decoder.frontends.values()):
-        baseline.keep({name: each for name, each in baseline.tensors.items() if name not in (_LEVELS, _REST_POWERS)})
+        own = (_LEVELS, _REST_POWERS, _LEFT_OUT)
+        baseline.keep({name: each for name, each in baseline.tensors.items() if name not in own})
+
+
+def remember_bad_channels(snapshot: Pipeline, names: Collection[str]) -> None:
+    """So that its strength goes on doing without them, as its network does."""
+    if emg := snapshot.frontends.get("emg"):
+        places = [place for place, name in enumerate(emg.spec["channels"]) if name in names]
+        others = {name: each for name, each in emg.baseline.tensors.items() if name != _LEFT_OUT}
+        emg.baseline.keep(others | ({_LEFT_OUT: torch.tensor(places)} if places else {}))
 
 
 def rest_gestures(decoder: Pipeline) -> np.ndarray:
@@ -91,12 +101,15 @@ class StrengthMeter:
     """Frames go through `watch`; `strengths` then takes the gestures that were chosen for them, in order.
 
     `bad_channels` names the electrodes to leave out at the moment, since one that saturates would read as full effort.
+    Without it, those are left out that were bad when the decoder became a snapshot.
     """
 
-    def __init__(self, decoder: Pipeline, bad_channels: Callable[[], Iterable[str]] = tuple) -> None:
+    def __init__(self, decoder: Pipeline, bad_channels: Callable[[], Iterable[str]] | None = None) -> None:
         if not decoder.task_type.has_classes:
             raise MyofuseError("strength is for gestures. A regression decoder's outputs are proportional already.")
-        self._emg, self._bad_channels = decoder.frontends.get("emg"), bad_channels
+        self._emg = emg = decoder.frontends.get("emg")
+        left_out = [emg.spec["channels"][each] for each in emg.baseline.tensors.get(_LEFT_OUT, ())] if emg else []
+        self._bad_channels = bad_channels or (lambda: left_out)
         _, self.strong = _levels(decoder)
         self.fitted, self.resting = self.strong > 0, rest_gestures(decoder)
         self._rejections = [index for index, name in enumerate([*decoder.outputs, REJECTED]) if name == REJECTED]
@@ -111,12 +124,15 @@ class StrengthMeter:
                 self._waiting.extend(_powers(batch.windows["emg"]))
             yield batch
 
-    def strengths(self, choices: np.ndarray) -> np.ndarray:
-        """`choices` index the gestures; one past them is a rejection, and -1 a row without an answer."""
+    @property
+    def good_channels(self) -> np.ndarray | slice:
         bad = set(self._bad_channels())
         flags = [name not in bad for name in self._emg.spec["channels"]] if self._emg and bad else []
-        good = np.flatnonzero(flags) if any(flags) else slice(None)
-        strengths = np.empty(len(choices))
+        return np.flatnonzero(flags) if any(flags) else slice(None)
+
+    def strengths(self, choices: np.ndarray) -> np.ndarray:
+        """`choices` index the gestures; one past them is a rejection, and -1 a row without an answer."""
+        good, strengths = self.good_channels, np.empty(len(choices))
         for row, choice in enumerate(choices.tolist()):
             powers = self._waiting.popleft() if self._waiting else np.array([np.nan])
             strengths[row] = (

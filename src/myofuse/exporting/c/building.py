@@ -12,10 +12,10 @@ import numpy as np
 
 from myofuse.core.errors import MyofuseError
 from myofuse.core.files import temporary_folder, write_text
-from myofuse.exporting.c.source import REPLAY
+from myofuse.exporting.c.source import replay_of
 from myofuse.exporting.proof import as_text
 
-REMEDY = "Set CC to another compiler, or use --format onnx-whole."
+REMEDY = "Try --format onnx-whole, or another compiler in CC."
 # A fused multiply-add in the filters would round otherwise than Python does, and a first sample's sign could differ.
 _FLAGS = ("-std=c99", "-O2", "-ffp-contract=off")
 _SMALLEST = "#include <math.h>\n#include <stdio.h>\nint main(void) { return 0; }\n"
@@ -26,28 +26,26 @@ class NoCompiler(Exception):
 
 
 def find_compiler() -> list[str]:
-    """The command in `CC`, or else a usual one, with its flags. It is tried first: it may be a stub, or for a chip."""
-    named = os.environ.get("CC", "").strip()
-    usual = [each for each in ("cc", "gcc", "clang") if shutil.which(each)]
-    if not (command := [named] if shutil.which(named) else shlex.split(named) or usual[:1]):
-        raise NoCompiler("no C compiler was found. Install GCC or Clang, or set CC")
+    """The first that works of `CC` and the usual ones, with its flags. One may be a stub, or build for a chip."""
+    named, cause = os.environ.get("CC", "").strip(), ""
     with temporary_folder() as scratch:
         write_text(source := scratch / "smallest.c", _SMALLEST)
-        try:
-            _run([*command, *_FLAGS, source, "-lm", "-o", program := scratch / "smallest.exe"])
-            _run([program])
-        except OSError as error:
-            raise NoCompiler(
-                f"{command[0]} builds no program that runs here ({error}). Set CC to one that does"
-            ) from error
-    return [*command, *_FLAGS]
+        for each in filter(None, [named, *filter(shutil.which, ("cc", "gcc", "clang"))]):
+            try:
+                command = [*([each] if shutil.which(each) else shlex.split(each)), *_FLAGS]
+                _run([*command, source, "-lm", "-o", program := scratch / "smallest.exe"])
+                _run([program])
+                return command
+            except (OSError, ValueError) as error:
+                cause = cause or f"{each} builds no program that runs here ({error})"
+    raise NoCompiler(f"{cause or 'no C compiler was found'}. Install GCC or Clang, or set CC")
 
 
 def build(compiler: Sequence[str], folder: Path, name: str) -> Path:
     """The program that replays samples through the export in `folder`."""
-    program = (folder / REPLAY).with_suffix(".exe")
+    program = (source := folder / replay_of(name)).with_suffix(".exe")
     try:
-        _run([*compiler, folder / REPLAY, folder / f"{name}.c", "-lm", "-o", program])
+        _run([*compiler, source, folder / f"{name}.c", "-lm", "-o", program])
     except OSError as error:
         raise MyofuseError(
             f"{compiler[0]} cannot build the export ({error}), so nothing was written. {REMEDY}"

@@ -1,5 +1,6 @@
 """Writing a decoder as C, once a build of it agrees with Python."""
 
+import logging
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -15,9 +16,14 @@ from myofuse.evaluation.cued import cut_at_cues
 from myofuse.evaluation.scoring import evaluate
 from myofuse.exporting.blueprint import Blueprint
 from myofuse.exporting.c.building import REMEDY, NoCompiler, build, find_compiler, replay
-from myofuse.exporting.c.source import Cost, source_of
-from myofuse.exporting.proof import Agreement, Proof
+from myofuse.exporting.c.source import Cost, replay_of, source_of
+from myofuse.exporting.proof import Agreement, Proof, quiet, require_room
 from myofuse.inference.decoder import Decoder
+
+log = logging.getLogger(__name__)
+
+_OWN_HEADERS = ("math", "stdint", "stdio", "stdlib", "string")
+_NOTABLE_LOSS, _FEW_SAME = 0.01, 0.95
 
 
 class Rounding(NamedTuple):
@@ -65,9 +71,9 @@ def export_c(
 
     Args:
         decoder: Of the recipe `td_lda`, `gesture`, `control` or `motion`, or its checkpoint.
-        folder: Gets the two files, and a folder `test`.
+        folder: Gets the two files, and a folder of test vectors.
         name: Of the files, and the start of every name in them.
-        int8: Store the weights in 8 bits each, which takes about a quarter of the flash.
+        int8: Store the weights in 8 bits each, which takes about a third of the flash.
         recordings: To compare on as well. With labels or targets, they show what `int8` costs in accuracy.
 
     Example:
@@ -77,6 +83,9 @@ def export_c(
     folder, name, int8 = checked(Location, folder, "folder"), checked(str, name, "name"), checked(bool, int8, "int8")
     if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name):
         raise MyofuseError(f"'{name}' cannot be a name in C. Use letters, digits and _, and begin with a letter.")
+    if name.lower() in _OWN_HEADERS:
+        raise MyofuseError(f"{name}.h would hide a header of C's own. Choose another name.")
+    require_room(folder, vectors := (folder / replay_of(name)).parent)
     decoder, recordings = Decoder.of(decoder), None if recordings is None else listed(recordings)
     blueprint = Blueprint(decoder, "C")
     texts, cost = source_of(blueprint, name, int8)
@@ -93,10 +102,13 @@ def export_c(
         rounding = Rounding(
             proof.agreement_with(Blueprint(decoder, "C")), _scores(decoder, blueprint.decoder, recordings)
         )
+        before, after = rounding.scores.get(decoder.task_type.headline, (0.0, 0.0))
+        if before - after > _NOTABLE_LOSS or (not rounding.scores and rounding.agreement.same_commands < _FEW_SAME):
+            log.warning("8-bit weights change this decoder's answers markedly. Keep float weights if they fit.")
     for path, text in texts.items():
         write_text(folder / path, text)
     return CExport(
-        [*(folder / each for each in texts), *proof.write_vectors(folder)], cost, agreement, unchecked, rounding
+        [*(folder / each for each in texts), *proof.write_vectors(vectors)], cost, agreement, unchecked, rounding
     )
 
 
@@ -105,6 +117,8 @@ def _scores(before: Decoder, after: Decoder, recordings: list[Recording] | None)
         recordings = [piece for each in recordings or () for piece in cut_at_cues(each)]
     if not (known := [each for each in recordings or () if before.task_type.has_truth(each)]):
         return {}
-    scores = [evaluate(each, known) for each in (before, after)]
+    scores = [evaluate(before, known)]
+    with quiet():  # it would warn of the same things
+        scores.append(evaluate(after, known))
     names = [name for name in ("accuracy", "r", "nrmse") if all(each.get(name) is not None for each in scores)]
     return {name: (scores[0][name], scores[1][name]) for name in names}

@@ -23,7 +23,7 @@ from myofuse.models.lda import LDA
 from myofuse.models.motion import EMG_LIMIT, Motion
 
 _DESCRIPTORS = ("mav", "zc", "ssc", "wl", "rms", "iemg")
-_USE_ONNX = "Export it with --format onnx-whole, or train experiment=td_lda, gesture, control or motion."
+_USE_ONNX = "Try --format onnx-whole, or train experiment=td_lda, gesture, control or motion."
 # Of a section's denominator at 0 Hz and at Nyquist. Under it, single precision would amplify its own rounding too much.
 _LEAST_DENOMINATOR = 1e-3
 
@@ -58,6 +58,9 @@ class Parts:
             blueprint.refuse("network", blueprint.decoder.spec["network"]["name"], _USE_ONNX)
         if type(frontend.features) not in features:
             blueprint.refuse("feature set", frontend.spec["features"]["name"], _USE_ONNX)
+        if int8 and isinstance(network, LDA | Motion) and frontend.spec["scaling"] != "element":
+            remedy = "Its features differ too much in size. Leave out int8, or set model.inputs.emg.scaling=element."
+            blueprint.refuse("scaling", frontend.spec["scaling"], remedy, "C with 8-bit weights")
         with torch.no_grad():
             self.all = [
                 self._stages(),
@@ -67,7 +70,8 @@ class Parts:
                 Part("rules", {"rules": [(type(each).__name__, each) for each in blueprint.rules]}, 0),
             ]
         if blueprint.meter:
-            context = {"meter": blueprint.meter, "knee": KNEE, "times_rest": TIMES_REST}
+            good = np.arange(self._width)[blueprint.meter.good_channels]
+            context = {"meter": blueprint.meter, "good": good, "knee": KNEE, "times_rest": TIMES_REST}
             self.all.append(Part("strength", context, self._length * self._width))
 
     def _stages(self) -> Part:

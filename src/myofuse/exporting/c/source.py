@@ -14,7 +14,6 @@ from myofuse.exporting.c.constants import Constants, literal, quoted, weighted_s
 from myofuse.exporting.c.parts import Parts
 from myofuse.exporting.proof import columns
 
-REPLAY = "test/replay.c"
 _FIELD = re.compile(r"^ +(double|float|int32_t) \w+((?:\[\d+\])*);", re.MULTILINE)
 
 
@@ -30,6 +29,11 @@ class Cost(NamedTuple):
     flash_bytes: int
     ram_bytes: int
     operations: int
+
+
+def replay_of(name: str) -> str:
+    """Its path in the folder. The test vectors lie beside it."""
+    return f"{name}_test/replay.c"
 
 
 def source_of(blueprint: Blueprint, name: str, int8: bool) -> tuple[dict[str, str], Cost]:
@@ -72,7 +76,7 @@ def source_of(blueprint: Blueprint, name: str, int8: bool) -> tuple[dict[str, st
     files = {
         f"{name}.h": header,
         f"{name}.c": code + "\n" + "\n\n".join(constants.definitions) + "\n",
-        REPLAY: str(filled("replay.c", columns=columns(blueprint))),
+        replay_of(name): str(filled("replay.c", columns=columns(blueprint))),
     }
     fields = _FIELD.findall(header.partition(f"struct {name}_state {{")[2])
     ram = sum((8 if kind == "double" else 4) * math.prod(map(int, re.findall(r"\d+", sizes))) for kind, sizes in fields)
