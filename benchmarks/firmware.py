@@ -78,11 +78,12 @@ def cortex(optimisation: str) -> None:
         decoder, test = fitted(recipe, data, PEOPLE[data][0])
         blueprint = Blueprint(decoder, "C")
         samples = joined_samples(blueprint, test)[: EMULATED_ROWS * blueprint.stride]
+        expected = python_rows(blueprint, samples)
         for int8 in (False, True):
             with exported(decoder, int8) as folder:
                 flash, ram = sizes(folder, [*ARM, optimisation])
                 rows, instructions, stack = emulated(folder, [*ARM, optimisation], samples)
-            same = agreement_of(blueprint, rows, python_rows(blueprint, samples))
+            same = agreement_of(blueprint, rows, expected)
             print(
                 f"{recipe} on {data}, {'8-bit' if int8 else 'float'}: flash {flash / 1e3:.0f} kB, RAM "
                 f"{(ram + stack) / 1e3:.1f} kB, at most {instructions.max():,} instructions a decision (median "
@@ -95,18 +96,8 @@ def sizes(folder: Path, compiler: list[str]) -> tuple[int, int]:
     """Of the decoder and one state, linked with all that they need of the C library."""
     (folder / "state.c").write_text('#include "decoder.h"\ndecoder_state state;\n')
     kept = "-Wl,--gc-sections,-e,decoder_push,-u,decoder_init,-u,state"
-    run(
-        *compiler,
-        "-nostartfiles",
-        "--specs=nano.specs",
-        kept,
-        "decoder.c",
-        "state.c",
-        "-lm",
-        "-o",
-        "bare",
-        folder=folder,
-    )
+    sources = "decoder.c", "state.c"
+    run(*compiler, "-nostartfiles", "--specs=nano.specs", kept, *sources, "-lm", "-o", "bare", folder=folder)
     code, initialised, zeroed = map(int, run("arm-none-eabi-size", "bare", folder=folder).splitlines()[1].split()[:3])
     return code + initialised, initialised + zeroed
 
@@ -114,18 +105,8 @@ def sizes(folder: Path, compiler: list[str]) -> tuple[int, int]:
 def emulated(folder: Path, compiler: list[str], samples: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
     """The rows, the instructions for each after the first, which has a whole window to filter, and the most stack."""
     linking = ["--specs=rdimon.specs", "-Wl,--section-start=.vectors=0,--wrap=main,--wrap=decoder_push"]
-    run(
-        *compiler,
-        *linking,
-        "-I.",
-        HERE / "cortex_m4.c",
-        replay_of("decoder"),
-        "decoder.c",
-        "-lm",
-        "-o",
-        "m4",
-        folder=folder,
-    )
+    sources = HERE / "cortex_m4.c", replay_of("decoder"), "decoder.c"
+    run(*compiler, *linking, "-I.", *sources, "-lm", "-o", "m4", folder=folder)
     (folder / "samples.csv").write_text(as_text(samples))
     run(*QEMU, "m4", folder=folder)
     (counted, known), _, *counts = np.loadtxt(folder / "counts.txt", dtype=int)

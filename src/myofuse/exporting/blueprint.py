@@ -72,6 +72,7 @@ class Blueprint:
         self.meter = StrengthMeter(decoder) if self.has_classes else None
         # A command is a place in these. A decoder that was taught other movements has "rejected" among its outputs.
         self.commands = list(dict.fromkeys([*decoder.outputs, REJECTED])) if self.has_classes else []
+        self.rejected = self.commands.index(REJECTED) if self.has_classes else NO_COMMAND
 
     def refuse(self, kind: str, name: str, remedy: str, language: str = "") -> NoReturn:
         raise MyofuseError(f"The {kind} '{name}' cannot be exported as {language or self.language}. {remedy}")

@@ -104,18 +104,19 @@ def export_onnx_whole(
     """
     folder, blueprint = checked(Location, folder, "folder"), Blueprint(decoder, "one ONNX graph")
     require_onnx()
-    proof, model = Proof(blueprint, recordings), _graph(blueprint)
-    description = _describe(blueprint, model)
-    model.metadata_props.add(key="myofuse", value=json.dumps(description))
-    content = model.SerializeToString()
-    agreement = proof.check(partial(rows_of, new_session(content)), "Upgrade onnxruntime and onnxscript.")
-    require_room(folder, folder / "model_test")
+    require_room(folder, vectors := folder / "model_test")
+    proof = Proof(blueprint, recordings)
+    try:
+        description = _describe(blueprint, model := _graph(blueprint))
+        model.metadata_props.add(key="myofuse", value=json.dumps(description))
+        session = new_session(content := model.SerializeToString())
+    except NotExportable as error:
+        blueprint.refuse(*_culprit(blueprint), f"{error} Run it with Decoder.stream() instead.")
+    agreement = proof.check(partial(rows_of, session), "Upgrade onnxruntime and onnxscript.")
     with atomic_path(folder / "model.onnx") as unfinished:
         unfinished.write_bytes(content)
     write_json(folder / "model.json", description)
-    return OnnxExport(
-        [folder / "model.onnx", folder / "model.json", *proof.write_vectors(folder / "model_test")], agreement
-    )
+    return OnnxExport([folder / "model.onnx", folder / "model.json", *proof.write_vectors(vectors)], agreement)
 
 
 def rows_of(session: Any, samples: np.ndarray) -> np.ndarray:
@@ -154,11 +155,7 @@ def _graph(blueprint: Blueprint) -> Any:
     model = onnx.parser.parse_model(outline)
     sample_loop, row_loop = (node.attribute[0].g for node in model.graph.node if node.op_type == "Loop")
     _put_in(sample_loop, traced(each_sample, (sample, filters), opset_version=OPSET))
-    try:
-        _put_in(row_loop, traced(each_row, (window, facts, memory), opset_version=OPSET))
-        new_session(model.SerializeToString())
-    except NotExportable as error:
-        blueprint.refuse(*_culprit(blueprint), f"{error} Run it with Decoder.stream() instead.")
+    _put_in(row_loop, traced(each_row, (window, facts, memory), opset_version=OPSET))
     model.producer_name = "myofuse"
     return model
 

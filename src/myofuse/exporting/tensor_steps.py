@@ -5,14 +5,12 @@ A graph has no objects and no branches. So all state is one flat tensor, which i
 """
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from myofuse.core.recording import REJECTED
 from myofuse.exporting.blueprint import NO_COMMAND, Averages, Blueprint, Mix, Rectify, Step
 from myofuse.exporting.onnx import Tick
 from myofuse.inference import rules
@@ -117,74 +115,48 @@ class RowStep(nn.Module):
         values = torch.where(is_valid, outputs[0], 0).double()
         command = values.argmax()
         for rule in blueprint.rules:
-            values, command = _RULES[type(rule)](rule, values, command, has_past, memory, blueprint)
+            values, command = _ruled(rule, values, command, has_past, memory, blueprint.rejected)
         row = [torch.where(is_valid, values.float(), torch.nan)]
         if blueprint.meter:
             samples = window.double() if blueprint.gives_levels else window.double() - window.double().mean(0)
-            chosen = (torch.arange(len(values)) == command) & is_valid & (command != _rejected(blueprint))
+            chosen = (torch.arange(len(values)) == command) & is_valid & (command != blueprint.rejected)
             strength = _strength(blueprint.meter, samples.square().mean(0), chosen, memory)
             row = [torch.where(is_valid, command, NO_COMMAND), torch.where(is_valid, strength.float(), torch.nan), *row]
         return is_valid, *row, memory.state
 
 
-Decision = tuple[Tensor, Tensor]  # the values and the command
-
-
-def _rejected(blueprint: Blueprint) -> int:
-    return blueprint.commands.index(REJECTED)
-
-
-def _smooth(rule: rules.Smooth, values: Tensor, _: Tensor, has_past: Tensor, memory: _Memory, __: Any) -> Decision:
-    values = torch.where(has_past, values + _exact(rule.kept) * (memory.recall(len(values)) - values), values)
-    return memory.keep(values), values.argmax()
-
-
-def _reject(rule: rules.Reject, values: Tensor, command: Tensor, _: Tensor, __: Any, blueprint: Blueprint) -> Decision:
-    return values, torch.where(values.amax(0) < _exact(rule.least), _rejected(blueprint), command)
-
-
-def _vote(rule: rules.Vote, values: Tensor, command: Tensor, has_past: Tensor, memory: _Memory, _: Any) -> Decision:
-    earlier = torch.where(has_past, memory.recall(rule.frames).long(), NO_COMMAND)
-    votes = memory.keep(torch.cat([command[None], earlier])[: rule.frames])
-    counts = (votes[:, None] == votes).long().sum(1) * (votes != NO_COMMAND)
-    return values, votes.gather(0, counts.argmax()[None])[0]  # the first of equals, which is the newest
-
-
-def _latch(
-    rule: rules.Latch, values: Tensor, _: Tensor, has_past: Tensor, memory: _Memory, blueprint: Blueprint
-) -> Decision:
-    """Its state has a place for each gesture: whether it is held, and for how many rows it has been the sure one."""
-    held, sure_rows = torch.where(has_past, memory.recall(2, len(values)), 0)
-    leads, is_best = values - values.amin(0), torch.arange(len(values)) == values.argmax()
-    sure_rows = torch.where(is_best & (leads >= _exact(rule.enter)), sure_rows + 1, 0)
-    begins = sure_rows > _exact(rule.dwells)
-    held = torch.where(begins.any(), begins.double(), held * (leads >= _exact(rule.leave)))
-    memory.keep(torch.stack([held, sure_rows]))
-    return values, torch.where(held.amax(0) > 0, held.argmax(), _rejected(blueprint))
-
-
-def _deadband(
-    rule: rules.Deadband, values: Tensor, command: Tensor, has_past: Tensor, memory: _Memory, _: Any
-) -> Decision:
-    shown, widths = torch.where(has_past, memory.recall(len(values)), values), _exact(rule.widths)
-    return memory.keep(shown.maximum(values - widths).minimum(values + widths)), command
-
-
-def _rate_limit(
-    rule: rules.RateLimit, values: Tensor, command: Tensor, has_past: Tensor, memory: _Memory, _: Any
-) -> Decision:
-    shown, steps = torch.where(has_past, memory.recall(len(values)), values), _exact(rule.steps)
+def _ruled(
+    rule: rules.DecisionRule, values: Tensor, command: Tensor, has_past: Tensor, memory: _Memory, rejected: int
+) -> tuple[Tensor, Tensor]:
+    """The values and the command after one rule."""
+    match rule:
+        case rules.Reject():
+            return values, torch.where(values.amax(0) < _exact(rule.least), rejected, command)
+        case rules.Vote():
+            earlier = torch.where(has_past, memory.recall(rule.frames).long(), NO_COMMAND)
+            votes = memory.keep(torch.cat([command[None], earlier])[: rule.frames])
+            counts = (votes[:, None] == votes).long().sum(1) * (votes != NO_COMMAND)
+            return values, votes.gather(0, counts.argmax()[None])[0]  # the first of equals, which is the newest
+        case rules.Latch():
+            # For each gesture: whether it is held, and for how many rows it has been the sure one.
+            held, sure_rows = torch.where(has_past, memory.recall(2, len(values)), 0)
+            leads, is_best = values - values.amin(0), torch.arange(len(values)) == values.argmax()
+            sure_rows = torch.where(is_best & (leads >= _exact(rule.enter)), sure_rows + 1, 0)
+            begins = sure_rows > _exact(rule.dwells)
+            held = torch.where(begins.any(), begins.double(), held * (leads >= _exact(rule.leave)))
+            memory.keep(torch.stack([held, sure_rows]))
+            return values, torch.where(held.amax(0) > 0, held.argmax(), rejected)
+    shown = torch.where(has_past, memory.recall(len(values)), values)
+    match rule:
+        case rules.Smooth():
+            mean = memory.keep(values + _exact(rule.kept) * (shown - values))
+            return mean, mean.argmax()
+        case rules.Deadband():
+            widths = _exact(rule.widths)
+            return memory.keep(shown.maximum(values - widths).minimum(values + widths)), command
+    assert isinstance(rule, rules.RateLimit)
+    steps = _exact(rule.steps)
     return memory.keep(values.maximum(shown - steps).minimum(shown + steps)), command
-
-
-_RULES: dict[type, Callable[..., Decision]] = {
-    rules.Smooth: _smooth,
-    rules.Reject: _reject,
-    rules.Vote: _vote,
-    rules.Latch: _latch,
-    rules.Deadband: _deadband,
-    rules.RateLimit: _rate_limit,
-}
 
 
 def _strength(meter: StrengthMeter, powers: Tensor, chosen: Tensor, memory: _Memory) -> Tensor:

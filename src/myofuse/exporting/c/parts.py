@@ -84,8 +84,10 @@ class Parts:
         for step in steps:
             if isinstance(step, Mix):
                 operations += int(np.count_nonzero(step.weights))
-            elif isinstance(step, Sections | Averages):
-                operations += step.width * (5 * len(step[1]) if isinstance(step, Sections) else len(step[1]))
+            elif isinstance(step, Sections):
+                operations += 5 * len(step.sections) * step.width
+            elif isinstance(step, Averages):
+                operations += len(step.weights) * step.width
         context = {
             "steps": [(type(each).__name__, each) for each in steps],
             "is_double": is_double,
@@ -103,7 +105,7 @@ class Parts:
         length, width, frontend = self._length, self._width, self._blueprint.frontend
         if features.is_envelope:
             return [Part("band_covariance", {"stops": []}, length * width**2)]
-        hums = orth(hum_waves(frontend.rate_hz, length, frontend.spec["features"].get("mains_hz", ()))).T
+        hums = orth(hum_waves(frontend.rate_hz, length, frontend.spec["features"]["mains_hz"])).T
         cosines = math.sqrt(2) / length * np.cos(np.pi * np.arange(4 * length) / (2 * length))
         context = {"stops": list(accumulate(features.sizes)), "hums": hums, "cosines": cosines}
         operations = width * (2 * hums.size + sum(features.sizes) * (length // 2 + width))
